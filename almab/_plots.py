@@ -1,0 +1,136 @@
+"""Pictures of a live study."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from almab._factors import Choice, Integer
+
+if TYPE_CHECKING:
+    from almab._study import Study
+
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#888888"  # from Okabe and Ito's colour-blind-safe set
+
+
+def canvas(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 3.6), **options: Any
+) -> tuple[Figure, Any]:
+    """A figure that a notebook shows once, when it is a cell's value."""
+    figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", **options)
+    plt.close(figure)
+    for panel in np.ravel(axes):
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _literal(text: Any) -> str:
+    return str(text).replace("$", r"\$")
+
+
+def progress(study: "Study") -> Figure:
+    trials = study.to_frame()
+    figure, axes = canvas()
+    axes.plot(trials["id"], trials["value"], "o", color=GREY, markersize=4, label="result")
+    if study._policy.goal != "map":
+        sign = study._policy.sign
+        axes.step(
+            trials["id"], sign * (sign * trials["value"]).cummax().ffill(), BLUE, where="post", label="best so far"
+        )
+    for state, marker in (("failed", "x"), ("pending", "|")):
+        if len(ids := trials["id"][trials["state"] == state]):
+            axes.plot(
+                ids, [0.03] * len(ids), marker, color=ORANGE, label=state, transform=axes.get_xaxis_transform()
+            )
+    axes.set(xlabel="Trial", ylabel="Response")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def response(study: "Study") -> Figure:
+    """Each factor varied in turn about the recommended setting."""
+    space, best, model = study._space, study.recommend(), study._model()
+    centre, columns = space.codes(best.params), min(len(space.names), 4)
+    rows = math.ceil(len(space.names) / columns)
+    figure, panels = canvas(rows, columns, (max(2.7 * columns, 6), 2.6 * rows + 0.5), sharey=True, squeeze=False)
+    for index, (name, factor, axes) in enumerate(zip(space.names, space.factors, panels.flat, strict=False)):
+        grid = np.linspace(0, 1, 201)
+        levels = np.unique(factor._draw(grid))
+        codes = np.tile(centre, (len(levels), 1))
+        codes[:, index] = levels
+        mean, sd = model.predict(space.features(codes))
+        if isinstance(factor, Choice):
+            axes.errorbar(levels, mean, 2 * sd, fmt="o", color=BLUE, capsize=4)
+            axes.set_xticks(levels, [_literal(factor.options[int(n)]) for n in levels], rotation=25, ha="right")
+            axes.margins(x=0.2)
+        else:
+            axes.plot(levels, mean, BLUE)
+            axes.fill_between(levels, mean - 2 * sd, mean + 2 * sd, color=BLUE, alpha=0.2, linewidth=0)
+            if factor.log:
+                axes.set_xscale("log")
+            elif isinstance(factor, Integer):
+                axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.plot(centre[index], best.mean, "*", color=ORANGE, markersize=13, zorder=3)
+        axes.set(xlabel=_literal(name), ylabel="" if index % columns else "Predicted response")
+    for axes in panels.flat[len(space.names) :]:
+        axes.set_visible(False)
+    figure.suptitle("One factor varied about the recommendation (star): mean ± 2 sd", fontsize="medium")
+    return figure
+
+
+def fit(study: "Study") -> Figure:
+    mean, sd = study._model().leave_one_out()
+    values = study._trials.history().values
+    figure, axes = canvas(size=(4.8, 4.2))
+    axes.errorbar(values, mean, 2 * sd, fmt="o", color=BLUE, ecolor=BLUE + "55", markersize=4)
+    axes.axline((values[0], values[0]), slope=1, color=GREY, linestyle="--")
+    inside = int((np.abs(values - mean) <= 2 * sd).sum())
+    axes.set(xlabel="Measured response", ylabel="Predicted from the other results")
+    axes.set_title(f"{inside} of {len(values)} results lie within 2 sd", fontsize="medium")
+    return figure
+
+
+def draw_timeline(axes: Any, trials: pd.DataFrame, colour: str = BLUE) -> None:
+    timed = trials.dropna(subset="duration")
+    if timed.empty:
+        raise ValueError("No trial has been timed yet: only those asked for and then told or run have times.")
+    start = (timed["started"] - timed["started"].min()).dt.total_seconds()
+    by_hand = timed["worker"].isna().any()
+    colours = np.where(timed["state"] == "failed", ORANGE, colour)
+    lanes = timed["id"] if by_hand else timed["worker"].astype(int) + 1
+    axes.barh(lanes, timed["duration"], left=start, color=colours, edgecolor="white", height=0.7)
+    axes.set(xlabel="Time (s)", ylabel="Trial" if by_hand else "Worker")
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    if (colours == ORANGE).any():
+        axes.set_title("Failed trials are orange", fontsize="medium")
+
+
+def timeline(study: "Study") -> Figure:
+    figure, axes = canvas(size=(6.4, 2.8))
+    draw_timeline(axes, study.to_frame())
+    return figure
+
+
+def regions(study: "Study") -> Figure:
+    policy, history = study._policy, study._trials.history()
+    count = policy.labels.max() + 1
+    figure, axes = canvas(size=(6.4, 3))
+    bottom = np.zeros(count)
+    for state, colour in (("done", BLUE), ("pending", GREY), ("failed", ORANGE)):
+        if len(codes := getattr(history, state)):
+            trials = np.bincount(policy.regions_of(codes), minlength=count)
+            axes.bar(np.arange(count) + 1, trials, bottom=bottom, color=colour, label=state)
+            bottom += trials
+    axes.set(xlabel="Region (equal parts of the space)", ylabel="Trials", xticks=np.arange(count) + 1)
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    if bottom.any():
+        figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+PLOTS = {plot.__name__: plot for plot in (progress, response, fit, timeline, regions)}
