@@ -55,7 +55,9 @@ def advise(study: Study, budget: int | None, workers: Sequence[int], replicates:
     return Advice(table, figure)
 
 
-def _replay(study: Study, workers: int, budget: int, durations: np.ndarray, best: Params, seed: int) -> tuple[float, float]:
+def _replay(
+    study: Study, workers: int, budget: int, durations: np.ndarray, best: Params, seed: int
+) -> tuple[float, float]:
     space, policy, model = study._space, study._policy, study._model()
     surface, rng = model.posterior(), np.random.default_rng([policy.seed, seed])
 

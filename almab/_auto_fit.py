@@ -42,7 +42,7 @@ class Fitter:
     def fit(self, history: History, thorough: bool = False) -> Note:
         policy, results = self._policy, len(history.done)
         fit = history.latest("fit") or {"leader": "flexible", "results": 0, "round": 0} | {
-            name: {"warp": 0.0, "logs": each.typical(len(policy.lengths)).tolist()}
+            name: {"warp": 0.0, "logs": each.typical(policy.space.numeric).tolist()}
             for name, each in self.outlooks.items()
         }
         grown = abs(results - fit["results"])
@@ -95,7 +95,7 @@ class Fitter:
 
     def _rivals(self, state: Note) -> list[Note]:
         """The neighbouring warps, and a fresh start with the opposite view of the noise."""
-        fresh = FLEXIBLE.typical(len(state["logs"]) - 2, 1e-6 if state["logs"][-1] > -7 else 0.1)
+        fresh = FLEXIBLE.typical(self._policy.space.numeric, 1e-6 if state["logs"][-1] > -7 else 0.1)
         position = self.warps.index(state["warp"])
         neighbours = [self.warps[each] for each in (position + 1, position - 1) if 0 <= each < len(self.warps)]
         return [state | {"warp": warp} for warp in neighbours] + [state | {"logs": fresh.tolist()}]

@@ -16,13 +16,16 @@ from almab._space import among
 from almab._surrogate import Model, varies
 
 _POOL, _STARTS, _CONTENDERS, _PLANNED_AMONG = 256, 4, 48, 512
-_CAUTION = 0.25  # standard deviations taken off a prediction before it is recommended
+# Standard deviations taken off a prediction before it is recommended, by whether results are noisy.
+# An exact result is a certainty that a prediction must clearly beat.
+_CAUTION = {True: 0.25, False: 1.0}
 Filter = Callable[[np.ndarray], np.ndarray]
 
 
 class AutoPolicy(Policy):
     # Attributes, so that benchmarks/auto_ablation.py can turn each part off.
     noisy_above = 0.01  # noise variance, as a share of the results' variance
+    least_gain = 0.003  # worth a run, in standard deviations of the results; polishing stops below it
     refines = True
     avoids_failures = True
     plan_length = 32
@@ -35,8 +38,10 @@ class AutoPolicy(Policy):
         return self.fitter.model(history, self.fitter.fit(history, thorough=True))
 
     def recommend(self, history: History, model: Model) -> np.ndarray:
+        caution = _CAUTION[model.prior.noise.item() > self.noisy_above]
+
         def cautious(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            return mean - _CAUTION * sd, np.ones_like(mean), np.full_like(sd, -_CAUTION)
+            return mean - caution * sd, np.ones_like(mean), np.full_like(sd, -caution)
 
         safe = self._likely_to_work(history)
         pool, values = self._scored(
@@ -58,7 +63,7 @@ class AutoPolicy(Policy):
         noisy = varies(history.values) and model.prior.noise.item() > self.noisy_above
 
         def improvement(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            return log_expected_improvement(mean - believed.max(), sd)
+            return log_expected_improvement(mean - believed.max() - self.least_gain, sd)
 
         def worthwhile(codes: np.ndarray) -> np.ndarray:  # without noise, a repeat teaches nothing
             return safe(codes) if noisy else safe(codes) & ~among(codes, history.tried)

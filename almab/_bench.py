@@ -118,7 +118,7 @@ def read_factors(path: str | os.PathLike[str], decimal: str | None, encoding: st
     for row in table.rows:
         label, listed = str(table.cell(row, name)), str(table.cell(row, options))
         listed = "" if is_missing(listed) else listed
-        word = key(table.cell(row, kind)) or ("choice" if listed else "real")
+        word = key(table.cell(row, kind)) if kind else "choice" if listed else "real"
         if not label or key(label) in map(key, factors):
             raise ValueError(f"{table.where(row, name)}: each factor needs a name of its own.")
         if word not in _KINDS:

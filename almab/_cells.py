@@ -12,6 +12,7 @@ _PATTERNS = {
     )
     for mark, other in ((".", ","), (",", "."))
 }
+_PLAIN = {0x2212: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # minus; full-width forms
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "-", "\u2013", "\u2014"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -20,7 +21,7 @@ def readings(cell: Any) -> dict[str, float]:
     """The number that a cell holds under each decimal mark that fits it: "1,234" has two."""
     if not isinstance(cell, str):
         return dict.fromkeys(".,", cell) if isinstance(cell, int | float) and not isinstance(cell, bool) else {}
-    text, found = cell.replace("\u2212", "-"), {}
+    text, found = cell.translate(_PLAIN), {}
     for mark, pattern in _PATTERNS.items():
         if pattern.fullmatch(text):
             plain = re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", ".")

@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 from almab._kernels import correlation_and_slope, squared_distances
 
 JITTER = 1e-10  # times the signal variance
+_CHOICE_LENGTH = 2.5  # the options of a Choice are presumed to share most of their response
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,10 @@ class Outlook:
     noise_tail: float
     least_noise: float
 
-    def typical(self, factors: int, noise: float | None = None) -> np.ndarray:
+    def typical(self, numeric: np.ndarray, noise: float | None = None) -> np.ndarray:
         """Points lie further apart among more factors, so length-scales grow likewise."""
-        return np.log([*[self.length * np.sqrt(factors)] * factors, 1.0, noise or self.noise])
+        length = self.length * np.sqrt(len(numeric))
+        return np.log([*np.where(numeric, length, max(length, _CHOICE_LENGTH)), 1.0, noise or self.noise])
 
     def log_prior(self, logs: np.ndarray, typical: np.ndarray) -> tuple[float, np.ndarray]:
         """Its value, less a constant, and its gradient."""
@@ -78,7 +80,7 @@ class Evidence:
         """The most probable `logs` near `start`, and their log posterior density."""
         factors = len(start) - 2
         bounds = np.log([*[(0.01, 50.0)] * factors, (0.01, 1e4), (self.outlook.least_noise, 2.0)])[free]
-        logs, typical = start.copy(), self.outlook.typical(factors)
+        logs, typical = start.copy(), self.outlook.typical(np.bincount(self.owner) == 1)
 
         def cost(moving: np.ndarray) -> tuple[float, np.ndarray]:
             logs[free] = moving

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
 
 from almab._acquisition import first_best
 from almab._kernels import squared_distances
@@ -100,12 +99,17 @@ class Policy(ABC):
         variance = None if self.gp.variance is None else 1.0
         return variance, None if self.gp.noise_sd is None else round((self.gp.noise_sd / scaling.scale) ** 2, 12)
 
+    def _sobol(self, power: int) -> np.ndarray:
+        from scipy.stats import qmc  # slow to import
+
+        return self.space.draw(qmc.Sobol(len(self.space.names), seed=self.seed).random_base2(power))
+
     @cached_property
     def cover(self) -> np.ndarray:
         """Allowed settings that stand for the whole space: the candidates, or a Sobol sequence."""
         if self.space.candidates is not None:
             return self.space.candidates
-        codes = self.space.draw(qmc.Sobol(len(self.space.names), seed=self.seed).random(2048))
+        codes = self._sobol(11)
         codes = codes[self.space.allowed(codes)]
         return (
             codes if len(codes) >= 256 else np.vstack([codes, self.space.pool(np.random.default_rng(0), 20_000)])
@@ -135,16 +139,13 @@ class Policy(ABC):
 
     def _spread(self, history: History) -> np.ndarray:
         """The next point of the initial design: a Sobol point, or the untried candidate nearest to one."""
-        pool = self.cover
+        pool, count = self.cover, len(history.notes)
         fresh = ~among(pool, history.tried)
-        if self.space.candidates is None and not fresh.any():
-            pool = self.space.pool(np.random.default_rng([self.seed, len(history.notes)]), 2048)
-            fresh = ~among(pool, history.tried)
         eligible = fresh if fresh.any() else self.eligible(pool, history)
         if self.space.candidates is None:
-            return pool[eligible.argmax()]
-        sobol = qmc.Sobol(len(self.space.names), seed=self.seed).random_base2(len(history.notes).bit_length())
-        target = self.space.features(self.space.draw(sobol[[len(history.notes)]]))
+            # By count, not by what is untried: a run that was set slightly otherwise has still had its turn.
+            return pool[(np.roll(eligible, -count).argmax() + count) % len(pool)]
+        target = self.space.features(self._sobol(count.bit_length())[[count]])
         return pool[first_best(np.where(eligible, -squared_distances(target, self.features(pool))[0], -np.inf))]
 
     def _recommendable(self, history: History) -> np.ndarray:

@@ -46,9 +46,10 @@ def read_rows(path: Path, encoding: str | None, sheet: str | None) -> tuple[Rows
         text, delimiter = text[declared.end() :], declared[1]
     else:
         delimiter = max("\t;|,", key=lambda each: _regularity(text[:100_000], each))
-        first = next((row for row in _split(text[:100_000], delimiter) if len(row) > 1), [])
-        if all(map(readings, first)):  # one column, perhaps with decimal commas
-            delimiter = _NO_DELIMITER
+        rows = [row for row in _split(text[:100_000], delimiter) if any(row)]
+        split = [row for row in rows if len(row) > 1]
+        if not split or (len(rows[0]) == 1 and len(split[0]) == 2 and all(map(readings, split[0]))):
+            delimiter = _NO_DELIMITER  # one column, perhaps with decimal commas
     rows, reader = [], csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
@@ -84,7 +85,7 @@ def _decoded(name: str, data: bytes, encoding: str | None) -> tuple[str, str]:
             raise ValueError(f"{name} is not {encoding} text: {error}.") from error
         text, encoding = data.decode("cp1252", "replace"), "cp1252"
         # Western text has no runs of accented letters, nor symbols within words; other code pages read so.
-        if odd := re.search(r"\ufffd|[À-ÿ]{3}|[^\W\d][¡-¯³¶¸¹»-¿ˆ˜ƒ†‡][^\W\d]", text):
+        if odd := re.search(r"\ufffd|[À-ÿ]{3}|[¡¢¤¦¨][ã-ÿ]|[^\0-\x7f\s]{4}|[^\W\d][¡-¯³¶¸¹»-¿ˆ˜ƒ†‡][^\W\d]", text):
             line = text[: odd.start()].split("\n")
             column = max(map(line[-1].count, "\t;,")) + 1
             raise ValueError(

@@ -38,7 +38,18 @@ def key(name: Any) -> str:
 
 
 def _without_unit(name: str) -> str:
-    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name)
+    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", unicodedata.normalize("NFKC", name))
+
+
+def _starts_with_units(rows: list[list[Any]]) -> bool:
+    """Whether the first row has words above every column of numbers that it fills, and nothing above any other."""
+    filled = [(str(first), rest) for first, *rest in zip(*rows[:200], strict=True) if not is_missing(first)]
+    return len(filled) > 1 and all(
+        not re.match(r"[-+.,\d]", first)
+        and any(map(readings, rest))
+        and all(readings(c) or is_missing(c) or key(c) == "failed" for c in rest)
+        for first, rest in filled
+    )
 
 
 class Sheet:
@@ -69,6 +80,8 @@ class Sheet:
                 )
         self.width = max(map(len, [header, *self.rows.values()])) if not self.layout.delimiter else len(header)
         self.rows = {number: row + [""] * (self.width - len(row)) for number, row in self.rows.items()}
+        if _starts_with_units(list(self.rows.values())):
+            del self.rows[min(self.rows)]
         self.columns: dict[str, int] = {}
         for position, cell in enumerate(header + [""] * (self.width - len(header))):
             name = " ".join(str(cell).split())

@@ -88,15 +88,16 @@ class Log:
     def writing(self) -> Iterator[list[Event]]:
         """Hold the study against other writers. Events put in the list are committed together, or not at all."""
         fresh: list[Event] = []
-        if self.path is None:
-            with self._lock:
+        with self._lock:
+            if self.path is None:
                 yield fresh
-                self.events += [json.loads(_encode(event)) for event in fresh]
-            return
-        with self._connection("rw", "IMMEDIATE") as connection:
-            self._read(connection)
-            yield fresh
-            self._insert(connection, [_encode(event) for event in fresh])
+                texts = list(map(_encode, fresh))
+            else:
+                with self._connection("rw", "IMMEDIATE") as connection:
+                    self._read(connection)
+                    yield fresh
+                    self._insert(connection, texts := list(map(_encode, fresh)))
+            self.events += list(map(json.loads, texts))
 
     def _header(self) -> bytes:
         assert self.path is not None
