@@ -1,0 +1,136 @@
+"""The six methods of cases C1 to C3 on one benchmark: same budget, workers, clock and noise."""
+
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from almab._algorithm1 import Paper
+from almab._checks import whole
+from almab.paper import baselines, scores, stepwise
+from almab.paper.almab_dc import almab_dc
+from almab.paper.bohb_peer import BohbPeer
+from almab.paper.datasets import data_file
+from almab.paper.engine import Method, Plan, Runs, blocks
+from almab.paper.measured import Benchmark, load_benchmark
+from almab.paper.notebook import Notebook
+from almab.paper.optuna_peers import OptunaPeer
+from almab.paper.streams import Streams
+from almab.paper.style import TS, UCB
+
+TPE = "Optuna (TPE)"
+METHODS = ("Grid", "Random", "BOHB", TPE, TS, UCB)
+_STEPWISE: dict[str, stepwise.Maker] = {"BOHB": BohbPeer, TPE: partial(OptunaPeer, sampler="TPESampler")}
+_BATCHED: dict[str, Method] = {
+    "Grid": baselines.grid_search,
+    "Random": baselines.random_choice,
+    TS: almab_dc(Paper("thompson", bandit="thompson")),
+    UCB: almab_dc(),
+}
+# file, goal, budget, and the response's name
+CASES = {
+    "C1": ("nasbench201.csv.gz", "maximize", 60, "Validation accuracy"),
+    "C2": ("airfoil.csv", "minimize", 50, "Drag coefficient"),
+    "C3": ("halfcheetah.csv", "maximize", 50, "Return"),
+}
+
+
+@dataclass(frozen=True)
+class Curves:
+    """By cost so far in full evaluations, in the order sent out. Larger `best` is better."""
+
+    best: np.ndarray  # (R, N) the true value at the best reading
+    regret: np.ndarray  # (R, N) cumulative
+    elapsed: np.ndarray  # (R,)
+
+
+def _stepwise_curves(
+    method: str, benchmark: Benchmark, plan: Plan, streams: Streams, replicates: range
+) -> list[Curves]:
+    task, curves = benchmark.task(plan.budget, plan.workers), []
+    for replicate in replicates:
+        trace = stepwise.drive(_STEPWISE[method], task, benchmark.measure, streams, replicate)
+        truth, cost = (
+            benchmark.truth[[benchmark.nearest(params) for params in trace.params]],
+            np.array(trace.fidelities),
+        )
+        # A reading at a higher fidelity outranks any at a lower one.
+        ranks = np.lexsort((-np.arange(len(cost)), np.array(trace.values), cost)).argsort()
+        best = truth[scores.leading(ranks[None].astype(float))[0]]
+        at = np.searchsorted(cost.cumsum(), np.arange(plan.budget) + 1 + 1e-9) - 1
+        regret = np.cumsum(cost * (benchmark.truth.max() - truth))
+        curves.append(Curves(best[None, at], regret[None, at], np.array([max(trace.finished)])))
+    return curves
+
+
+@dataclass(frozen=True)
+class Contest:
+    """`peer_replicates` is for Optuna and BOHB, which cannot be batched."""
+
+    notebook: Notebook
+    name: str
+    benchmark: Benchmark
+    plan: Plan
+    response: str
+    peer_replicates: int
+
+    @classmethod
+    def of(
+        cls,
+        notebook: Notebook,
+        name: str,
+        workers: int,
+        peer_replicates: int = 2,
+        table: str = "",
+        goal: str = "",
+        budget: int = 0,
+    ) -> "Contest":
+        file, usual_goal, usual_budget, response = CASES[name]
+        benchmark = load_benchmark(Path(table) if table else data_file(file), goal or usual_goal)
+        plan = Plan(budget or usual_budget, whole("workers", workers, least=1))
+        return cls(
+            notebook,
+            name,
+            benchmark,
+            plan,
+            "Value" if table else response,
+            whole("peer_replicates", peer_replicates, least=2),
+        )
+
+    def runs(self, method: Method, **streams: Any) -> Runs:
+        return self.notebook.simulate(self.benchmark.case, method, self.plan, **streams)
+
+    def curves(self, method: str | Method, **streams: Any) -> Curves:
+        if isinstance(method, str) and method in _STEPWISE:
+            job = partial(
+                _stepwise_curves, method, self.benchmark, self.plan, replace(self.notebook.streams, **streams)
+            )
+            parts = [
+                part for block in self.notebook.jobs.map(job, blocks(self.peer_replicates, 5)) for part in block
+            ]
+            return Curves(
+                *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Curves))
+            )
+        case, runs = (
+            self.benchmark.case,
+            self.runs(_BATCHED[method] if isinstance(method, str) else method, **streams),
+        )
+        regret = np.cumsum(case.truth.max() - case.true_values(runs.chosen), axis=1)
+        return Curves(scores.best_observed(case, runs), regret, runs.finished.max(1))
+
+    def all_curves(self, **streams: Any) -> dict[str, Curves]:
+        return {method: self.curves(method, **streams) for method in METHODS}
+
+    def final(self, curves: Curves) -> np.ndarray:
+        """In the table's own units and sign."""
+        return self.benchmark.sign * curves.best[:, -1]
+
+    def shortfall(self, curves: Curves) -> np.ndarray:
+        """Of the best so far from the benchmark's optimum, (R, N)."""
+        return self.benchmark.truth.max() - curves.best
+
+    @property
+    def time_unit(self) -> str:
+        return "mean durations" if self.benchmark.case.durations is None else "s"

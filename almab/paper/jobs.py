@@ -1,0 +1,154 @@
+"""Run independent jobs, on Ray when that pays, and keep each result until code, data or arguments change."""
+
+import ast
+import atexit
+import functools
+import hashlib
+import os
+import pickle
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, fields, is_dataclass
+from importlib import metadata
+from pathlib import Path
+from types import FunctionType, MethodType
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from almab._cluster import ray_session, restore_home
+
+_ROOT = Path(__file__).parents[2]
+_LIBRARIES = ("numpy", "scipy", "GPy", "scikit-learn", "statsmodels", "optuna", "hpbandster", "botorch", "torch")
+_SECONDS_WORTH_RAY = 20.0
+_OPEN_SESSIONS = ExitStack()
+atexit.register(_OPEN_SESSIONS.close)
+
+
+@functools.cache
+def _read_module(module: str) -> tuple[str, frozenset[str]]:
+    """A module's code without comments, docstrings or layout, and the almab modules that it imports."""
+    tree = ast.parse(_source(module).read_text(encoding="utf-8"))
+    imported = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module:
+            imported |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+        elif isinstance(node, ast.Import):
+            imported |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node):
+            del node.body[0]
+    return ast.dump(tree), frozenset(name for name in imported if _is_ours(name))
+
+
+def _source(module: str) -> Path:
+    path = _ROOT.joinpath(*module.split("."))
+    return path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+
+
+def _is_ours(module: str) -> bool:
+    return module.split(".")[0] == "almab" and _source(module).exists()
+
+
+@functools.cache
+def _code_digest(module: str) -> str:
+    seen, waiting = set(), {module} if _is_ours(module) else set()
+    while waiting:
+        seen |= waiting
+        waiting = {name for each in waiting for name in _read_module(each)[1]} - seen
+    return hashlib.sha256("".join(_read_module(name)[0] for name in sorted(seen)).encode()).hexdigest()
+
+
+@functools.cache
+def library_versions() -> dict[str, str]:
+    installed = {each.name.lower(): each.version for each in metadata.distributions()}
+    return {name: installed[name.lower()] for name in _LIBRARIES if name.lower() in installed}
+
+
+def fingerprint(thing: Any) -> str:
+    """A digest of a value, and of all the almab code behind each function or object within it."""
+    if isinstance(thing, np.ndarray):
+        text = f"{thing.dtype}{thing.shape}{hashlib.sha256(thing.tobytes()).hexdigest()}"
+    elif isinstance(thing, functools.partial):
+        text = fingerprint((thing.func, thing.args, thing.keywords))
+    elif is_dataclass(thing) and not isinstance(thing, type):
+        text = fingerprint([type(thing), *(getattr(thing, field.name) for field in fields(thing))])
+    elif isinstance(thing, dict):
+        text = fingerprint(list(thing.items()))
+    elif isinstance(thing, list | tuple):
+        text = "".join(map(fingerprint, thing))
+    elif isinstance(thing, MethodType):
+        text = fingerprint((thing.__func__, thing.__self__))
+    elif isinstance(thing, type | FunctionType) and "<" not in thing.__qualname__:
+        text = thing.__qualname__ + _code_digest(thing.__module__)
+    elif isinstance(thing, str | int | float | range | np.generic | None):
+        text = repr(thing)
+    else:  # a closure or an arbitrary object could change without its digest changing
+        raise TypeError(f"Cannot fingerprint {thing!r}.")
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _compute(function: Callable[[Any], Any], item: Any) -> Any:
+    restore_home()
+    with threadpool_limits(1):
+        return function(item)
+
+
+def shared_ray(address: str) -> Any:
+    """One Ray until `release_ray`: a notebook has many rounds of jobs."""
+    return _OPEN_SESSIONS.enter_context(ray_session(address))
+
+
+def release_ray() -> None:
+    """Best done before a kernel ends: it kills its children first, and Ray then waits for them in vain."""
+    _OPEN_SESSIONS.close()
+
+
+@dataclass(frozen=True)
+class Jobs:
+    """`cache` is a private folder of pickles, or None to keep nothing."""
+
+    cache: Path | None = None
+    ray_address: str = ""
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """`[function(item) for item in items]`, wherever it runs."""
+        stem = fingerprint((function, library_versions()))
+        paths = [self.cache and self.cache / f"{fingerprint((stem, item))}.pickle" for item in items]
+        results = {}
+        for index, path in enumerate(paths):
+            if path and path.exists():
+                try:
+                    results[index] = pickle.loads(path.read_bytes())
+                except (pickle.UnpicklingError, EOFError):
+                    path.unlink()
+        missing = {index: item for index, item in enumerate(items) if index not in results}
+        for index, result in self._run(function, missing):
+            results[index] = result
+            if path := paths[index]:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                draft = path.with_suffix(f".{os.getpid()}")
+                draft.write_bytes(pickle.dumps(result))
+                draft.replace(path)
+        return [results[index] for index in range(len(items))]
+
+    def _run(self, function: Callable[[Any], Any], items: dict[int, Any]) -> Iterator[tuple[int, Any]]:
+        waiting = list(items)
+        on_ray = bool(self.ray_address) or ("ray" in sys.modules and sys.modules["ray"].is_initialized())
+        while waiting and not on_ray:
+            started, index = time.perf_counter(), waiting.pop(0)
+            yield index, _compute(function, items[index])
+            on_ray = len(waiting) > 1 and (time.perf_counter() - started) * len(waiting) > _SECONDS_WORTH_RAY
+        if waiting:
+            ray = shared_ray(self.ray_address)
+            task, shared = ray.remote(_compute), ray.put(function)
+            running = {task.remote(shared, items[index]): index for index in waiting}
+            try:
+                while running:
+                    (ready,), _ = ray.wait(list(running), num_returns=1)
+                    yield running.pop(ready), ray.get(ready)
+            finally:
+                for reference in running:
+                    ray.cancel(reference)

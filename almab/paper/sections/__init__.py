@@ -1,0 +1,1 @@
+"""One module per notebook: its runs, tables, figures and measurements of the paper's claims."""

@@ -1,0 +1,109 @@
+"""Tables and a figure from the stored comparison with peers."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from almab._checks import one_of
+from almab.paper import statistics, style
+from almab.paper.datasets import PROJECT
+from almab.paper.jobs import release_ray
+from almab.paper.notebook import Notebook
+from almab.paper.peer_runs import BOTORCH, MAKERS, OPTUNA_GP, measure_all
+from almab.paper.style import AUTO
+from almab.paper.tables import Table
+
+_RULES = {"own": "own recommendation", "same": "best reading"}
+
+
+class PeerResults:
+    def __init__(self, notebook: Notebook, folder: Path) -> None:
+        self.notebook, self.folder = notebook, folder
+        self.runs = pd.read_csv(folder / "runs.csv")
+        self.problems = list(self.runs["problem"].unique())
+
+    @classmethod
+    def of(cls, notebook: Notebook, rerun: bool, workers: int) -> "PeerResults":
+        one_of("rerun", rerun, (False, True))
+        folder = PROJECT / "data" / "peers"
+        if rerun:
+            measure_all(notebook.jobs, folder, workers, notebook.streams.seed, notebook.replicates)
+            release_ray()
+        return cls(notebook, folder)
+
+    def provenance(self) -> str:
+        record = json.loads((self.folder / "record.json").read_text())
+        versions = ", ".join(f"{name} {record['versions'][name]}" for name in ("optuna", "botorch", "torch"))
+        return "From `{command}` with seed {seed} and K = {workers}, on {machine}; ".format(**record) + versions
+
+    def _sample(self, problem: str, method: str, column: str) -> np.ndarray:
+        return self.runs[(self.runs["problem"] == problem) & (self.runs["method"] == method)][column].to_numpy()
+
+    def regrets(self, rule: str) -> Table:
+        rows = [
+            {"Problem": problem, "R": len(self._sample(problem, AUTO, rule))}
+            | {m: self._sample(problem, m, rule).mean() for m in MAKERS}
+            for problem in self.problems
+        ]
+        return self.notebook.table(f"peers_{rule}", rows)
+
+    def standing(self) -> Table:
+        """`auto` against whichever GP peer has the lower mean regret on each problem; paired Wilcoxon tests."""
+        rows: dict[str, dict[str, object]] = {
+            problem: {"Problem": problem} for problem in [*self.problems, "Geometric mean"]
+        }
+        for rule, label in _RULES.items():
+            ratios = []
+            for problem in self.problems:
+                ours = self._sample(problem, AUTO, rule)
+                peer = min((self._sample(problem, method, rule) for method in (OPTUNA_GP, BOTORCH)), key=np.mean)
+                gain = statistics.advantage(ours, peer, paired=True)
+                ratios.append(statistics.ratio(ours, peer))
+                verdict = "no clear difference" if gain.p >= 0.05 else "better" if gain.effect > 0 else "worse"
+                rows[problem] |= {
+                    f"Regret ratio, {label}": ratios[-1],
+                    f"p ({label})": gain.p,
+                    f"By {label}": verdict,
+                }
+            rows["Geometric mean"][f"Regret ratio, {label}"] = statistics.exact(
+                np.exp(np.mean([np.log(each.value) for each in ratios]))
+            )
+        return self.notebook.table("peers", list(rows.values()))
+
+    def right_on_p1(self) -> Table:
+        rows = [
+            {"Method": method}
+            | {
+                f"Right, by {label}": statistics.share(self._sample("P1", method, rule) < 1e-9)
+                for rule, label in _RULES.items()
+            }
+            for method in MAKERS
+        ]
+        return self.notebook.table("peers_P1", rows)
+
+    def speed(self) -> Table:
+        speed = pd.read_csv(self.folder / "speed.csv").rename(columns={"problem": "Problem", "results": "Results"})
+        speed["Ratio"] = speed[AUTO] / speed[OPTUNA_GP]
+        return self.notebook.table(
+            "peers_speed", speed.rename(columns={name: f"{name}, CPU ms" for name in MAKERS})
+        )
+
+    def figure(self) -> Figure:
+        figure, panels = style.panels(3, 3, width=3.8, height=2.4, sharey=True)
+        shown = [*((problem, problem, "own", "Regret (response units)") for problem in self.problems)]
+        shown.append(("Cost on Hartmann-6", "Hartmann-6", "cpu_ms", "CPU per suggestion (ms)"))
+        for axes, (title, problem, column, label) in zip(panels.flat, shown, strict=False):
+            for position, method in enumerate(MAKERS):
+                estimate = statistics.bootstrap(np.mean, self._sample(problem, method, column))
+                colour = style.look(method)["color"]
+                axes.plot([estimate.low, estimate.high], [-position] * 2, color=colour)
+                axes.plot(estimate.value, -position, "o", color=colour)
+            axes.set(xscale="log", xlabel=label, yticks=-np.arange(len(MAKERS)), yticklabels=list(MAKERS))
+            axes.tick_params(axis="x", which="minor", labelbottom=False)
+            low, high = np.log10(axes.get_xlim())
+            axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
+            axes.set_title(title, fontsize="medium")
+        return self.notebook.figure("peers", figure)

@@ -1,0 +1,149 @@
+"""The command line behind run_all.sh. Only the standard library is imported before the arguments are checked."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+PROJECT = Path(__file__).resolve().parents[1]
+NOTEBOOKS = sorted((PROJECT / "notebooks").glob("*.ipynb"))
+
+
+def notebook_named(word: str) -> Path:
+    stem = Path(word).name.removesuffix(".ipynb").lower()
+    found = [path for path in NOTEBOOKS if f"_{stem.zfill(2)}_" in f"_{path.stem}_"]
+    if len(found) != 1:
+        names = ", ".join(path.stem for path in found or NOTEBOOKS)
+        raise argparse.ArgumentTypeError(f"{word!r} must name one of these notebooks: {names}")
+    return found[0]
+
+
+def at_least(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"needs a whole number of at least {least}, not {text!r}")
+        return int(text)
+
+    return parse
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        "./run_all.sh",
+        usage="%(prog)s [options] [NOTEBOOK ...]   (--help for more)",
+        description="Run the notebooks and write every table and figure to figures/. A stopped run resumes.",
+        add_help=False,
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "notebooks",
+        nargs="*",
+        type=notebook_named,
+        metavar="NOTEBOOK",
+        help="its name, number, or a word of it: p1",
+    )
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument(
+        "--quick", action="store_true", help="few replicates where they are costly; writes to build/quick"
+    )
+    mode.add_argument("--test", action="store_true", help="run ruff, mypy, pytest and nbval")
+    mode.add_argument("--lab", action="store_true", help="open JupyterLab on the report")
+    mode.add_argument(
+        "--peers", action="store_true", help="install PyTorch and BoTorch, and measure data/peers again"
+    )
+    mode.add_argument(
+        "--refresh", action="store_true", help="run notebooks with their defaults and store the outputs in them"
+    )
+    parser.add_argument(
+        "--replicates", type=at_least(2), metavar="R", help="for every method, Optuna and BOHB included"
+    )
+    parser.add_argument("--seed", type=at_least(0))
+    parser.add_argument(
+        "--ray-address", "--address", metavar="HOST:PORT", help="spread the work over this Ray cluster"
+    )
+    parser.add_argument("--output", type=Path, metavar="FOLDER")
+    parser.add_argument("-h", "--help", action="store_true", help="show this")
+    parser.add_argument("--check-arguments", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_intermixed_args()
+    if options.help:
+        parser.print_help()
+        sys.exit(3)
+    settings = (options.replicates, options.seed, options.ray_address, options.output)
+    if (options.test or options.lab or options.refresh) and any(setting is not None for setting in settings):
+        parser.error("--test, --lab and --refresh use the notebooks' own defaults")
+    return options
+
+
+def module(*words: str | Path) -> int:
+    return subprocess.run([sys.executable, "-m", *map(str, words)], cwd=PROJECT).returncode
+
+
+def fetch_gdsc(notebooks: list[Path]) -> bool:
+    """Here rather than in the notebook, so that the download's progress is seen."""
+    from almab.paper.gdsc_download import Unavailable, wheel
+
+    try:
+        if any("gdsc" in path.stem for path in notebooks):
+            wheel()
+    except Unavailable as error:
+        print(f"{error} The GDSC claims will be marked as not run.")
+        return False
+    return True
+
+
+def check_everything(named: list[Path]) -> int:
+    """With notebooks named, only nbval on those."""
+    checks = [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"], ["pytest"]]
+    failed = [" ".join(check) for check in ([] if named else checks) if module(*check)]
+    notebooks = named or NOTEBOOKS
+    if not fetch_gdsc(notebooks):
+        notebooks = [path for path in notebooks if "gdsc" not in path.stem]
+    if notebooks and module("pytest", "--nbval", "--nbval-current-env", *notebooks):
+        failed.append("nbval")
+    print(f"Failed: {', '.join(failed)}." if failed else "All checks passed.")
+    return len(failed) > 0
+
+
+def main() -> int:
+    options = arguments()
+    if options.check_arguments:
+        return 0
+    if options.lab:
+        root = ["--allow-root"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+        offline = ["--LabApp.news_url=None", "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+        start = (options.notebooks or [notebook_named("report")])[0].relative_to(PROJECT).as_posix()
+        return module(
+            "jupyterlab",
+            f"--LabApp.default_url=/lab/tree/{start}",
+            "--LabApp.extension_manager=readonly",
+            *offline,
+            *root,
+        )
+    from execution import refresh, run
+
+    if options.test or options.refresh:
+        with tempfile.TemporaryDirectory() as fresh:  # so that nothing comes from a cache
+            os.environ["ALMAB_OUTPUT"] = fresh
+            if options.test:
+                return check_everything(options.notebooks)
+            return not fetch_gdsc(options.notebooks or NOTEBOOKS) or refresh(options.notebooks or NOTEBOOKS)
+    notebooks, usual = options.notebooks or NOTEBOOKS, "build/quick" if options.quick else "figures"
+    if options.peers:
+        notebooks, usual = [notebook_named("peers")], "build/peers"
+        if module(
+            "pip", "install", "--quiet", "-c", "requirements.txt", "botorch==0.18.1", "torch==2.13.0", "greenlet"
+        ):
+            return 1
+    fetch_gdsc(notebooks)
+    return run(notebooks, (options.output or PROJECT / usual).resolve(), options)
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main())
+    except KeyboardInterrupt:
+        print("\nStopped. Run the same command again to resume.", file=sys.stderr)
+        sys.exit(130)
