@@ -26,13 +26,18 @@ class PaperPolicy(Policy):
         self.region_count, self.partition_rule = options.regions or self.workers, options.partition
 
     def prepare(self) -> None:
+        super().prepare()
+        self.regions_of(self.cover[:1])
         if not self.all_fixed:
             load_gpy()
 
     def model(self, history: History) -> Model:
         return self._model(history, self._fit(history))
 
-    def _fit(self, history: History) -> Note:
+    def _fit(self, history: History, last: Note | None = None) -> Note:
+        """Continue from the `last` fit, but start afresh whenever the results have doubled since that was done."""
+        last = last if last and len(history.done) < 2 * last.get("fresh_at", 0) else None
+        fresh_at = last["fresh_at"] if last else len(history.done) * varies(history.values)
         scaling = Scaling.of(history.values, self.sign, self.gp)
         lengths, variance, noise = np.nan_to_num(self.lengths, nan=0.3), 1.0, 0.01
         if not self.all_fixed and varies(history.values):
@@ -42,12 +47,12 @@ class PaperPolicy(Policy):
                 scaling.forward(history.values[some]),
                 self.space.owner,
             )
-            lengths, variance, noise = fit_with_gpy(
-                self.kernel, x, y, self.lengths[owner], *self.given_scales(scaling)
-            )
+            warm = np.exp(last["logs"])[[*owner, -2, -1]] if last else None
+            given = self.lengths[owner], *self.given_scales(scaling)
+            lengths, variance, noise = fit_with_gpy(self.kernel, x, y, *given, warm)
             lengths = lengths[np.unique(owner, return_index=True)[1]]
         logs = np.log([*lengths, variance, noise]).round(3)  # the optimiser's last digits depend on the CPU
-        return {"results": len(history.done), "logs": logs.tolist()}
+        return {"results": len(history.done), "fresh_at": fresh_at, "logs": logs.tolist()}
 
     def _model(self, history: History, fit: Note) -> Model:
         scaling = Scaling.of(history.values, self.sign, self.gp)
@@ -62,7 +67,7 @@ class PaperPolicy(Policy):
     ) -> tuple[np.ndarray, Note]:
         fit = history.latest("gpy")
         if fit is None or abs(len(history.done) - fit["results"]) >= self.workers:
-            fit = self._fit(history)
+            fit = self._fit(history, fit)
         model = self._model(history, fit)
         posterior = model.posterior(self.features(history.pending))
         pool, labels = self._pool(history, rng)

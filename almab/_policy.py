@@ -13,7 +13,6 @@ import numpy as np
 
 from almab._acquisition import first_best
 from almab._kernels import squared_distances
-from almab._posterior import pieces
 from almab._regions import partition
 from almab._space import Exhausted, Space, among
 from almab._surrogate import GP, Model, Scaling, fixed_lengths
@@ -49,8 +48,9 @@ class Policy(ABC):
         self.lengths = fixed_lengths(gp, space)
         self.all_fixed = gp.variance is not None and gp.noise_sd is not None and not np.isnan(self.lengths).any()
 
-    def prepare(self) -> None:  # noqa: B027
+    def prepare(self) -> None:
         """Do any slow set-up now, before workers are waiting."""
+        self._sobol(0)
 
     @abstractmethod
     def model(self, history: History) -> Model:
@@ -121,13 +121,14 @@ class Policy(ABC):
         return partition(self.features(self.cover), self.region_count, self.partition_rule)
 
     def regions_of(self, codes: np.ndarray) -> np.ndarray:
-        cover = self.features(self.cover)
-        return np.concatenate(
-            [
-                self.labels[squared_distances(part[0], cover).argmin(1)]
-                for part in pieces(self.features(codes)[None], 64)
-            ]
-        )
+        """That of the nearest setting in `cover`."""
+        return self.labels[self._cover_tree.query(self.features(codes))[1]]
+
+    @cached_property
+    def _cover_tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self.features(self.cover))
 
     @cached_property
     def reference(self) -> np.ndarray:

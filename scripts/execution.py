@@ -71,9 +71,13 @@ def kernel_settings() -> Config:
     return Config({"KernelManager": {"transport": "ipc", "ip": str(sockets), "shutdown_wait_time": 60}})
 
 
-def record(folder: Path, notebook: Path, entry: dict[str, Any]) -> None:
+def record(folder: Path, notebook: Path, sizes: dict[str, int], usage: dict[str, Any]) -> None:
+    entry = sizes | usage
     path = folder / "record.json"
     earlier = json.loads(path.read_text())["notebooks"] if path.exists() else {}
+    before = earlier.get(notebook.stem, {})
+    if before.get("cold") and not entry["cold"] and all(before.get(name) == size for name, size in sizes.items()):
+        return  # the same run again, from the cache: the cold time says more
     whole = {
         "machine": f"{os.cpu_count()} {platform.machine()} cores, {platform.system()}",
         "versions": {"python": platform.python_version()} | {name: metadata.version(name) for name in _RECORDED},
@@ -121,7 +125,7 @@ def run(notebooks: list[Path], folder: Path, options: argparse.Namespace) -> int
             for name, value in defaults.items()
             if name.endswith(("replicates", "seed"))
         }
-        record(folder, notebook, sizes | usage | {"cold": cold})
+        record(folder, notebook, sizes, usage | {"cold": cold})
     print(f"Failed: {', '.join(failed)}." if failed else f"Results are in {os.path.relpath(folder)}.")
     return len(failed) > 0
 

@@ -1,5 +1,6 @@
 """Take the bandit and the surrogate away in turn."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import pandas as pd
@@ -62,8 +63,9 @@ class Ablation:
         for key, (question, first, second) in questions.items():
             for name, curves in self.curves.items():
                 gain = statistics.advantage(-curves[first].best[:, -1], -curves[second].best[:, -1])
+                gain = replace(gain, p=min(1.0, gain.p * len(self.curves)))  # Bonferroni, over the cases
                 self.notebook.record(f"ablation.{key}.{name}", gain)
-                clear = gain.p < 0.05 / len(self.curves)
+                clear = gain.p < 0.05
                 answer = "no clear difference" if not clear else "yes" if gain.effect > 0 else "no, worse"
                 rows.append(
                     {

@@ -22,7 +22,7 @@ def serial_fraction(law: str, workers: list[int], speed_ups: list[float]) -> flo
     fitted, _ = curve_fit(
         lambda k, p: np.log(LAWS[law](k, p)), np.array(workers, float), np.log(speed_ups), 0.1, bounds=(0, 1)
     )
-    return float(fitted[0])
+    return round(float(fitted[0]), 4)
 
 
 class Scaling:
