@@ -69,8 +69,10 @@ class Table:
 
     def save(self, folder: Path, name: str) -> None:
         self.numbers().to_csv(folder / f"{name}.csv", index=False, float_format="%.6g")
-        text = self.text.rename(columns=lambda title: title.replace("%", r"\%").replace("_", r"\_"))
-        latex = text.style.hide().format(_latex_cell).to_latex(hrules=True)
+        # Written out here because pandas' exporter needs Jinja, which the base install lacks.
+        header, *rows = (" & ".join(map(_latex_cell, row)) + r" \\" for row in [self.text, *self.text.to_numpy()])
+        begin = r"\begin{tabular}{" + "l" * self.frame.shape[1] + "}"
+        latex = "\n".join([begin, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}", ""])
         (folder / "latex").mkdir(exist_ok=True)
         (folder / "latex" / f"{name}.tex").write_text(latex.translate(str.maketrans(_LATEX)), encoding="utf-8")
 
