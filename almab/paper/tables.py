@@ -8,7 +8,15 @@ import pandas as pd
 
 from almab.paper.statistics import Estimate, short, short_p
 
-_LATEX = {"≤": r"$\le$", "≥": r"$\ge$", "∞": r"$\infty$", "×": r"$\times$", "±": r"$\pm$", "<": "$<$", ">": "$>$"}
+_LATEX: dict[str, Any] = {
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    "∞": r"$\infty$",
+    "×": r"$\times$",
+    "±": r"$\pm$",
+    "<": "$<$",
+    ">": "$>$",
+}
 _LATEX |= {"Δ": r"$\Delta$", "σ": r"$\sigma$", "λ": r"$\lambda$", "α": r"$\alpha$", "β": r"$\beta$", "²": "$^2$"}
 _LATEX |= {"†": r"$\dagger$", "√": r"$\surd$", "µ": r"$\mu$", "|": "$|$", "°": r"$^\circ$", "η": r"$\eta$"}
 

@@ -43,6 +43,7 @@ class Report:
         self.notebook, self.measurements = notebook, load_measurements(folder / "measurements")
         self.claims = judge(self.measurements)
         self.claims["section"] = self.claims["notebook"].str[:2].map(_TITLES)
+        self._timed = self.claims["id"].str.startswith("surrogate.")  # these vary from run to run
 
     def counts(self) -> pd.DataFrame:
         counts = pd.crosstab(self.claims["section"], self.claims["verdict"])
@@ -81,10 +82,13 @@ class Report:
         changed = self.claims[self.claims["other readings"] != ""]
         return Table(changed[["claim", "reading", "verdict", "other readings"]].rename(columns=str.capitalize))
 
-    def sections(self, notebooks: str, folded: bool) -> str:
-        """Markdown: a table per section, linked to its notebook in the folder `notebooks`."""
-        parts = []
-        for (title, name), claims in self.claims.groupby(["section", "notebook"], sort=False):
+    def sections(self, notebooks: str, folded: bool, timed: bool | None = None) -> str:
+        """Markdown: a table per section, linked to its notebook in the folder `notebooks`.
+
+        `timed` keeps only the claims that rest on measured times, or only the others.
+        """
+        parts, chosen = [], self.claims if timed is None else self.claims[self._timed == timed]
+        for (title, name), claims in chosen.groupby(["section", "notebook"], sort=False):
             link, judged = f"[{name}]({notebooks}{name}.ipynb)", claims[claims["verdict"] != NOT_COMPARABLE]
             failed = (judged["verdict"] == NOT_REPRODUCED).sum()
             if folded:
