@@ -6,6 +6,8 @@ metadata. Only cells of timings are tagged to be ignored.
 """
 
 import math
+import os
+import platform
 import re
 from decimal import Decimal
 
@@ -48,6 +50,15 @@ def compare_outputs(self, test, ref, skip_compare=None):
     stored, fresh = texts(ref), texts(test)
     self.comparison_traceback = [f"Stored:\n{stored[:3000]}", f"Fresh:\n{fresh[:3000]}"]
     return agree(stored, fresh, **self.cell.metadata.get("tolerance", {}))
+
+
+def pytest_configure():
+    """Keep the kernels' NumPy to its baseline instructions.
+
+    Optuna and BOHB sort tied values, and NumPy's vectorised sorts order ties differently on each CPU.
+    """
+    if platform.machine().lower() in ("x86_64", "amd64"):
+        os.environ["NPY_DISABLE_CPU_FEATURES"] = "X86_V3 X86_V4 AVX512_ICL AVX512_SPR"
 
 
 def pytest_collection_modifyitems():

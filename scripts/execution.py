@@ -7,6 +7,7 @@ import logging
 import os
 import platform
 import re
+import runpy
 import sys
 import tempfile
 import threading
@@ -131,6 +132,7 @@ def run(notebooks: list[Path], folder: Path, options: argparse.Namespace) -> int
 
 
 def refresh(notebooks: list[Path]) -> int:
+    runpy.run_path(str(PROJECT / "notebooks" / "conftest.py"))["pytest_configure"]()  # as nbval will run them
     for path in notebooks:
         notebook = nbformat.read(path, 4)
         with watching() as usage:

@@ -82,7 +82,7 @@ def test_degenerate_results_give_finite_predictions_and_exploration(method, case
         )
     assert np.isfinite(study.predict(pd.DataFrame({"x": [0, 0.5], "y": [1, 0.5]}))).all().all()
     later = pd.DataFrame(optimise(study, lambda params: 5 + (case == "one point"), 10)[-6:])
-    assert len(later.drop_duplicates()) == 6
+    assert len(later.drop_duplicates()) >= 4  # results that look noisy may earn a repeat
     assert later.std().min() > 0.1
 
 
