@@ -5,13 +5,29 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from almab._cluster import HOME_VARIABLE
 from almab._dispatch import Outcome
 
 _START_SECONDS = 180
+_PLACING_OPTIONS = (
+    "num_cpus",
+    "num_gpus",
+    "memory",
+    "resources",
+    "accelerator_type",
+    "label_selector",
+    "scheduling_strategy",
+)
+
+
+def roomiest(cores: Mapping[str, float], occupied: Iterable[str]) -> str:
+    """The node on which one more worker would have the most cores to itself."""
+    workers = Counter(occupied)
+    return max(sorted(cores), key=lambda node: cores[node] / (workers[node] + 1))
 
 
 def _worker_class() -> type:
@@ -56,16 +72,20 @@ class RayDispatcher:
             self._objective = ray.cloudpickle.dumps(objective)
         except Exception as error:
             raise ValueError(f"objective cannot be sent to workers: {error}") from error
-        # No CPU is reserved by default, or more workers than cores would wait forever.
+        # No CPU is reserved by default, or more workers than cores would wait forever. A token of memory
+        # is, because Ray puts an actor that reserves nothing on a random node, whatever its strategy.
         settings = {
             "num_cpus": 0,
+            "memory": 1024,
             "scheduling_strategy": "SPREAD",
             **options,
             "max_restarts": 0,
             "max_task_retries": 0,
         }
         self._kind = ray.remote(**settings)(_worker_class())
+        self._ray_places = any(options.get(name) for name in _PLACING_OPTIONS)
         self._actors: dict[int, Any] = {}
+        self._nodes: dict[int, str] = {}
         self._running: dict[Any, tuple[int, int, float]] = {}  # reference -> trial, worker, time sent
 
     def __enter__(self) -> "RayDispatcher":
@@ -127,7 +147,8 @@ class RayDispatcher:
         return sorted(outcomes, key=lambda outcome: outcome.finished)
 
     def _hire(self, workers: list[int]) -> None:
-        self._actors |= {worker: self._kind.remote() for worker in workers}
+        for worker in workers:
+            self._actors[worker] = self._kind.options(**self._placement(worker)).remote()
         loading = [self._actors[worker].load.remote(self._objective, sys.path) for worker in workers]
         try:
             self._ray.get(loading, timeout=_START_SECONDS)
@@ -138,5 +159,17 @@ class RayDispatcher:
         except self._ray.exceptions.RayError as error:
             raise RuntimeError(f"A worker could not load the objective: {error}") from error
 
+    def _placement(self, worker: int) -> dict[str, Any]:
+        """Ray's own spreading counts nodes and not cores, which only matters when no cores are reserved."""
+        from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+        if self._ray_places:
+            return {}
+        cores = {node["NodeID"]: node["Resources"].get("CPU", 0) for node in self._ray.nodes() if node["Alive"]}
+        self._nodes[worker] = roomiest(cores, self._nodes.values())
+        # Soft, because the node may have been lost without Ray knowing yet.
+        return {"scheduling_strategy": NodeAffinitySchedulingStrategy(self._nodes[worker], soft=True)}
+
     def _dismiss(self, worker: int) -> None:
+        self._nodes.pop(worker, None)
         self._ray.kill(self._actors.pop(worker))

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import textwrap
 import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pandas as pd
@@ -14,15 +15,26 @@ import psutil
 import pytest
 
 from almab import Real, Study
+from almab._actors import roomiest
 from almab._cluster import ray_session
 
 LINE = {"x": Real(0, 1)}
 
 
+@contextmanager
 def script(code, *arguments, **environment):
+    """A Python process that ends with the block, and its children with it."""
     command = [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    return subprocess.Popen(command, text=True, env=os.environ | environment, **pipes)
+    with subprocess.Popen(command, text=True, env=os.environ | environment, **pipes) as process:
+        try:
+            yield process
+        finally:
+            if process.poll() is None:
+                for member in psutil.Process(process.pid).children(recursive=True):
+                    with suppress(psutil.NoSuchProcess):
+                        member.kill()
+                process.kill()
 
 
 def wait_until(condition, seconds=120):
@@ -37,6 +49,14 @@ def alive(process):
         return process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+def sockets_of(family):
+    sockets = []
+    for process in family:
+        with suppress(psutil.NoSuchProcess):  # a dismissed worker may end at any moment
+            sockets += process.net_connections()
+    return sockets
 
 
 class TestOnOneRay:
@@ -79,9 +99,10 @@ class TestOnOneRay:
         def first_waits_for_four_others(params):
             (tmp_path / str(params["n"])).touch()
             if params["n"] == 0:
-                deadline = time.monotonic() + (1 if synchronous else 60)
-                while len(list(tmp_path.iterdir())) < 5 and time.monotonic() < deadline:
-                    time.sleep(0.02)
+                for wanted, patience in ((2, 60), (5, 1 if synchronous else 60)):
+                    deadline = time.monotonic() + patience
+                    while len(list(tmp_path.iterdir())) < wanted and time.monotonic() < deadline:
+                        time.sleep(0.02)
             return len(list(tmp_path.iterdir()))
 
         for synchronous, seen in ((False, 5), (True, 2)):
@@ -105,10 +126,9 @@ class TestOnOneRay:
     def test_every_socket_is_on_loopback(self):
         Study(LINE, workers=1).run(lambda params: 1.0, 2, progress=False)
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-        sockets = [each for process in filter(alive, family) for each in process.net_connections()]
         addresses = {
             ipaddress.ip_address(end.ip.removeprefix("::ffff:"))
-            for each in sockets
+            for each in sockets_of(family)
             for end in (each.laddr, each.raddr)
             if end
         }
@@ -126,6 +146,17 @@ class TestOnOneRay:
         assert (notebook.simulate(*problem).chosen == here.chosen).all()
 
 
+@pytest.mark.parametrize(
+    ("cores", "expected"),
+    [([1, 1], [4, 4]), ([4, 12], [2, 6]), ([0, 2, 2], [0, 4, 4]), ([0], [8])],
+)
+def test_workers_are_shared_among_nodes_by_their_cores(cores, expected):
+    nodes, placed = dict(zip("abc", cores, strict=False)), []
+    for _ in range(8):
+        placed.append(roomiest(nodes, placed))
+    assert [placed.count(node) for node in nodes] == expected
+
+
 def test_a_wrong_address_is_refused_at_once():
     with pytest.raises(ValueError, match="No Ray cluster answers"):
         Study(LINE).run(lambda params: 1.0, 2, address="127.0.0.1:1", progress=False)
@@ -133,7 +164,8 @@ def test_a_wrong_address_is_refused_at_once():
 
 def test_an_interrupt_is_quiet_and_leaves_no_workers_even_if_ray_was_imported_first(tmp_path):
     code = """
-        import ray, sys, time, almab
+        import ray, signal, sys, time, almab
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
         study = almab.Study({"x": almab.Real(0, 1)}, workers=2, path=sys.argv[1])
         print("made", flush=True)
         try:
@@ -143,17 +175,14 @@ def test_an_interrupt_is_quiet_and_leaves_no_workers_even_if_ray_was_imported_fi
         time.sleep(300)
     """
     with script(code, tmp_path / "s") as process:
-        try:
-            assert process.stdout.readline() == "made\n"
-            wait_until(lambda: len(Study.open(tmp_path / "s").to_frame()) > 4)
-            family = psutil.Process(process.pid).children(recursive=True)
-            listening = {each.laddr.ip for member in filter(alive, family) for each in member.net_connections()}
-            assert listening <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
-            process.send_signal(signal.SIGINT)
-            assert process.stdout.readline() == "False The run was interrupted.\n"
-            wait_until(lambda: not any(map(alive, family)), 30)
-        finally:
-            process.kill()
+        assert process.stdout.readline() == "made\n"
+        wait_until(lambda: len(Study.open(tmp_path / "s").to_frame()) > 4)
+        family = psutil.Process(process.pid).children(recursive=True)
+        listening = {each.laddr.ip for each in sockets_of(family)}
+        assert listening <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
+        process.send_signal(signal.SIGINT)
+        assert process.stdout.readline() == "False The run was interrupted.\n"
+        wait_until(lambda: not any(map(alive, family)), 30)
     assert len(Study.open(tmp_path / "s").pending()) <= 2
 
 
@@ -177,7 +206,7 @@ def test_a_cluster_that_loses_its_second_node(tmp_path):
                 time.sleep(0.05)
             cluster.remove_node(second, allow_graceful=False)
 
-        threading.Thread(target=unplug).start()
+        threading.Thread(target=unplug, daemon=True).start()
         try:
             study.run(objective, 20, address=cluster.address, progress=False)
         finally:
@@ -191,5 +220,4 @@ def test_a_cluster_that_loses_its_second_node(tmp_path):
         output = process.communicate(timeout=240)[0]
     assert "RESULT" in output, output
     done, lost = map(int, output.split("RESULT")[1].split()[:2])
-    assert 1 <= lost <= 3
-    assert done + lost == 20
+    assert (done, lost) == (18, 2)  # equal nodes have two workers each
