@@ -1,7 +1,7 @@
 """What a dispatcher offers, and the virtual clock that stands in for real workers."""
 
 import heapq
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -32,11 +32,10 @@ class Dispatcher(Protocol):
         """Block until something finishes, and return everything that has."""
 
 
-def wait_all(dispatcher: Dispatcher) -> list[Outcome]:
-    outcomes = []
+def wait_all(dispatcher: Dispatcher) -> Iterator[list[Outcome]]:
+    """Outcomes as they arrive, so that each can be stored without waiting for the slowest."""
     while dispatcher.busy:
-        outcomes += dispatcher.wait_any()
-    return outcomes
+        yield dispatcher.wait_any()
 
 
 class VirtualClock:

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from almab._dispatch import Dispatcher, wait_all
+from almab._dispatch import Dispatcher, Outcome, wait_all
 from almab._space import Exhausted
+from almab._trials import Record
 
 if TYPE_CHECKING:
     from almab._study import Study, Trial
@@ -31,6 +32,16 @@ def reason_to_stop(study: "Study", limits: Limits, elapsed: float, rerunning: bo
     return ""
 
 
+def _stored(study: "Study", outcomes: list[Outcome]) -> list[Record]:
+    """An interrupt that lands in the commit must not cost results that exist nowhere else."""
+    try:
+        return study._record(outcomes)
+    except KeyboardInterrupt:
+        pending = {trial.id for trial in study.pending()}
+        study._record([outcome for outcome in outcomes if outcome.id in pending])
+        raise
+
+
 def run_loop(
     study: "Study",
     dispatcher: Dispatcher,
@@ -53,14 +64,16 @@ def run_loop(
                     stop = str(error)
             if not dispatcher.busy:
                 break
-            for record in study._record(wait_all(dispatcher) if synchronous else dispatcher.wait_any()):
-                streak = streak + 1 if record.state == "failed" else 0
-                if streak >= limits.failures:
-                    stop, last_failure = f"{streak} trials failed in a row.", record.reason
-            report()
+            for outcomes in wait_all(dispatcher) if synchronous else [dispatcher.wait_any()]:
+                for record in _stored(study, outcomes):
+                    streak = streak + 1 if record.state == "failed" else 0
+                    if streak >= limits.failures:
+                        stop, last_failure = f"{streak} trials failed in a row.", record.reason
+                report()
     except Exception:
         # A fault on our side, or in the user's rule, must not cost the experiments that are running.
-        study._record(wait_all(dispatcher))
+        for outcomes in wait_all(dispatcher):
+            _stored(study, outcomes)
         raise
     if last_failure:
         study.stop_reason = stop
