@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from almab._algorithm1 import Paper
 from almab._checks import whole
 from almab._dispatch import VirtualClock
-from almab._plots import BLUE, canvas
+from almab._plots import BLUE, canvas, time_unit
 from almab._runner import Limits, run_loop
 from almab._space import Params
 from almab._study import Study
@@ -44,13 +45,19 @@ def advise(study: Study, budget: int | None, workers: Sequence[int], replicates:
     table.insert(2, "speed_up", budget * durations.mean() / table["seconds"])
 
     figure, axes = canvas()
-    axes.errorbar(table["seconds"], table["loss"], 2 * table["loss_se"], fmt="o-", color=BLUE, capsize=3)
+    unit, seconds = time_unit(table["seconds"].max())
+    axes.errorbar(table["seconds"] / seconds, table["loss"], 2 * table["loss_se"], fmt="o-", color=BLUE, capsize=3)
     for row in table.itertuples():
-        axes.annotate(f"K = {row.workers}", (row.seconds, row.loss), (6, 6), textcoords="offset points")
+        axes.annotate(f"K = {row.workers}", (row.seconds / seconds, row.loss), (6, 6), textcoords="offset points")
     loss = "Mean predicted sd" if study._policy.goal == "map" else "Shortfall of the recommendation"
     axes.set(
-        xscale="log", xlabel=f"Simulated time for {budget} trials (s)", ylabel=f"{loss}\n(response units, ± 2 se)"
+        xscale="log",
+        xlabel=f"Simulated time for {budget} trials ({unit})",
+        ylabel=f"{loss}\n(response units, ± 2 se)",
     )
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
     axes.margins(0.12)
     return Advice(table, figure)
 

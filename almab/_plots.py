@@ -1,6 +1,7 @@
 """Pictures of a live study."""
 
 import math
+from textwrap import shorten
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
@@ -9,12 +10,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from almab._factors import Choice, Integer
+from almab._factors import Choice, Integer, Real
+from almab._space import Space
 
 if TYPE_CHECKING:
     from almab._study import Study
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#888888"  # from Okabe and Ito's colour-blind-safe set
+_TIME_UNITS = (("days", 86_400), ("h", 3600), ("min", 60), ("s", 1))
+_SHORTEST_PAUSE = 2  # seconds; less is the time that choosing a trial takes, which should show
 
 
 def canvas(
@@ -95,16 +99,40 @@ def fit(study: "Study") -> Figure:
     return figure
 
 
-def draw_timeline(axes: Any, trials: pd.DataFrame, colour: str = BLUE) -> None:
+def time_unit(seconds: float) -> tuple[str, int]:
+    """The unit in which a span reads best, and its length in seconds."""
+    return next((unit for unit in _TIME_UNITS if seconds >= 3 * unit[1]), _TIME_UNITS[-1])
+
+
+def without_pauses(start: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Starts with the long spells removed in which nothing ran, as between two runs; and where those were."""
+    order = np.argsort(start, kind="stable")
+    idle = np.append(0, start[order][1:] - np.maximum.accumulate((start + duration)[order])[:-1]).clip(0)
+    active = (start + duration).max() - start.min() - idle.sum()
+    cut = np.where(idle > max(active / 4, _SHORTEST_PAUSE), idle, 0)
+    moved = start[order] - cut.cumsum()
+    return moved[np.argsort(order)], moved[cut > 0]
+
+
+def draw_timeline(
+    axes: Any, trials: pd.DataFrame, colour: str = BLUE, unit: tuple[str, int] | None = None
+) -> None:
     timed = trials.dropna(subset="duration")
     if timed.empty:
         raise ValueError("No trial has been timed yet: only those asked for and then told or run have times.")
-    start = (timed["started"] - timed["started"].min()).dt.total_seconds()
+    duration = timed["duration"].to_numpy()
+    start, pauses = without_pauses(
+        (timed["started"] - timed["started"].min()).dt.total_seconds().to_numpy(), duration
+    )
+    name, seconds = unit or time_unit((start + duration).max())
     by_hand = timed["worker"].isna().any()
     colours = np.where(timed["state"] == "failed", ORANGE, colour)
     lanes = timed["id"] if by_hand else timed["worker"].astype(int) + 1
-    axes.barh(lanes, timed["duration"], left=start, color=colours, edgecolor="white", height=0.7)
-    axes.set(xlabel="Time (s)", ylabel="Trial" if by_hand else "Worker")
+    axes.barh(lanes, duration / seconds, left=start / seconds, color=colours, edgecolor="white", height=0.7)
+    for pause in pauses:
+        axes.axvline(pause / seconds, color=GREY, linestyle="--")
+    cuts = ", with pauses cut out at the dashed lines" if len(pauses) else ""
+    axes.set(xlabel=f"Time ({name}){cuts}", ylabel="Trial" if by_hand else "Worker")
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     if (colours == ORANGE).any():
         axes.set_title("Failed trials are orange", fontsize="medium")
@@ -116,20 +144,43 @@ def timeline(study: "Study") -> Figure:
     return figure
 
 
+def _extent(space: Space, members: np.ndarray) -> str:
+    """Where a region lies, by the three factors that confine it most."""
+    limits = []
+    for name, factor, column in zip(space.names, space.factors, members.T, strict=True):
+        if isinstance(factor, Choice):
+            options = [str(factor.options[int(code)]) for code in np.unique(column)]
+            limits.append((len(options) / len(factor.options), f"{name} {shorten(', '.join(options), 40)}"))
+        else:
+            ends = dict.fromkeys(_rounded(end, factor) for end in (column.min(), column.max()))
+            limits.append((np.ptp(factor._to_unit(column)), f"{name} {' to '.join(ends)}"))
+    confining = sorted((share, position) for position, (share, _) in enumerate(limits) if share < 0.9)[:3]
+    return "\n".join(limits[position][1] for position in sorted(p for _, p in confining)) or "everywhere"
+
+
+def _rounded(value: float, factor: Real | Integer) -> str:
+    """To about a hundredth of the range."""
+    size = value * min(factor._span, 1) if factor.log else factor._span
+    return f"{round(value, 1 - math.floor(math.log10(size))) + 0:.12g}"
+
+
 def regions(study: "Study") -> Figure:
     policy, history = study._policy, study._trials.history()
     count = policy.labels.max() + 1
-    figure, axes = canvas(size=(6.4, 3))
-    bottom = np.zeros(count)
+    names = [_literal(_extent(study._space, policy.cover[policy.labels == region])) for region in range(count)]
+    lines = max(name.count("\n") for name in names) + 1
+    figure, axes = canvas(size=(6.4, 1.2 + count * (0.15 + 0.17 * lines)))
+    left = np.zeros(count)
     for state, colour in (("done", BLUE), ("pending", GREY), ("failed", ORANGE)):
         if len(codes := getattr(history, state)):
             trials = np.bincount(policy.regions_of(codes), minlength=count)
-            axes.bar(np.arange(count) + 1, trials, bottom=bottom, color=colour, label=state)
-            bottom += trials
-    axes.set(xlabel="Region (equal parts of the space)", ylabel="Trials", xticks=np.arange(count) + 1)
-    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    if bottom.any():
-        figure.legend(loc="outside right upper", frameon=False)
+            axes.barh(range(count), trials, left=left, color=colour, label=state)
+            left += trials
+    axes.set(xlabel="Trials", ylabel="Region", ylim=(count - 0.5, -0.5))
+    axes.set_yticks(range(count), names, fontsize="small")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if left.any():
+        figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 

@@ -148,6 +148,6 @@ class LiveComparison:
     def figure(self) -> Figure:
         figure, panels = style.panels(1, 2, width=9, height=2.1, sharex=True)
         for axes, (variant, trials) in zip(panels, self.trials.items(), strict=True):
-            draw_timeline(axes, trials, style.look(variant)["color"])
+            draw_timeline(axes, trials, style.look(variant)["color"], ("s", 1))
             axes.set_title(variant, fontsize="medium")
         return self.notebook.figure("live_ray", figure)
