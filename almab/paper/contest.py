@@ -12,12 +12,12 @@ from almab._checks import whole
 from almab.paper import baselines, scores, stepwise
 from almab.paper.almab_dc import almab_dc
 from almab.paper.bohb_peer import BohbPeer
+from almab.paper.curves import Curves, stepwise_curves
 from almab.paper.datasets import data_file
 from almab.paper.engine import Method, Plan, Runs, blocks
 from almab.paper.measured import Benchmark, load_benchmark
 from almab.paper.notebook import Notebook
 from almab.paper.optuna_peers import OptunaPeer
-from almab.paper.streams import Streams
 from almab.paper.style import TS, UCB
 
 TPE = "Optuna (TPE)"
@@ -35,34 +35,6 @@ CASES = {
     "C2": ("airfoil.csv", "minimize", 50, "Drag coefficient"),
     "C3": ("halfcheetah.csv", "maximize", 50, "Return"),
 }
-
-
-@dataclass(frozen=True)
-class Curves:
-    """By cost so far in full evaluations, in the order sent out. Larger `best` is better."""
-
-    best: np.ndarray  # (R, N) the true value at the best reading
-    regret: np.ndarray  # (R, N) cumulative
-    elapsed: np.ndarray  # (R,)
-
-
-def _stepwise_curves(
-    method: str, benchmark: Benchmark, plan: Plan, streams: Streams, replicates: range
-) -> list[Curves]:
-    task, curves = benchmark.task(plan.budget, plan.workers), []
-    for replicate in replicates:
-        trace = stepwise.drive(_STEPWISE[method], task, benchmark.measure, streams, replicate)
-        truth, cost = (
-            benchmark.truth[[benchmark.nearest(params) for params in trace.params]],
-            np.array(trace.fidelities),
-        )
-        # A reading at a higher fidelity outranks any at a lower one.
-        ranks = np.lexsort((-np.arange(len(cost)), np.array(trace.values), cost)).argsort()
-        best = truth[scores.leading(ranks[None].astype(float))[0]]
-        at = np.searchsorted(cost.cumsum(), np.arange(plan.budget) + 1 + 1e-9) - 1
-        regret = np.cumsum(cost * (benchmark.truth.max() - truth))
-        curves.append(Curves(best[None, at], regret[None, at], np.array([max(trace.finished)])))
-    return curves
 
 
 @dataclass(frozen=True)
@@ -105,7 +77,11 @@ class Contest:
     def curves(self, method: str | Method, **streams: Any) -> Curves:
         if isinstance(method, str) and method in _STEPWISE:
             job = partial(
-                _stepwise_curves, method, self.benchmark, self.plan, replace(self.notebook.streams, **streams)
+                stepwise_curves,
+                _STEPWISE[method],
+                self.benchmark,
+                self.plan,
+                replace(self.notebook.streams, **streams),
             )
             parts = [
                 part for block in self.notebook.jobs.map(job, blocks(self.peer_replicates, 5)) for part in block

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from almab.paper import statistics, style
-from almab.paper.contest import TPE, Contest, Curves
+from almab.paper.contest import TPE, Contest
+from almab.paper.curves import Curves
 from almab.paper.style import TS, UCB
 from almab.paper.tables import Table
 
