@@ -1,7 +1,6 @@
 """Pictures of a live study."""
 
 import math
-from textwrap import shorten
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
@@ -32,8 +31,10 @@ def canvas(
     return figure, axes
 
 
-def _literal(text: Any) -> str:
-    return str(text).replace("$", r"\$")
+def _label(text: Any, most: int = 24) -> str:
+    """The user's text, never read as mathematics, and short enough to leave room for the picture."""
+    text = str(text)
+    return (text if len(text) <= most else f"{text[: most - 1]}…").replace("$", r"\$")
 
 
 def progress(study: "Study") -> Figure:
@@ -70,7 +71,7 @@ def response(study: "Study") -> Figure:
         mean, sd = model.predict(space.features(codes))
         if isinstance(factor, Choice):
             axes.errorbar(levels, mean, 2 * sd, fmt="o", color=BLUE, capsize=4)
-            axes.set_xticks(levels, [_literal(factor.options[int(n)]) for n in levels], rotation=25, ha="right")
+            axes.set_xticks(levels, [_label(factor.options[int(n)]) for n in levels], rotation=25, ha="right")
             axes.margins(x=0.2)
         else:
             axes.plot(levels, mean, BLUE)
@@ -80,7 +81,7 @@ def response(study: "Study") -> Figure:
             elif isinstance(factor, Integer):
                 axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         axes.plot(centre[index], best.mean, "*", color=ORANGE, markersize=13, zorder=3)
-        axes.set(xlabel=_literal(name), ylabel="" if index % columns else "Predicted response")
+        axes.set(xlabel=_label(name, 32), ylabel="" if index % columns else "Predicted response")
     for axes in panels.flat[len(space.names) :]:
         axes.set_visible(False)
     figure.suptitle("One factor varied about the recommendation (star): mean ± 2 sd", fontsize="medium")
@@ -150,10 +151,10 @@ def _extent(space: Space, members: np.ndarray) -> str:
     for name, factor, column in zip(space.names, space.factors, members.T, strict=True):
         if isinstance(factor, Choice):
             options = [str(factor.options[int(code)]) for code in np.unique(column)]
-            limits.append((len(options) / len(factor.options), f"{name} {shorten(', '.join(options), 40)}"))
+            limits.append((len(options) / len(factor.options), f"{_label(name)} {_label(', '.join(options))}"))
         else:
             ends = dict.fromkeys(_rounded(end, factor) for end in (column.min(), column.max()))
-            limits.append((np.ptp(factor._to_unit(column)), f"{name} {' to '.join(ends)}"))
+            limits.append((np.ptp(factor._to_unit(column)), f"{_label(name)} {' to '.join(ends)}"))
     confining = sorted((share, position) for position, (share, _) in enumerate(limits) if share < 0.9)[:3]
     return "\n".join(limits[position][1] for position in sorted(p for _, p in confining)) or "everywhere"
 
@@ -167,7 +168,7 @@ def _rounded(value: float, factor: Real | Integer) -> str:
 def regions(study: "Study") -> Figure:
     policy, history = study._policy, study._trials.history()
     count = policy.labels.max() + 1
-    names = [_literal(_extent(study._space, policy.cover[policy.labels == region])) for region in range(count)]
+    names = [_extent(study._space, policy.cover[policy.labels == region]) for region in range(count)]
     lines = max(name.count("\n") for name in names) + 1
     figure, axes = canvas(size=(6.4, 1.2 + count * (0.15 + 0.17 * lines)))
     left = np.zeros(count)

@@ -41,6 +41,11 @@ def _without_unit(name: str) -> str:
     return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", unicodedata.normalize("NFKC", name))
 
 
+def _is_blank(row: list[Any]) -> bool:
+    """Empty, or only dashes: a ruled line, or a row of units where there are none."""
+    return all(isinstance(cell, str) and not cell.strip("-\u2013\u2014") for cell in row)
+
+
 def _starts_with_units(rows: list[list[Any]]) -> bool:
     """Whether the first row has words above every column of numbers that it fills, and nothing above any other."""
     filled = [(str(first), rest) for first, *rest in zip(*rows[:200], strict=True) if not is_missing(first)]
@@ -66,7 +71,7 @@ class Sheet:
         one_of("decimal", decimal, (None, ".", ","))
         self.name, self._decimal = Path(path).name, decimal
         self.cells, self.layout = read_rows(Path(path).expanduser(), encoding, sheet)
-        filled = {number: row for number, row in enumerate(self.cells, 1) if any(cell != "" for cell in row)}
+        filled = {number: row for number, row in enumerate(self.cells, 1) if not _is_blank(row)}
         if not filled:
             raise ValueError(f"{self.name} is empty.")
         top = self._header_row(filled, set(map(key, expect)))

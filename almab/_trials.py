@@ -76,7 +76,9 @@ class Trials:
             record.started, record.finished = times["started"], times["finished"]
 
     def find(self, id: Any, pending: bool = False) -> Record:
-        if isinstance(id, bool) or not isinstance(id, Integral) or not 0 <= int(id) < len(self.records):
+        if isinstance(id, bool) or not isinstance(id, Integral):
+            raise ValueError(f"A trial id is a whole number, such as trial.id, not {id!r}.")
+        if not 0 <= int(id) < len(self.records):
             raise ValueError(f"Unknown trial id {id!r}; the study has {len(self.records)} trials.")
         record = self.records[int(id)]
         if pending and record.state != "pending":

@@ -32,3 +32,15 @@ def test_regions_are_named_by_where_they_lie(space, workers, names):
     study = Study(space, workers=workers)
     study.ask()
     assert [label.get_text() for label in study.plot("regions").axes[0].get_yticklabels()] == names
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["response", "regions"])
+def test_long_names_leave_room_for_the_picture(kind):
+    options = ["a long name " * 12, "another " * 20]
+    study = Study({"factor " * 20: Choice(options)})
+    for value, option in enumerate(options):
+        study.add({"factor " * 20: option}, value)
+    figure = study.plot(kind)
+    figure.draw_without_rendering()
+    assert min(figure.axes[0].get_position().size) > 0.3

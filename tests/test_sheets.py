@@ -28,6 +28,7 @@ SAVED = {
     "empty rows": CLEAN.replace("\n", "\n,,\n\n").encode(),
     "spaces": CLEAN.replace(",", " , ").encode(),
     "thousands": EUROPEAN.replace("1250", "1.250").replace("-3", "−3").encode(),
+    "row of dashes": CLEAN.replace("result\n", "result\n-,,---\n").encode(),
     "units row": CLEAN.replace("result\n", "result\n°C,,kg\n").encode(),
     "full-width": CLEAN.replace("180.5", "１８０．５").encode(),
     "NA": CLEAN.replace("water,\n", "water,NA\n").encode(),
