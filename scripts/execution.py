@@ -2,17 +2,21 @@
 
 import argparse
 import contextlib
+import itertools
 import json
 import logging
+import multiprocessing
 import os
 import platform
 import re
 import runpy
+import signal
 import sys
 import tempfile
 import threading
 import time
 from collections.abc import Iterator
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -69,7 +73,10 @@ def watching() -> Iterator[dict[str, int]]:
 def kernel_settings() -> Config:
     """Local sockets rather than open ports, and time enough for Ray to shut down."""
     sockets = Path(tempfile.gettempdir(), f"almab-kernel-{os.getpid()}")
-    return Config({"KernelManager": {"transport": "ipc", "ip": str(sockets), "shutdown_wait_time": 60}})
+    manager = {"transport": "ipc", "ip": str(sockets), "shutdown_wait_time": 60}
+    # A kernel that is being stopped logs tracebacks of its own. A cell's errors come by another route.
+    quiet = {"extra_arguments": ["--IPKernelApp.log_level=CRITICAL"]}
+    return Config({"KernelManager": manager, "NotebookClient": quiet})
 
 
 def record(folder: Path, notebook: Path, sizes: dict[str, int], usage: dict[str, Any]) -> None:
@@ -87,46 +94,63 @@ def record(folder: Path, notebook: Path, sizes: dict[str, int], usage: dict[str,
     path.write_text(json.dumps(whole, indent=1) + "\n")
 
 
+def execute(notebook: Path, folder: Path, options: argparse.Namespace, bar: bool = False) -> dict[str, int] | str:
+    """What it used, or why it failed."""
+    logging.getLogger("papermill").setLevel(logging.CRITICAL)
+    executed = PROJECT / "build" / "executed" / folder.name / notebook.name
+    executed.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with watching() as usage:
+            papermill.execute_notebook(
+                notebook,
+                executed,
+                parameters_for(notebook, folder, options),
+                progress_bar={"desc": notebook.stem, "leave": False} if bar else False,
+                cwd=notebook.parent,
+                config=kernel_settings(),
+            )
+    except (papermill.PapermillExecutionError, DeadKernelError) as error:
+        cause = "its kernel died" if isinstance(error, DeadKernelError) else f"{error.ename}: {error.evalue}"
+        last_line = re.sub(r"\x1b\[[\d;]*m", "", cause).strip().splitlines()[-1]
+        return f"{last_line}\n    Details: {os.path.relpath(executed)}"
+    return usage
+
+
+def needs_the_machine(notebook: Path) -> bool:
+    """Those that measure times must run alone; so must the report, which reads all before it."""
+    cells = nbformat.read(notebook, 4).cells
+    return "report" in notebook.stem or any("nbval-ignore-output" in c.metadata.get("tags", ()) for c in cells)
+
+
+def outcomes(notebooks: list[Path], folder: Path, options: argparse.Namespace) -> Iterator[dict[str, int] | str]:
+    """In order. A quick notebook keeps one core busy, so two run at once; a larger one spreads its own jobs."""
+    job = partial(execute, folder=folder, options=options)
+    in_pairs = options.quick and not options.replicates and (os.cpu_count() or 1) > 1
+    for alone, group in itertools.groupby(notebooks, lambda path: not in_pairs or needs_the_machine(path)):
+        if alone:
+            yield from (job(notebook, bar=sys.stderr.isatty()) for notebook in group)
+        else:  # an interrupt is left to this process, which then ends the pool
+            with multiprocessing.Pool(2, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+                yield from pool.imap(job, list(group))
+
+
 def run(notebooks: list[Path], folder: Path, options: argparse.Namespace) -> int:
     """A notebook that fails does not stop the others."""
-    logging.getLogger("papermill").setLevel(logging.CRITICAL)
-    executed = PROJECT / "build" / "executed" / folder.name
-    for each in (folder, executed):
-        each.mkdir(parents=True, exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     failed, cold = [], not (folder / ".cache").exists()
-    for number, notebook in enumerate(notebooks, 1):
-        label, parameters = (
-            f"[{number}/{len(notebooks)}] {notebook.stem}",
-            parameters_for(notebook, folder, options),
-        )
-        bar = {"desc": label, "leave": False} if sys.stderr.isatty() else False
-        try:
-            with watching() as usage:
-                papermill.execute_notebook(
-                    notebook,
-                    executed / notebook.name,
-                    parameters,
-                    progress_bar=bar,
-                    cwd=notebook.parent,
-                    config=kernel_settings(),
-                )
-        except (papermill.PapermillExecutionError, DeadKernelError) as error:
-            cause = "its kernel died" if isinstance(error, DeadKernelError) else f"{error.ename}: {error.evalue}"
-            last_line = re.sub(r"\x1b\[[\d;]*m", "", cause).strip().splitlines()[-1]
-            print(
-                f"{label} FAILED: {last_line}\n    Details: {os.path.relpath(executed / notebook.name)}",
-                file=sys.stderr,
-            )
+    for number, (notebook, outcome) in enumerate(
+        zip(notebooks, outcomes(notebooks, folder, options), strict=True), 1
+    ):
+        label = f"[{number}/{len(notebooks)}] {notebook.stem}"
+        if isinstance(outcome, str):
+            print(f"{label} FAILED: {outcome}", file=sys.stderr)
             failed.append(notebook.stem)
             continue
-        print(f"{label}: {usage['seconds']} s", flush=True)
+        print(f"{label}: {outcome['seconds']} s", flush=True)
         defaults = {name: each["default"] for name, each in papermill.inspect_notebook(str(notebook)).items()}
-        sizes = {
-            name: int(parameters.get(name, value))
-            for name, value in defaults.items()
-            if name.endswith(("replicates", "seed"))
-        }
-        record(folder, notebook, sizes, usage | {"cold": cold})
+        settings = defaults | parameters_for(notebook, folder, options)
+        sizes = {name: int(value) for name, value in settings.items() if name.endswith(("replicates", "seed"))}
+        record(folder, notebook, sizes, outcome | {"cold": cold})
     print(f"Failed: {', '.join(failed)}." if failed else f"Results are in {os.path.relpath(folder)}.")
     return len(failed) > 0
 

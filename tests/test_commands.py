@@ -98,12 +98,12 @@ def test_a_wrong_argument_gives_a_short_message(arguments):
     assert len(result.stderr.splitlines()) == 2
 
 
-def test_a_failed_notebook_is_reported_and_the_others_still_run(tmp_path):
+@pytest.mark.parametrize(("size", "replicates"), [(["--replicates", "7"], 7), (["--quick"], 2000)])
+def test_a_failed_notebook_is_reported_and_the_others_still_run(tmp_path, size, replicates):
     result = run_all(
         "sync",
         "mixture",
-        "--replicates",
-        "7",
+        *size,
         "--ray-address",
         "127.0.0.1:1",
         "--output",
@@ -113,7 +113,7 @@ def test_a_failed_notebook_is_reported_and_the_others_still_run(tmp_path):
     assert result.returncode == 1
     assert "09_sync_async FAILED: ValueError: No Ray cluster answers" in result.stderr
     assert "Traceback" not in result.stderr
-    assert ",7," in (tmp_path / "my results/measurements/15_gaussian_mixture.csv").read_text()
+    assert f",{replicates}," in (tmp_path / "my results/measurements/15_gaussian_mixture.csv").read_text()
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
