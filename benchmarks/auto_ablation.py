@@ -6,9 +6,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.stats import gmean
 
 import almab
 from almab.paper.development_problems import development_problems
+from almab.paper.problems import Problem
+from almab.paper.statistics import Estimate
 from almab.paper.stepwise import Task, drive
 from almab.paper.streams import Streams
 from almab.paper.study_peer import StudyPeer
@@ -20,7 +23,6 @@ PARTS: dict[str, tuple[bool, Callable[[Any], object]]] = {
     "The smooth outlook": (True, lambda policy: policy.fitter.outlooks.pop("smooth")),
     "The flexible outlook": (False, lambda policy: setattr(policy.fitter, "presumption", np.inf)),
     "Warping": (False, lambda policy: setattr(policy.fitter, "warps", (0.0,))),
-    "A least gain": (False, lambda policy: setattr(policy, "least_gain", 0.0)),
     "Gradient refinement": (False, lambda policy: setattr(policy, "refines", False)),
 }
 
@@ -32,16 +34,30 @@ def without(part: str | None, task: Task, seed: int) -> StudyPeer:
     return peer
 
 
-def mean_regrets(part: str | None, noisy: bool, seeds: int) -> np.ndarray:
-    means = []
-    for problem in development_problems().values():
-        if bool(problem.noise_sd) == noisy:
-            traces = [
-                drive(partial(without, part), problem.task(4), problem.measure, Streams(1), seed)
-                for seed in range(seeds)
-            ]
-            means.append(np.mean([problem.regret(trace.recommended) for trace in traces]))
-    return np.array(means)
+def regrets(part: str | None, noisy: bool, seeds: int) -> np.ndarray:
+    """(problems, seeds)"""
+
+    def regret(problem: Problem, seed: int) -> float:
+        trace = drive(partial(without, part), problem.task(4), problem.measure, Streams(1), seed)
+        return problem.regret(trace.recommended)
+
+    problems = [problem for problem in development_problems().values() if bool(problem.noise_sd) == noisy]
+    return np.array([[regret(problem, seed) for seed in range(seeds)] for problem in problems])
+
+
+def compared(lesser: np.ndarray, whole: np.ndarray) -> dict[str, object]:
+    """Ratios of mean regret by problem, and their geometric mean with a paired bootstrap over seeds."""
+
+    def ratios(seeds: np.ndarray) -> np.ndarray:
+        return (lesser[:, seeds].mean(1) + 1e-12) / (whole[:, seeds].mean(1) + 1e-12)
+
+    every = np.arange(whole.shape[1])
+    resampled = [gmean(ratios(seeds)) for seeds in np.random.default_rng(0).choice(every, (2000, len(every)))]
+    return {
+        "Regret ratio (geometric mean)": Estimate(gmean(ratios(every)), *np.quantile(resampled, [0.025, 0.975])),
+        "Lowest": ratios(every).min(),
+        "Highest": ratios(every).max(),
+    }
 
 
 def failed_share(avoids: bool, seed: int) -> float:
@@ -57,20 +73,12 @@ def failed_share(avoids: bool, seed: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=12, help="three times as many on the noisy problems")
+    parser.add_argument("--seeds", type=int, default=20, help="three times as many on the noisy problems")
     seeds = {False: (count := parser.parse_args().seeds), True: 3 * count}
-    whole, rows = {noisy: mean_regrets(None, noisy, seeds[noisy]) for noisy in seeds}, []
+    whole, rows = {noisy: regrets(None, noisy, seeds[noisy]) for noisy in seeds}, []
     for part, (noisy, _) in PARTS.items():
-        ratios = mean_regrets(part, noisy, seeds[noisy]) / whole[noisy]
-        row = {"Without": part, "Problems": f"{len(ratios)} {'noisy' if noisy else 'exact'}"}
-        rows.append(
-            row
-            | {
-                "Regret ratio (geometric mean)": np.exp(np.log(ratios).mean()),
-                "Lowest": ratios.min(),
-                "Highest": ratios.max(),
-            }
-        )
+        row = {"Without": part, "Problems": f"{len(whole[noisy])} {'noisy' if noisy else 'exact'}"}
+        rows.append(row | compared(regrets(part, noisy, seeds[noisy]), whole[noisy]))
     print(Table(rows, digits=2).markdown())
     shares = [np.mean([failed_share(avoids, seed) for seed in range(count)]) for avoids in (True, False)]
     print(f"Failed runs: {shares[0]:.0%} when steering away from failures, {shares[1]:.0%} when not.")

@@ -1,6 +1,7 @@
 """Problems on which `auto` was designed and is ablated. None of them is in the comparison with peers."""
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,6 +20,16 @@ def _goldstein_price(a: float, b: float) -> float:
 
 def _styblinski_tang(*x: float) -> float:
     return -sum(v**4 - 16 * v**2 + 5 * v for v in x) / 2
+
+
+def _rosenbrock(*x: float) -> float:
+    return -sum(100 * (b - a**2) ** 2 + (1 - a) ** 2 for a, b in pairwise(x))
+
+
+def _levy(*x: float) -> float:
+    w = 1 + (np.array(x) - 1) / 4
+    middle = ((w[:-1] - 1) ** 2 * (1 + 10 * np.sin(np.pi * w[:-1] + 1) ** 2)).sum()
+    return -(np.sin(np.pi * w[0]) ** 2 + middle + (w[-1] - 1) ** 2 * (1 + np.sin(2 * np.pi * w[-1]) ** 2))
 
 
 def _cusp(a: float, b: float, c: float, *inert: float) -> float:
@@ -61,6 +72,21 @@ def _seeded_hills(seed: int, factors: int, hills: int) -> partial[float]:
     )
 
 
+def _seeded_options(seed: int) -> Problem:
+    """A hill per option, each of its own height and near the others, less a penalty on a whole number."""
+    rng = np.random.default_rng(seed)
+    options, factors, best_count = int(rng.integers(2, 6)), int(rng.integers(2, 4)), rng.integers(7)
+    heights = rng.permutation([1, *rng.uniform(0.6, 0.95, options - 1)])
+    centres = (rng.uniform(0.25, 0.75, factors) + rng.normal(0, 0.15, (options, factors))).clip(0.03, 0.97)
+    sharpness = rng.uniform(2, 15, factors)
+
+    def truth(option: int, count: int, *x: float) -> float:
+        return heights[option] * np.exp(-((x - centres[option]) ** 2) @ sharpness) - (count - best_count) ** 2 / 80
+
+    space = {"option": Choice(list(range(options))), "count": Integer(0, 6), **box(*[(0, 1)] * factors)}
+    return Problem(space, truth, 1.0, 40)
+
+
 def _on_levels(response: partial[float], steps: int, *levels: int) -> float:
     return response(*(level / steps for level in levels))
 
@@ -85,11 +111,14 @@ def development_problems() -> dict[str, Problem]:
         "Camel": Problem(box((-3, 3), (-2, 2)), _camel, 1.0316284535, 40),
         "Goldstein-Price": Problem(box((-2, 2), (-2, 2)), _goldstein_price, -3.0, 40),
         "Styblinski-Tang-3": Problem(box(*[(-5, 5)] * 3), _styblinski_tang, 3 * 39.1661657, 50),
+        "Rosenbrock-3": Problem(box(*[(-2, 2)] * 3), _rosenbrock, 0.0, 50),
+        "Levy-3": Problem(box(*[(-10, 10)] * 3), _levy, 0.0, 50),
         "Cusp, 3 of 7 active": Problem(box(*[(0, 1)] * 7), _cusp, 0.0, 50),
         "Hills-5": Problem(box(*[(0, 1)] * 5), _seeded_hills(1, 5, 3), 1.0, 60),
         "Training": Problem(training, _training, 0.0, 40),
         "Recipes": Problem({"recipe": Choice(list("abcd")), **box((0, 1), (0, 1))}, recipes, 1.0, 45),
         "Suppliers": Problem({"supplier": Choice(list("abcd")), **box(*[(0, 1)] * 3)}, _suppliers, 1.0, 40),
+        **{f"Options-{seed}": _seeded_options(seed) for seed in range(4)},
         "Noisy hills-3": Problem(box(*[(0, 1)] * 3), _seeded_hills(2, 3, 2), 1.0, 45, 0.07),
         "Noisy camel": Problem(box((-2, 2), (-1, 1)), _camel, 1.0316284535, 40, 0.3),
         "Noisy grid-2": _noisy_grid(3, 2, 9, 0.15, 24),
