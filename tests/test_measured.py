@@ -13,7 +13,9 @@ from almab.paper.almab_dc import almab_dc
 from almab.paper.bohb_peer import BohbPeer, truncated_normal
 from almab.paper.contest import METHODS, Contest
 from almab.paper.datasets import data_file
+from almab.paper.development_problems import development_problems
 from almab.paper.engine import Plan, simulate
+from almab.paper.held_out_problems import held_out_problems
 from almab.paper.measured import load_benchmark
 from almab.paper.notebook import Notebook
 from almab.paper.problems import problems
@@ -112,13 +114,16 @@ def test_the_shortlist_loses_nothing_to_a_far_longer_one():
     assert (long - short).mean() < 3 * stats.sem(long - short)
 
 
-@pytest.mark.parametrize("name", list(problems()))
+PROBLEMS = problems() | held_out_problems() | development_problems()
+
+
+@pytest.mark.parametrize("name", list(PROBLEMS))
 def test_a_problems_stated_optimum_is_what_a_global_search_finds(name):
     from scipy.optimize import differential_evolution
 
     from almab._space import Space
 
-    problem = replace(problems()[name], noise_sd=0)
+    problem = replace(PROBLEMS[name], noise_sd=0)
     space = Space(problem.space)
 
     def cost(unit):

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from almab.paper.botorch_peer import BotorchPeer
+from almab.paper.held_out_problems import held_out_problems
 from almab.paper.jobs import Jobs, library_versions
 from almab.paper.optuna_peers import OptunaPeer
 from almab.paper.problems import Problem, problems
@@ -63,6 +64,9 @@ def suggestion_ms(cell: tuple[str, int, int]) -> dict[str, object]:
     They start from the same random results with three trials pending, and run long enough to
     include the refits that `auto` puts off.
     """
+    import torch
+
+    torch.set_num_threads(1)  # it loads after the job's limit is set; spinning threads would count against Optuna
     name, results, seed = cell
     problem, row = problems()[name], {"problem": name, "results": results}
     task, asks = replace(problem, given=()).task(4), max(8, results // 20 + 2)
@@ -84,7 +88,7 @@ def suggestion_ms(cell: tuple[str, int, int]) -> dict[str, object]:
 
 def measure_all(jobs: Jobs, folder: Path, workers: int, seed: int, replicates: int) -> None:
     folder.mkdir(exist_ok=True)
-    regrets(jobs, list(MAKERS), problems(), workers, seed, replicates).to_csv(
+    regrets(jobs, list(MAKERS), problems() | held_out_problems(), workers, seed, replicates).to_csv(
         folder / "runs.csv", index=False, float_format="%.6g"
     )
     cells = [(name, results, seed) for name in ("Branin", "Hartmann-6") for results in (20, 40, 60, 200, 1000)]

@@ -1,4 +1,4 @@
-"""The eight problems on which methods are compared with their peers. All are maximised."""
+"""Eight of the problems on which methods are compared with their peers. All are maximised."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,8 +1,5 @@
 """The loop at work: step by step on P2, and live on Ray."""
 
-import time
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -13,7 +10,6 @@ from almab._plots import BLUE, ORANGE, draw_timeline
 from almab._posterior import Posterior
 from almab._regions import partition
 from almab._runner import Limits, run_loop
-from almab._space import Params
 from almab._study import Study
 from almab._surrogate import GP
 from almab.paper import cases, statistics, style
@@ -22,8 +18,8 @@ from almab.paper.engine import Plan
 from almab.paper.jobs import release_ray, shared_ray
 from almab.paper.notebook import Notebook
 from almab.paper.optuna_peers import OptunaPeer
+from almab.paper.sleeping_polymer import SleepingPolymer
 from almab.paper.stepwise import Task
-from almab.paper.surfaces import polymer_yield
 from almab.paper.tables import Table
 
 
@@ -76,23 +72,6 @@ def steps(notebook: Notebook, workers: int) -> Figure:
         axes.label_outer()
     style.legend_below(figure)
     return notebook.figure("loop_steps", figure)
-
-
-@dataclass(frozen=True)
-class SleepingPolymer:
-    """P1's surface, taking a log-normal time that the setting alone decides."""
-
-    seconds: float
-    spread: float = 0.5
-
-    def outcome(self, params: Params) -> tuple[float, float]:
-        rng = np.random.default_rng([round(1e6 * value) for value in params.values()])
-        return polymer_yield(*params.values()), self.seconds * rng.lognormal(-(self.spread**2) / 2, self.spread)
-
-    def __call__(self, params: Params) -> float:
-        value, duration = self.outcome(params)
-        time.sleep(duration)
-        return value
 
 
 class LiveComparison:

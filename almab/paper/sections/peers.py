@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy.stats import gmean
 
 from almab._checks import one_of
 from almab.paper import statistics, style
 from almab.paper.datasets import PROJECT
+from almab.paper.held_out_problems import held_out_problems
 from almab.paper.jobs import release_ray
 from almab.paper.notebook import Notebook
 from almab.paper.peer_runs import BOTORCH, MAKERS, OPTUNA_GP, measure_all
@@ -52,25 +54,28 @@ class PeerResults:
 
     def standing(self) -> Table:
         """`auto` against whichever GP peer has the lower mean regret on each problem; paired Wilcoxon tests."""
-        rows: dict[str, dict[str, object]] = {
-            problem: {"Problem": problem} for problem in [*self.problems, "Geometric mean"]
+        held_out = list(held_out_problems())
+        groups = {
+            "Geometric mean, seen": [problem for problem in self.problems if problem not in held_out],
+            "Geometric mean, held out": held_out,
+            "Geometric mean, all": self.problems,
         }
+        rows: dict[str, dict[str, object]] = {name: {"Problem": name} for name in [*self.problems, *groups]}
         for rule, label in _RULES.items():
-            ratios = []
+            ratios = {}
             for problem in self.problems:
                 ours = self._sample(problem, AUTO, rule)
                 peer = min((self._sample(problem, method, rule) for method in (OPTUNA_GP, BOTORCH)), key=np.mean)
                 gain = statistics.advantage(ours, peer, paired=True)
-                ratios.append(statistics.ratio(ours, peer))
+                ratios[problem] = statistics.ratio(ours, peer)
                 verdict = "no clear difference" if gain.p >= 0.05 else "better" if gain.effect > 0 else "worse"
                 rows[problem] |= {
-                    f"Regret ratio, {label}": ratios[-1],
+                    f"Regret ratio, {label}": ratios[problem],
                     f"p ({label})": gain.p,
                     f"By {label}": verdict,
                 }
-            rows["Geometric mean"][f"Regret ratio, {label}"] = statistics.exact(
-                np.exp(np.mean([np.log(each.value) for each in ratios]))
-            )
+            for name, members in groups.items():
+                rows[name][f"Regret ratio, {label}"] = statistics.exact(gmean([ratios[m].value for m in members]))
         return self.notebook.table("peers", list(rows.values()))
 
     def right_on_p1(self) -> Table:
@@ -92,7 +97,7 @@ class PeerResults:
         )
 
     def figure(self) -> Figure:
-        figure, panels = style.panels(3, 3, width=3.8, height=2.4, sharey=True)
+        figure, panels = style.panels(3, 4, width=3.8, height=2.4, sharey=True)
         shown = [*((problem, problem, "own", "Regret (response units)") for problem in self.problems)]
         shown.append(("Cost on Hartmann-6", "Hartmann-6", "cpu_ms", "CPU per suggestion (ms)"))
         for axes, (title, problem, column, label) in zip(panels.flat, shown, strict=False):

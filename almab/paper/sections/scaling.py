@@ -65,6 +65,8 @@ class Scaling:
             self.notebook.record(
                 f"{name}.saturates", statistics.ratio(elapsed[8], elapsed[16]), "equal evaluations"
             )
+        durations = contest.benchmark.case.durations
+        taken = {k: 1.0 if durations is None else durations[each.chosen].mean() for k, each in runs.items()}
         return [
             {
                 "Case": name,
@@ -72,6 +74,7 @@ class Scaling:
                 "Final value": statistics.mean(contest.benchmark.sign * best[k][:, -1]),
                 "Speed-up, equal evaluations": throughput[k],
                 "Speed-up, equal quality": quality[k],
+                "Mean duration, over K = 1": taken[k] / taken[1],
             }
             for k in runs
         ]

@@ -53,6 +53,7 @@ def comparison(notebook: Notebook, workers: int) -> Table:
                 "Time for the budget": statistics.mean(each.finished[:, -1]),
                 "Final median loss": statistics.median(finals[variant]),
                 "Final mean loss": statistics.mean(finals[variant]),
+                "Distinct points": np.mean([len(set(design)) for design in each.chosen.tolist()]),
             }
             rows.append(row | ({"p (time)": sooner.p, "p (loss)": better.p} if variant == "Async" else {}))
     return notebook.table("sync_async", rows)
