@@ -25,6 +25,9 @@ Filter = Callable[[np.ndarray], np.ndarray]
 class AutoPolicy(Policy):
     # Attributes, so that benchmarks/auto_ablation.py can turn each part off.
     noisy_above = 0.01  # noise variance, as a share of the results' variance
+    # The least gain worth a run, in standard deviations of the results. Without it runs pile up on the
+    # optimum, the fit follows the pile, and predictions elsewhere become useless.
+    least_gain = 0.003
     refines = True
     avoids_failures = True
     plan_length = 32
@@ -62,7 +65,7 @@ class AutoPolicy(Policy):
         noisy = varies(history.values) and model.prior.noise.item() > self.noisy_above
 
         def improvement(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            return log_expected_improvement(mean - believed.max(), sd)
+            return log_expected_improvement(mean - believed.max() - self.least_gain, sd)
 
         def worthwhile(codes: np.ndarray) -> np.ndarray:  # without noise, a repeat teaches nothing
             return safe(codes) if noisy else safe(codes) & ~among(codes, history.tried)

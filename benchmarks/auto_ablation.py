@@ -23,6 +23,7 @@ PARTS: dict[str, tuple[bool, Callable[[Any], object]]] = {
     "The smooth outlook": (True, lambda policy: policy.fitter.outlooks.pop("smooth")),
     "The flexible outlook": (False, lambda policy: setattr(policy.fitter, "presumption", np.inf)),
     "Warping": (False, lambda policy: setattr(policy.fitter, "warps", (0.0,))),
+    "A least gain": (False, lambda policy: setattr(policy, "least_gain", 0.0)),
     "Gradient refinement": (False, lambda policy: setattr(policy, "refines", False)),
 }
 

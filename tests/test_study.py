@@ -269,6 +269,17 @@ def test_a_large_table_gives_one_of_its_rows(acquisition):
     assert len(pd.DataFrame(optimise(study, bowl, 6)).merge(table)) == 6
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_predictions_stay_useful_long_after_the_optimum_is_found(seed):
+    def hill(params):
+        return np.exp(-6 * (params["x"] - 0.4) ** 2 - 4 * (params["y"] - 0.65) ** 2)
+
+    study = Study(BOX, seed=seed)
+    optimise(study, hill, 50)
+    at = pd.DataFrame(np.random.default_rng(0).random((200, 2)), columns=["x", "y"])
+    assert (study.predict(at)["mean"] - hill(at)).abs().mean() < 0.03
+
+
 def test_plots_html_and_advice_with_awkward_text():
     study = Study({"$<b>^": Real(0, 1), "kind": Choice(["<script>", "$_$"])})
     optimise(study, lambda params: params["$<b>^"], 8)

@@ -1,4 +1,4 @@
-"""Problems chosen after `auto` was settled, and run once. Tune nothing on them, or they tell nothing."""
+"""Problems chosen after `auto` was designed. Tune nothing on them, or they tell nothing."""
 
 import numpy as np
 
