@@ -178,7 +178,7 @@ def _rounded(params: Params, space: Space) -> Params:
     rounded = dict(params)
     for name, factor in zip(space.names, space.factors, strict=True):
         if isinstance(factor, Real) and space.table is None:
-            size = params[name] * min(factor._span, 1) if factor.log else factor._span
+            size = factor._span_near(params[name])
             rounded[name] = float(
                 np.clip(round(params[name], 3 - round(math.log10(size))), factor.low, factor.high)
             )

@@ -37,6 +37,10 @@ class _Range:
     def _span(self) -> float:
         return float(self._scale(self.high) - self._scale(self.low))
 
+    def _span_near(self, value: float) -> float:
+        """The length that rounding is measured against: on a log scale, it shrinks with the value."""
+        return value * min(self._span, 1) if self.log else self._span
+
     def _to_unit(self, values: Any) -> np.ndarray:
         return (self._scale(values) - self._scale(self.low)) / self._span
 

@@ -161,7 +161,7 @@ def _extent(space: Space, members: np.ndarray) -> str:
 
 def _rounded(value: float, factor: Real | Integer) -> str:
     """To about a hundredth of the range."""
-    size = value * min(factor._span, 1) if factor.log else factor._span
+    size = factor._span_near(value)
     return f"{round(value, 1 - math.floor(math.log10(size))) + 0:.12g}"
 
 
