@@ -1,12 +1,10 @@
 """Nothing acknowledged is ever lost, and a file that cannot be trusted is left alone."""
 
-import shutil
 import sqlite3
 import subprocess
 import sys
 import time
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -121,16 +119,3 @@ def test_a_forbidden_function_must_be_given_again(tmp_path):
     with pytest.raises(ValueError, match="forbidden"):
         Study.open(tmp_path / "s").ask()
     assert Study.open(tmp_path / "s", forbidden=lambda params: params["x"] > 0.1).ask().params["x"] <= 0.1
-
-
-@pytest.mark.parametrize("method", ["auto", "paper"])
-def test_a_version_1_file_opens_whole(tmp_path, method):
-    """These files stand for every study that users have stored. Never regenerate them."""
-    study = Study.open(shutil.copy(Path(__file__).with_name("stored") / f"version1_{method}.sqlite", tmp_path))
-    trials = study.to_frame()
-    assert trials["state"].tolist() == ["withdrawn", *["done"] * 11, "failed", "pending"]
-    assert trials["value"][1] == 81.3
-    assert trials["reason"][12] == "leak"
-    assert len(study.history()) == 29
-    assert study.ask().params["temp"] <= 230
-    assert np.isfinite(study.recommend().mean)

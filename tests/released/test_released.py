@@ -1,0 +1,120 @@
+"""What a release promised keeps working. Each JSON file here records one release, and is never edited."""
+
+import inspect
+import json
+import operator
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+
+import almab
+
+PROJECT = Path(__file__).parents[2]
+RELEASES = [json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))]
+
+
+def promised(part):
+    return [pytest.param(*pair, id=pair[0]) for release in RELEASES for pair in release[part].items()]
+
+
+def described(parameter):
+    default = [] if parameter.default is parameter.empty else ["=", repr(parameter.default)]
+    return " ".join([parameter.kind.name.lower(), parameter.name, *default])
+
+
+@pytest.mark.parametrize(("name", "released"), promised("calls"))
+def test_arguments_keep_their_names_places_and_defaults(name, released):
+    today = list(map(described, inspect.signature(operator.attrgetter(name)(almab)).parameters.values()))
+    positional = [each for each in released if each.startswith("positional")]
+    assert today[: len(positional)] == positional
+    assert set(released) <= set(today)
+    assert all(" = " in added for added in set(today) - set(released))
+
+
+@pytest.mark.parametrize(("notebook", "names"), promised("notebook_parameters"))
+def test_notebooks_keep_their_names_and_parameters(notebook, names):
+    cells, defaults = nbformat.read(PROJECT / "notebooks" / f"{notebook}.ipynb", 4).cells, {}
+    exec(next(cell.source for cell in cells if "parameters" in cell.metadata.get("tags", ())), {}, defaults)
+    assert set(names) <= set(defaults)
+
+
+@pytest.mark.parametrize(("notebook", "cells"), promised("copied_cells"))
+def test_copies_of_the_notebooks_for_users_still_run(notebook, cells, tmp_path, monkeypatch):
+    monkeypatch.setenv("ALMAB_OUTPUT", str(tmp_path))
+    code = "\n".join([*cells, "print(best.mean)"])
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert 75 < float(result.stdout.split()[-1]) < 95  # both examples peak in the eighties
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "",
+        "p1 07 report 19_at_the_bench.ipynb",
+        "--quick --replicates 5 --seed 3 --output folder --ray-address 127.0.0.1:6379",
+        "--address 127.0.0.1:6379",
+        "--test 14",
+        "--lab",
+        "--peers",
+        "--refresh 14",
+    ],
+)
+def test_run_all_keeps_its_flags(arguments):
+    command = [sys.executable, PROJECT / "scripts/run_notebooks.py", "--check-arguments", *arguments.split()]
+    assert subprocess.run(command).returncode == 0
+
+
+@pytest.mark.parametrize("method", ["auto", almab.Paper("ucb", 2.0, 2, "grid", "ucb1", 1.0, 0.0)])
+def test_results_keep_their_fields_and_columns(tmp_path, method):
+    space = {"x": almab.Real(0.1, 1, True), "n": almab.Integer(1, 4), "c": almab.Choice(["a", "b"])}
+    study = almab.Study(space, "minimize", method, 2, 0, almab.GP("rbf"), tmp_path / "s", forbidden="n == 4")
+    for _ in range(4):
+        trial = study.ask()
+        assert study.tell(trial.id, trial.params["x"], {"n": 2}) is None
+    added = study.add({"x": 0.5, "n": 1, "c": "a"}, 5.0)
+    study.correct(added.id, 0.5, {"c": "b"})
+    study.withdraw(0, "slip")
+    study.fail(study.ask().id, "leak")
+    waiting = study.add_pending({"x": 0.2, "n": 3, "c": "a"})
+    study = almab.Study.open(tmp_path / "s")
+    assert (study.pending(), study.stop_reason) == ([waiting], "")
+    trials = study.to_frame()
+    assert " ".join(trials) == "id x n c value state reason worker asked started finished duration"
+    assert trials["state"].tolist() == ["withdrawn", *["done"] * 4, "failed", "pending"]
+    assert " ".join(study.history()) == "time event id params value reason"
+    assert list(study.predict(trials)) == ["mean", "sd"]
+    best = study.recommend()
+    assert (list(best.params), type(best.mean), type(best.sd)) == (list(space), float, float)
+    for kind in ("progress", "response", "fit", "timeline", "regions"):
+        assert study.plot(kind).axes
+    advice = study.advise_workers(4, [1, 2], 2)
+    assert " ".join(advice.table) == "workers seconds speed_up loss loss_se"
+    assert advice.figure.axes
+
+
+def test_the_round_trip_keeps_its_fields(tmp_path):
+    (tmp_path / "results.csv").write_text("x,result\n0.2,1\n0.8,\n")
+    plan = almab.next_runs({"x": almab.Real(0, 1)}, tmp_path / "results.csv", count=3)
+    assert (list(plan.runs), len(plan.runs), plan.path.name) == (["x"], 3, "results-2.csv")
+    assert len(plan.study.pending()) == 4
+    pd.testing.assert_series_equal(almab.read_table(plan.path)["x"][2:], plan.runs["x"], check_index=False)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_a_version_1_file_opens_whole(tmp_path, method):
+    """These files stand for every study that users have stored. Never regenerate them."""
+    study = almab.Study.open(shutil.copy(PROJECT / "tests/stored" / f"version1_{method}.sqlite", tmp_path))
+    trials = study.to_frame()
+    assert trials["state"].tolist() == ["withdrawn", *["done"] * 11, "failed", "pending"]
+    assert trials["value"][1] == 81.3
+    assert trials["reason"][12] == "leak"
+    assert len(study.history()) == 29
+    assert study.ask().params["temp"] <= 230
+    assert np.isfinite(study.recommend().mean)
