@@ -9,13 +9,14 @@ import numpy as np
 from scipy.stats import gmean
 
 import almab
-from almab.paper.development_problems import development_problems
-from almab.paper.problems import Problem
-from almab.paper.statistics import Estimate
-from almab.paper.stepwise import Task, drive
-from almab.paper.streams import Streams
-from almab.paper.study_peer import StudyPeer
-from almab.paper.tables import Table
+from almab.paper.claims.statistics import bootstrap
+from almab.paper.figures.tables import Table
+from almab.paper.methods.peers.study import StudyPeer
+from almab.paper.methods.stepwise import drive
+from almab.paper.problems.definitions import Task
+from almab.paper.problems.development import development_problems
+from almab.paper.problems.streams import Streams
+from almab.paper.problems.synthetic import Problem
 
 # part -> whether it is judged on the noisy problems, and how to turn it off
 PARTS: dict[str, tuple[bool, Callable[[Any], object]]] = {
@@ -31,7 +32,7 @@ PARTS: dict[str, tuple[bool, Callable[[Any], object]]] = {
 def without(part: str | None, task: Task, seed: int) -> StudyPeer:
     peer = StudyPeer(task, seed)
     if part:
-        PARTS[part][1](peer.study._policy)
+        PARTS[part][1](peer.study._ledger.policy)
     return peer
 
 
@@ -49,22 +50,21 @@ def regrets(part: str | None, noisy: bool, seeds: int) -> np.ndarray:
 def compared(lesser: np.ndarray, whole: np.ndarray) -> dict[str, object]:
     """Ratios of mean regret by problem, and their geometric mean with a paired bootstrap over seeds."""
 
-    def ratios(seeds: np.ndarray) -> np.ndarray:
-        return (lesser[:, seeds].mean(1) + 1e-12) / (whole[:, seeds].mean(1) + 1e-12)
+    def ratios(lesser: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        return (lesser.mean(0) + 1e-12) / (whole.mean(0) + 1e-12)
 
-    every = np.arange(whole.shape[1])
-    resampled = [gmean(ratios(seeds)) for seeds in np.random.default_rng(0).choice(every, (2000, len(every)))]
+    every = lesser.T, whole.T
     return {
-        "Regret ratio (geometric mean)": Estimate(gmean(ratios(every)), *np.quantile(resampled, [0.025, 0.975])),
-        "Lowest": ratios(every).min(),
-        "Highest": ratios(every).max(),
+        "Regret ratio (geometric mean)": bootstrap(lambda *pair: gmean(ratios(*pair)), *every, draws=2000),
+        "Lowest": ratios(*every).min(),
+        "Highest": ratios(*every).max(),
     }
 
 
 def failed_share(avoids: bool, seed: int) -> float:
     """The response keeps rising into a region where every run fails."""
     study = almab.Study({"x": almab.Real(0, 1), "y": almab.Real(0, 1)}, workers=1, seed=seed)
-    vars(study._policy)["avoids_failures"] = avoids
+    vars(study._ledger.policy)["avoids_failures"] = avoids
     for _ in range(30):
         trial = study.ask()
         x, y = trial.params.values()

@@ -9,7 +9,7 @@ from replicates import peak_megabytes
 from threadpoolctl import threadpool_limits
 
 import almab
-from almab.paper.tables import Table
+from almab.paper.figures.tables import Table
 
 METHODS: dict[str, tuple[str, str | almab.Paper]] = {"auto": ("maximize", "auto"), "auto, map": ("map", "auto")}
 METHODS |= {

@@ -8,12 +8,13 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from almab._acquisition import first_best
-from almab._gpy import gpy_model
-from almab.paper import cases, scores
-from almab.paper.almab_dc import almab_dc
-from almab.paper.engine import Plan, Runs, blocks, simulate
-from almab.paper.streams import NOISE, Streams
+from almab._policy.acquisition import first_best
+from almab._surrogate.gpy import gpy_model
+from almab.paper.claims import scores
+from almab.paper.methods.almab_dc import almab_dc
+from almab.paper.methods.engine import Plan, Runs, blocks, simulate
+from almab.paper.problems import cases
+from almab.paper.problems.streams import NOISE, Streams
 
 
 def peak_megabytes() -> float:

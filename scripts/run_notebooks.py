@@ -10,6 +10,7 @@ from pathlib import Path
 
 PROJECT = Path(__file__).resolve().parents[1]
 NOTEBOOKS = sorted((PROJECT / "notebooks").glob("*.ipynb"))
+_LINT_IMPORTS = "from importlinter.cli import lint_imports_command as main; main(['--no-cache'])"  # it has no -m
 
 
 def notebook_named(word: str) -> Path:
@@ -49,7 +50,7 @@ def arguments() -> argparse.Namespace:
     mode.add_argument(
         "--quick", action="store_true", help="few replicates where they are costly; writes to build/quick"
     )
-    mode.add_argument("--test", action="store_true", help="run ruff, mypy, pytest and nbval")
+    mode.add_argument("--test", action="store_true", help="run ruff, import-linter, mypy, pytest and nbval")
     mode.add_argument("--lab", action="store_true", help="open JupyterLab on the report")
     mode.add_argument(
         "--peers", action="store_true", help="install PyTorch and BoTorch, and measure data/peers again"
@@ -83,7 +84,7 @@ def module(*words: str | Path) -> int:
 
 def fetch_gdsc(notebooks: list[Path]) -> bool:
     """Here rather than in the notebook, so that the download's progress is seen."""
-    from almab.paper.gdsc_download import Unavailable, wheel
+    from almab.paper.problems.gdsc_download import Unavailable, wheel
 
     try:
         if any("gdsc" in path.stem for path in notebooks):
@@ -98,6 +99,8 @@ def check_everything(named: list[Path]) -> int:
     """With notebooks named, only nbval on those."""
     checks = [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"], ["pytest"]]
     failed = [" ".join(check) for check in ([] if named else checks) if module(*check)]
+    if not named and subprocess.run([sys.executable, "-c", _LINT_IMPORTS], cwd=PROJECT).returncode:
+        failed.append("import-linter")
     notebooks = named or NOTEBOOKS
     if not fetch_gdsc(notebooks):
         notebooks = [path for path in notebooks if "gdsc" not in path.stem]

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from almab._study import Study
-from almab.paper.datasets import data_file
+from almab._views.study import Study
 from almab.paper.notebook import output_folder
+from almab.paper.problems.datasets import data_file
 
 
 def bench_files(factors: str, results: str, output: str) -> tuple[str | Path, str | Path, str | Path | None]:

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from almab._cluster import ray_session, restore_home
+from almab._dispatch.cluster import ray_session, restore_home
 
 _ROOT = Path(__file__).parents[2]
 _LIBRARIES = ("numpy", "scipy", "GPy", "scikit-learn", "statsmodels", "optuna", "hpbandster", "botorch", "torch")

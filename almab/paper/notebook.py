@@ -11,13 +11,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from almab._checks import number, whole
-from almab.paper.datasets import PROJECT
-from almab.paper.engine import Case, Method, Plan, Runs, blocks, simulate
+from almab.paper.claims.statistics import Estimate
+from almab.paper.claims.verdicts import Measurement, Measurements, judge, paper_claims, readable, save_measurements
+from almab.paper.figures.tables import Table
 from almab.paper.jobs import Jobs, release_ray
-from almab.paper.statistics import Estimate
-from almab.paper.streams import Streams
-from almab.paper.tables import Table
-from almab.paper.verdicts import Measurement, Measurements, judge, paper_claims, readable, save_measurements
+from almab.paper.methods.engine import Method, Plan, Runs, blocks, simulate
+from almab.paper.problems.datasets import PROJECT
+from almab.paper.problems.definitions import Case
+from almab.paper.problems.streams import Streams
 
 
 def output_folder(output: str | Path = "") -> Path:

@@ -6,14 +6,15 @@ from functools import cached_property
 import pandas as pd
 from matplotlib.figure import Figure
 
-from almab._algorithm1 import Paper
-from almab.paper import statistics, style
-from almab.paper.almab_dc import almab_dc
-from almab.paper.contest import CASES, TPE, Contest
-from almab.paper.engine import Method
+from almab._policy.algorithm1 import Paper
+from almab.paper.claims import statistics
+from almab.paper.contests.computational import CASES, TPE, Contest
+from almab.paper.figures import style
+from almab.paper.figures.tables import Table
+from almab.paper.methods.almab_dc import almab_dc
+from almab.paper.methods.engine import Method
 from almab.paper.notebook import Notebook
 from almab.paper.sections.computational import draw_shortfall
-from almab.paper.tables import Table
 
 
 class Ablation:

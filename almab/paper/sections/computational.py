@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from almab.paper import statistics, style
-from almab.paper.contest import TPE, Contest
-from almab.paper.curves import Curves
-from almab.paper.style import TS, UCB
-from almab.paper.tables import Table
+from almab.paper.claims import statistics
+from almab.paper.claims.curves import Curves
+from almab.paper.contests.computational import TPE, Contest
+from almab.paper.figures import style
+from almab.paper.figures.style import TS, UCB
+from almab.paper.figures.tables import Table
 
 
 def description(contest: Contest) -> Table:

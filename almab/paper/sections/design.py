@@ -8,11 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from almab.paper import scores, statistics, style
-from almab.paper.engine import Case, Method, Plan, Runs
+from almab.paper.claims import scores, statistics
+from almab.paper.figures import style
+from almab.paper.figures.style import UCB
+from almab.paper.figures.tables import Table
+from almab.paper.methods.engine import Method, Plan, Runs
 from almab.paper.notebook import Notebook
-from almab.paper.style import UCB
-from almab.paper.tables import Table
+from almab.paper.problems.definitions import Case
 
 
 def record_scaling(

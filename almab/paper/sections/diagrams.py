@@ -5,9 +5,9 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch
 
-from almab._plots import BLUE, ORANGE, canvas
+from almab._views.plots import BLUE, ORANGE, canvas
+from almab.paper.figures.tables import Table
 from almab.paper.notebook import Notebook
-from almab.paper.tables import Table
 
 Point = tuple[float, float]
 _HALF_WIDTH, _HALF_HEIGHT = 1.25, 0.42

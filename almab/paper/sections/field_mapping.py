@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from almab._algorithm1 import Paper
-from almab._mapping import plan_readings
-from almab._posterior import Posterior
-from almab.paper import baselines, cases, scores, statistics
-from almab.paper.almab_dc import almab_dc
-from almab.paper.engine import Case, Method, Plan, Runs
-from almab.paper.live import LiveRun
+from almab._policy.algorithm1 import Paper
+from almab._policy.mapping import plan_readings
+from almab._surrogate.posterior import Posterior
+from almab.paper.claims import scores, statistics
+from almab.paper.contests.live import LiveRun
+from almab.paper.figures.style import AUTO, UCB
+from almab.paper.figures.tables import Table
+from almab.paper.methods import baselines
+from almab.paper.methods.almab_dc import almab_dc
+from almab.paper.methods.engine import Method, Plan, Runs
 from almab.paper.notebook import Notebook
+from almab.paper.problems import cases
+from almab.paper.problems.definitions import Case
 from almab.paper.sections.design import DesignSection
-from almab.paper.style import AUTO, UCB
-from almab.paper.tables import Table
 
 
 class FieldMapping(DesignSection):

@@ -4,23 +4,25 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from almab._dispatch import VirtualClock
-from almab._factors import Real
-from almab._plots import BLUE, ORANGE, draw_timeline
-from almab._posterior import Posterior
-from almab._regions import partition
-from almab._runner import Limits, run_loop
-from almab._study import Study
-from almab._surrogate import GP
-from almab.paper import cases, statistics, style
-from almab.paper.almab_dc import almab_dc
-from almab.paper.engine import Plan
+from almab._policy.region_bandit import partition
+from almab._space.factors import Real
+from almab._surrogate.model import GP
+from almab._surrogate.posterior import Posterior
+from almab._views.plots import BLUE, ORANGE, draw_timeline
+from almab._views.study import Study
+from almab.paper.claims import statistics
+from almab.paper.figures import style
+from almab.paper.figures.tables import Table
 from almab.paper.jobs import release_ray, shared_ray
+from almab.paper.methods.almab_dc import almab_dc
+from almab.paper.methods.engine import Plan
+from almab.paper.methods.peers.optuna import OptunaPeer
+from almab.paper.methods.peers.study import RandomPeer
+from almab.paper.methods.stepwise import drive
 from almab.paper.notebook import Notebook
-from almab.paper.optuna_peers import OptunaPeer
-from almab.paper.sleeping_polymer import SleepingPolymer
-from almab.paper.stepwise import Task
-from almab.paper.tables import Table
+from almab.paper.problems import cases
+from almab.paper.problems.definitions import Task
+from almab.paper.problems.sleeping_polymer import SleepingPolymer
 
 
 def optuna_is_asynchronous(notebook: Notebook, workers: int = 4) -> bool:
@@ -103,9 +105,10 @@ class LiveComparison:
     def _predicted(self, trials: pd.DataFrame, synchronous: bool) -> float:
         """The virtual clock, given the durations that the objective was set to take."""
         planned = iter(map(self._objective.outcome, trials[["temperature", "catalyst"]].to_dict("records")))
-        clock = VirtualClock(lambda _: next(planned), self.workers)
-        run_loop(self._study(GP("rbf", 0.3, 16.0, 3.2)), clock, Limits(len(trials)), synchronous)
-        return clock.now()
+        task = Task({"x": Real(0, 1)}, len(trials), self.workers)
+        return max(
+            drive(RandomPeer, task, lambda *_: next(planned), self.notebook.streams, 0, synchronous).finished
+        )
 
     def timings(self) -> Table:
         rows = []

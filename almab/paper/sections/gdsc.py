@@ -7,13 +7,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from almab._checks import whole
-from almab._kernels import Prior
-from almab.paper import baselines, gdsc_download, scores, statistics, style
-from almab.paper.almab_dc import almab_dc
-from almab.paper.engine import Case, Plan, Runs, Setup, blocks, simulate
-from almab.paper.gdsc_curves import DESIGNS, Source, viability
+from almab._surrogate.kernels import Prior
+from almab.paper.claims import scores, statistics
+from almab.paper.figures import style
+from almab.paper.figures.tables import Table
+from almab.paper.methods import baselines
+from almab.paper.methods.almab_dc import almab_dc
+from almab.paper.methods.engine import Plan, Runs, blocks, simulate
 from almab.paper.notebook import Notebook
-from almab.paper.tables import Table
+from almab.paper.problems import gdsc_download
+from almab.paper.problems.definitions import Case, Setup
+from almab.paper.problems.gdsc_curves import DESIGNS, Source, viability
 
 _METHODS = {"GP-UCB": almab_dc(), "Equal Spacing": baselines.equal_spacing, "Random": baselines.random_choice}
 # The paper gives no GP here. Ours has P1's length-scale, half the utility's range as sd, and almost no noise.

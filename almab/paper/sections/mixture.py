@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from almab._acquisition import first_best
-from almab.paper import statistics
+from almab._policy.acquisition import first_best
+from almab.paper.claims import statistics
+from almab.paper.claims.verdicts import paper_value
+from almab.paper.figures.tables import Table
 from almab.paper.notebook import Notebook
-from almab.paper.streams import NOISE
-from almab.paper.tables import Table
-from almab.paper.verdicts import paper_value
+from almab.paper.problems.streams import NOISE
 
 
 def arm_means(arms: int) -> np.ndarray:

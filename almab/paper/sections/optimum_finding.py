@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from almab._algorithm1 import Paper
-from almab.paper import baselines, cases, scores, statistics, surfaces
-from almab.paper.almab_dc import almab_dc
-from almab.paper.d_optimal import d_optimal, gaussian_peak, two_logistics
-from almab.paper.engine import Case, Method, Plan, Runs
-from almab.paper.live import LiveRun
+from almab._policy.algorithm1 import Paper
+from almab.paper.claims import scores, statistics
+from almab.paper.contests.live import LiveRun
+from almab.paper.figures.style import AUTO, UCB
+from almab.paper.figures.tables import Table
+from almab.paper.methods import baselines
+from almab.paper.methods.almab_dc import almab_dc
+from almab.paper.methods.d_optimal import d_optimal, gaussian_peak, two_logistics
+from almab.paper.methods.engine import Method, Plan, Runs
 from almab.paper.notebook import Notebook
+from almab.paper.problems import cases, surfaces
+from almab.paper.problems.definitions import Case
 from almab.paper.sections.design import DesignSection
-from almab.paper.style import AUTO, UCB
-from almab.paper.tables import Table
 
 
 class OptimumFinding(DesignSection):

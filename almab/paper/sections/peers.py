@@ -9,14 +9,15 @@ from matplotlib.figure import Figure
 from scipy.stats import gmean
 
 from almab._checks import one_of
-from almab.paper import statistics, style
-from almab.paper.datasets import PROJECT
-from almab.paper.held_out_problems import held_out_problems
+from almab.paper.claims import statistics
+from almab.paper.contests.synthetic import BOTORCH, MAKERS, OPTUNA_GP, measure_all
+from almab.paper.figures import style
+from almab.paper.figures.style import AUTO
+from almab.paper.figures.tables import Table
 from almab.paper.jobs import release_ray
 from almab.paper.notebook import Notebook
-from almab.paper.peer_runs import BOTORCH, MAKERS, OPTUNA_GP, measure_all
-from almab.paper.style import AUTO
-from almab.paper.tables import Table
+from almab.paper.problems.datasets import PROJECT
+from almab.paper.problems.held_out import held_out_problems
 
 _RULES = {"own": "own recommendation", "same": "best reading"}
 

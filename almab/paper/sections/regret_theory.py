@@ -4,14 +4,16 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.optimize import minimize_scalar
 
-from almab._algorithm1 import Paper
-from almab._posterior import Posterior
-from almab._regions import partition
-from almab.paper import cases, statistics, style, theory
-from almab.paper.almab_dc import almab_dc
-from almab.paper.engine import Plan
+from almab._policy.algorithm1 import Paper
+from almab._policy.region_bandit import partition
+from almab._surrogate.posterior import Posterior
+from almab.paper.claims import statistics, theory
+from almab.paper.figures import style
+from almab.paper.figures.tables import Table
+from almab.paper.methods.almab_dc import almab_dc
+from almab.paper.methods.engine import Plan
 from almab.paper.notebook import Notebook
-from almab.paper.tables import Table
+from almab.paper.problems import cases
 
 
 def worker_counts(notebook: Notebook, settings: list[list[float]], budget: int) -> Table:

@@ -5,12 +5,20 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from almab._plots import canvas
-from almab.paper.datasets import PROJECT
+from almab._views.plots import canvas
+from almab.paper.claims.verdicts import (
+    NOT_COMPARABLE,
+    NOT_REPRODUCED,
+    RULE,
+    VERDICTS,
+    judge,
+    load_measurements,
+    readable,
+)
+from almab.paper.figures.tables import Table
 from almab.paper.notebook import Notebook
+from almab.paper.problems.datasets import PROJECT
 from almab.paper.sections.takeaways import takeaways
-from almab.paper.tables import Table
-from almab.paper.verdicts import NOT_COMPARABLE, NOT_REPRODUCED, RULE, VERDICTS, judge, load_measurements, readable
 
 _COLOURS = ("#0072B2", "#56B4E9", "#D55E00", "#882255", "#CCCCCC", "#FFFFFF")
 _TITLES = {

@@ -6,13 +6,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.optimize import curve_fit
 
-from almab.paper import scores, statistics, style, theory
-from almab.paper.almab_dc import almab_dc
-from almab.paper.contest import CASES, Contest
+from almab.paper.claims import scores, statistics, theory
+from almab.paper.claims.verdicts import paper_value
+from almab.paper.contests.computational import CASES, Contest
+from almab.paper.figures import style
+from almab.paper.figures.tables import Table
+from almab.paper.methods.almab_dc import almab_dc
 from almab.paper.notebook import Notebook
 from almab.paper.sections.design import record_scaling
-from almab.paper.tables import Table
-from almab.paper.verdicts import paper_value
 
 LAWS = {"Amdahl": theory.amdahl, "Gustafson": theory.gustafson}
 

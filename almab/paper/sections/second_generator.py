@@ -10,14 +10,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from almab._checks import one_of
-from almab.paper import cases, statistics
-from almab.paper.contest import Contest
+from almab.paper.claims import statistics
+from almab.paper.contests.computational import Contest
+from almab.paper.figures.style import UCB
+from almab.paper.figures.tables import Table
 from almab.paper.notebook import Notebook
+from almab.paper.problems import cases
 from almab.paper.sections.design import DesignSection
 from almab.paper.sections.field_mapping import FieldMapping
 from almab.paper.sections.optimum_finding import DoseFinding
-from almab.paper.style import UCB
-from almab.paper.tables import Table
 
 _SEED_OFFSET = 2026  # so that the methods' own random choices are fresh too
 

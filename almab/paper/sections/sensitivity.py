@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from almab.paper import statistics, style
-from almab.paper.contest import CASES, METHODS, TPE, Contest
+from almab.paper.claims import statistics
+from almab.paper.contests.computational import CASES, METHODS, TPE, Contest
+from almab.paper.figures import style
+from almab.paper.figures.style import TS, UCB
+from almab.paper.figures.tables import Table
 from almab.paper.notebook import Notebook
-from almab.paper.style import TS, UCB
-from almab.paper.tables import Table
 
 _FIRST_FITTED = 10
 

@@ -7,14 +7,33 @@ import numpy as np
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
-from almab._actors import RayDispatcher
-from almab.paper import statistics
-from almab.paper.contest import Contest
-from almab.paper.engine import Plan, blocks
+from almab._dispatch.ray_workers import RayDispatcher
+from almab._dispatch.wait_for_any import run_loop
+from almab._space.space import Params
+from almab.paper.claims import statistics
+from almab.paper.contests.computational import Contest
+from almab.paper.figures.tables import Table
 from almab.paper.jobs import shared_ray
+from almab.paper.methods.engine import Plan, blocks
+from almab.paper.methods.peers.sklearn_ucb import SURROGATES, SklearnUcb
+from almab.paper.methods.stepwise import Budgeted, drive, seed_of
 from almab.paper.notebook import Notebook
-from almab.paper.surrogate_loop import SURROGATES, optimise, simulate_loop
-from almab.paper.tables import Table
+from almab.paper.problems.definitions import Case, Task
+from almab.paper.problems.streams import Streams
+
+
+def simulate_loop(
+    surrogate: str, case: Case, plan: Plan, seconds: float, streams: Streams, replicates: range
+) -> np.ndarray:
+    """The best value, the elapsed time with decisions charged to it, and CPU time per decision: (R, 3)."""
+
+    def measure(params: Params, fidelity: float, noise: float, duration: float) -> tuple[float, float]:
+        return case.truth[0, params["row"]], seconds * duration
+
+    make = partial(SklearnUcb, surrogate=surrogate, features=case.setup.features)
+    task = Task({}, plan.budget, plan.workers)
+    traces = (drive(make, task, measure, streams, replicate, charged=True) for replicate in replicates)
+    return np.array([(max(trace.values), max(trace.finished), trace.cpu_seconds) for trace in traces])
 
 
 class SurrogateScaling:
@@ -73,19 +92,20 @@ class SurrogateScaling:
         truth, streams, rows = self.case.truth[0], self.notebook.streams, []
         durations = self.seconds * streams.durations(range(1), self.budget)[0]
 
-        def objective(job: tuple[int, float]) -> float:
-            time.sleep(job[1])
-            return truth[job[0]]
+        def objective(job: tuple[int, Params, float]) -> float:
+            time.sleep(durations[job[0]])
+            return truth[job[1]["row"]]
 
         for name, count in cells:
             predicted = simulate_loop(name, self.case, Plan(self.budget, count), self.seconds, streams, range(1))[
                 0, 1
             ]
             ray = shared_ray(self.notebook.jobs.ray_address)
+            chooser = SklearnUcb(Task({}, self.budget, count), seed_of(streams, 0), name, self.case.setup.features)
             with RayDispatcher(ray, objective, count, None, {}) as pool, threadpool_limits(1):
-                real = optimise(
-                    name, self.case.setup.features, durations, pool, streams.seed * 10_007, lambda _: None
-                )[1]
+                began = pool.now()
+                run_loop(Budgeted(chooser, self.budget), pool)
+                real = pool.now() - began
             rows.append(
                 {
                     "Surrogate": name,

@@ -3,15 +3,17 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from almab._algorithm1 import Paper
-from almab.paper import baselines, scores, statistics, style
-from almab.paper.almab_dc import almab_dc
-from almab.paper.cases import Survey
-from almab.paper.engine import Plan, Runs
-from almab.paper.live import LiveRun
+from almab._policy.algorithm1 import Paper
+from almab.paper.claims import scores, statistics
+from almab.paper.contests.live import LiveRun
+from almab.paper.figures import style
+from almab.paper.figures.style import AUTO
+from almab.paper.figures.tables import Table
+from almab.paper.methods import baselines
+from almab.paper.methods.almab_dc import almab_dc
+from almab.paper.methods.engine import Plan, Runs
 from almab.paper.notebook import Notebook
-from almab.paper.style import AUTO
-from almab.paper.tables import Table
+from almab.paper.problems.cases import Survey
 
 PAPER_STARTS = 10
 _EXTRA = f"{AUTO} (extra)"

@@ -4,13 +4,16 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import integrate, stats
 
-from almab.paper import baselines, cases, statistics, style
-from almab.paper.engine import Plan
+from almab.paper.claims import statistics
+from almab.paper.figures import style
+from almab.paper.figures.tables import Table
+from almab.paper.methods import baselines
+from almab.paper.methods.engine import Plan
 from almab.paper.notebook import Notebook
+from almab.paper.problems import cases
 from almab.paper.sections.design import DesignSection
 from almab.paper.sections.field_mapping import FieldMapping
 from almab.paper.sections.optimum_finding import DoseFinding, Polymer
-from almab.paper.tables import Table
 
 
 def expected_longest(workers: int, spread: float) -> float:

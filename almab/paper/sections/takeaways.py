@@ -1,8 +1,8 @@
 """Ten lines for a practitioner. The numbers are the run's own; the words were written for the paper-scale run."""
 
-from almab.paper.statistics import short
-from almab.paper.style import UCB
-from almab.paper.verdicts import Measurements
+from almab.paper.claims.statistics import short
+from almab.paper.claims.verdicts import Measurements
+from almab.paper.figures.style import UCB
 
 
 def takeaways(measurements: Measurements) -> list[str]:

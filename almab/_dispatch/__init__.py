@@ -1,0 +1,1 @@
+"""Who evaluates: the WaitForAny loop, on Ray or on a virtual clock."""

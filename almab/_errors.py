@@ -1,0 +1,5 @@
+"""Errors that cross layers."""
+
+
+class Exhausted(ValueError):
+    """There is nothing more to run: no setting is left, or a limit was reached."""

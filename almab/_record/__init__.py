@@ -1,0 +1,1 @@
+"""What happened: the event log on disk, and the trials that it describes."""

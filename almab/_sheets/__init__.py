@@ -1,0 +1,1 @@
+"""Spreadsheets in and out. Only a study's public methods are used."""

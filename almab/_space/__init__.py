@@ -1,0 +1,1 @@
+"""What may be tried: factors, and the rules that confine them."""

@@ -1,0 +1,1 @@
+"""The study, which joins the layers below it."""

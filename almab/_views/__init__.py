@@ -1,0 +1,1 @@
+"""What a study shows: plots, and advice on workers. Only its public methods are used."""

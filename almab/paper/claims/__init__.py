@@ -1,0 +1,1 @@
+"""The paper's values, our scores and statistics, and the verdicts."""

@@ -1,0 +1,1 @@
+"""Optimisers that `stepwise.drive` can ask and tell."""

@@ -1,0 +1,47 @@
+"""Optuna's samplers at their defaults, which already take running trials into account."""
+
+import warnings
+from typing import Any
+
+from almab._space.factors import Choice, Factor, Integer
+from almab._space.space import Params
+from almab.paper.problems.definitions import Task
+
+
+def _distribution(factor: Factor) -> Any:
+    from optuna import distributions
+
+    if isinstance(factor, Choice):
+        return distributions.CategoricalDistribution(factor.options)
+    kind = distributions.IntDistribution if isinstance(factor, Integer) else distributions.FloatDistribution
+    return kind(factor.low, factor.high, log=factor.log)
+
+
+class OptunaPeer:
+    """`sampler` names a class in `optuna.samplers`. Recommends its best trial, as Optuna does."""
+
+    def __init__(self, task: Task, seed: int, sampler: str) -> None:
+        import optuna
+
+        optuna.logging.set_verbosity(optuna.logging.ERROR)
+        warnings.filterwarnings("ignore", category=optuna.exceptions.ExperimentalWarning)
+        self._space = {name: _distribution(factor) for name, factor in task.space.items()}
+        self._study = optuna.create_study(
+            direction="maximize", sampler=getattr(optuna.samplers, sampler)(seed=seed)
+        )
+        self._asked: list[Any] = []
+
+    def add(self, params: Params, value: float) -> None:
+        from optuna.trial import create_trial
+
+        self._study.add_trial(create_trial(params=params, distributions=self._space, value=value))
+
+    def ask(self) -> tuple[Params, float]:
+        self._asked.append(self._study.ask(self._space))
+        return self._asked[-1].params, 1.0
+
+    def tell(self, id: int, value: float) -> None:
+        self._study.tell(self._asked[id], value)
+
+    def recommend(self) -> Params:
+        return self._study.best_params

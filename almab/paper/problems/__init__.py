@@ -1,0 +1,1 @@
+"""What methods are run on."""
