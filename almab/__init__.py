@@ -1,11 +1,28 @@
 """Choose expensive experiments for parallel workers. The names in `__all__` are the public interface."""
 
+from almab._errors import Notice
 from almab._policy.algorithm1 import Paper
 from almab._sheets.round_trip import next_runs
 from almab._sheets.table import read_table
-from almab._space.factors import Choice, Integer, Real
-from almab._surrogate.model import GP
+from almab._space.factors import Choice, Integer, Levels, Real
+from almab._space.responses import Bound, Response
+from almab._surrogate.options import GP
+from almab._views.replay import replay
 from almab._views.study import Study
 
-__all__ = ["GP", "Choice", "Integer", "Paper", "Real", "Study", "next_runs", "read_table"]
+__all__ = [
+    "GP",
+    "Bound",
+    "Choice",
+    "Integer",
+    "Levels",
+    "Notice",
+    "Paper",
+    "Real",
+    "Response",
+    "Study",
+    "next_runs",
+    "read_table",
+    "replay",
+]
 __version__ = "0.1.0"

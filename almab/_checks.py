@@ -1,5 +1,6 @@
 """Argument checks that name what is wrong."""
 
+import difflib
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -25,3 +26,10 @@ def whole(name: str, value: Any, *, least: int | None = None) -> int:
 def one_of(name: str, value: Any, options: Collection[Any]) -> None:
     if value not in list(options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+
+
+def nearest_hint(word: Any, options: Collection[Any]) -> str:
+    """A sentence that offers the option most like `word`, or nothing."""
+    folded = {str(option).casefold(): option for option in options}
+    found = difflib.get_close_matches(str(word).casefold().strip(), folded, 1)
+    return f" Did you mean {folded[found[0]]!r}?" if found else ""

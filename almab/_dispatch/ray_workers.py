@@ -32,6 +32,13 @@ def roomiest(cores: Mapping[str, float], occupied: Iterable[str]) -> str:
 
 def _worker_class() -> type:
     # Defined in a function so that Ray sends it whole: nodes need not have almab, nor spend time importing it.
+    def plain(result: Any) -> Any:
+        if type(result).__name__ == "Bound":
+            return result
+        if not hasattr(result, "__float__"):
+            raise TypeError(f"The objective must return a number, or a dict of them, not {result!r:.100}.")
+        return float(result)
+
     class Worker:
         def load(self, objective: bytes, paths: list[str]) -> None:
             from ray import cloudpickle
@@ -41,13 +48,17 @@ def _worker_class() -> type:
             sys.path += [path for path in paths if path not in sys.path]
             self.objective = cloudpickle.loads(objective)
 
-        def evaluate(self, params: dict[str, Any]) -> tuple[float, float, float | None, str | None]:
+        def evaluate(self, params: dict[str, Any]) -> tuple[float, float, Any, str | None]:
             started, value, reason = time.time(), None, None
             try:
                 result = self.objective(params)
-                if not hasattr(result, "__float__"):
-                    raise TypeError(f"The objective must return a number, not {result!r:.100}.")
-                value = float(result)
+                if isinstance(result, Mapping):
+                    value = {
+                        name: each if isinstance(each, str | bool | None) else plain(each)
+                        for name, each in result.items()
+                    }
+                else:
+                    value = plain(result)
             except (Exception, SystemExit):
                 reason = traceback.format_exc()
             return started, time.time(), value, reason

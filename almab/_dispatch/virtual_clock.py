@@ -10,7 +10,7 @@ from almab._dispatch.wait_for_any import Outcome
 class VirtualClock:
     """Evaluates at once, then jumps to each completion. `evaluate(job)` gives (value, duration)."""
 
-    def __init__(self, evaluate: Callable[[Any], tuple[float, float]], workers: int) -> None:
+    def __init__(self, evaluate: Callable[[Any], tuple[Any, float]], workers: int) -> None:
         self.workers = workers
         self._evaluate = evaluate
         self._time = 0.0

@@ -15,7 +15,7 @@ class Outcome:
     worker: int
     started: float
     finished: float
-    value: float | None = None
+    value: Any = None
     reason: str | None = None
 
 

@@ -6,6 +6,8 @@ from scipy.special import erfcx, ndtr
 from almab._surrogate.posterior import Belief, Posterior
 
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
+_SURPRISES = np.linspace(-4, 4, 21)  # a reading's distance from its prediction, in standard deviations
+_WEIGHTS = np.exp(-(_SURPRISES**2) / 2) / np.exp(-(_SURPRISES**2) / 2).sum()
 
 
 def first_best(scores: np.ndarray, scale: float | np.ndarray = 1.0) -> np.ndarray:
@@ -22,17 +24,32 @@ def scheduled_beta(candidates: int, step: int, delta: float = 0.1) -> float:
     return float(2 * np.log(candidates * step**2 * np.pi**2 / (6 * delta)))
 
 
-def log_expected_improvement(gap: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """log E[max(gap + sd Z, 0)], finite far into the tail, and its derivatives by gap and by sd."""
+def log_expected_improvement(gap: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """log E[max(gap + sd Z, 0)], finite far into the tail."""
     z = np.maximum(gap / sd, -1e4)
-    tail = np.minimum(z, 0)
-    mills = np.sqrt(np.pi / 2) * erfcx(-tail / np.sqrt(2))
-    # Below zero, the density is factored out of all three terms.
-    density = np.where(z > 0, np.exp(-0.5 * np.clip(z, 0, 30) ** 2) / _ROOT_TWO_PI, 1)
-    probability = np.where(z > 0, ndtr(z), mills)
-    unit = np.maximum(density + z * probability, 1e-12)
-    value = np.log(unit * sd) - np.where(z > 0, 0, 0.5 * tail**2 + np.log(_ROOT_TWO_PI))
-    return value, probability / (unit * sd), density / (unit * sd)
+    size = np.abs(z)
+    # That of -|z|, with the density factored out; the other side follows by symmetry.
+    tail = np.maximum(1 - size * np.sqrt(np.pi / 2) * erfcx(size / np.sqrt(2)), 1e-12) / _ROOT_TWO_PI
+    return np.where(
+        z > 0,
+        np.log(sd * (size + tail * np.exp(-0.5 * np.minimum(size, 30) ** 2))),
+        np.log(sd * tail) - 0.5 * z**2,
+    )
+
+
+def expected_improvement(gap: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    z = np.maximum(gap / sd, -30)
+    return np.maximum(sd * (z * ndtr(z) + np.exp(-0.5 * np.minimum(z, 30) ** 2) / _ROOT_TWO_PI), 0)
+
+
+def knowledge_gradient(posterior: Posterior, points: np.ndarray) -> np.ndarray:
+    """(R, S): the expected rise in the best posterior mean among `points` (S, D), from one reading at each."""
+    belief = posterior.at(points[None])
+    shift = posterior.covariance(belief, belief) / np.sqrt(belief.variance + posterior.prior.noise)[:, None]
+    behind = (belief.mean - belief.mean.max(1, keepdims=True))[..., None]
+    return sum(
+        weight * (behind + surprise * shift).max(1) for surprise, weight in zip(_SURPRISES, _WEIGHTS, strict=True)
+    )
 
 
 def joint_draw(posterior: Posterior, belief: Belief, rng: np.random.Generator) -> np.ndarray:

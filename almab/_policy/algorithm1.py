@@ -95,9 +95,7 @@ def _score(
     elif options.acquisition == "ei":
         best = np.where(posterior.pending, -np.inf, posterior.values).max(1, keepdims=True, initial=-np.inf)
         gap = belief.mean - np.where(np.isinf(best), posterior.prior_mean, best)
-        score = np.exp(
-            acquisition.log_expected_improvement(gap, sd + 1e-12 * np.sqrt(posterior.prior.variance))[0]
-        )
+        score = np.exp(acquisition.log_expected_improvement(gap, sd + 1e-12 * np.sqrt(posterior.prior.variance)))
     else:
         scheduled = acquisition.scheduled_beta(candidates, posterior.n + 1)
         beta = scheduled if isinstance(options.beta, str) else options.beta

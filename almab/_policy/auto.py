@@ -1,149 +1,261 @@
-"""`method="auto"`: knowledge gradient where noise matters, log-EI where it doesn't, planned IPV for a map."""
+"""`method="auto"`: expected improvement; the knowledge gradient where noise makes repeats pay; IPV for a map."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
-from almab._policy.acquisition import first_best, log_expected_improvement, variance_reduction
+from almab._errors import Exhausted
+from almab._policy.acquisition import first_best
 from almab._policy.auto_fit import Fitter
-from almab._policy.base import History, Note, Policy
-from almab._policy.mapping import plan_readings
-from almab._policy.search import Score, climb, knowledge_gradient
-from almab._space.space import among
-from almab._surrogate.kernels import Prior
-from almab._surrogate.model import Model, varies
+from almab._policy.base import Policy, Request
+from almab._policy.choosing import preference
+from almab._policy.history import History, Note
+from almab._policy.mapping import plan_readings, shortlist
+from almab._policy.outlook import Outlook
+from almab._policy.search import Score, refine
+from almab._space.domain import Domain
+from almab._space.space import among, distinct
+from almab._surrogate.condensing import representatives
+from almab._surrogate.kernels import Prior, squared_distances
+from almab._surrogate.model import Model
 from almab._surrogate.posterior import Posterior, pieces
+from almab._surrogate.scaling import varies
 
-_POOL, _STARTS, _CONTENDERS, _PLANNED_AMONG = 256, 4, 48, 512
-# Standard deviations taken off a prediction before it is recommended, by whether results are noisy.
-# An exact result is a certainty that a prediction must clearly beat.
-_CAUTION = {True: 0.25, False: 1.0}
+_POOL, _CONTENDERS, _SCREENED, _STANDING = 128, 32, 512, 400
+_PLATE_OPTIONS, _PLATE_WELLS = 8, 8
+_RADII, _FINE_RADII = np.geomspace(0.1, 0.004, 3), np.geomspace(0.1, 1e-4, 24)
 Filter = Callable[[np.ndarray], np.ndarray]
+X: dict = dict(  # noqa: C408
+    start=4, noisy=0.01, kgtables=False
+)
 
 
 class AutoPolicy(Policy):
     # Attributes, so that benchmarks/auto_ablation.py can turn each part off.
-    noisy_above = 0.01  # noise variance, as a share of the results' variance
-    # The least gain worth a run, in standard deviations of the results. Without it runs pile up on the
-    # optimum, the fit follows the pile, and predictions elsewhere become useless.
-    least_gain = 0.003
-    refines = True
     avoids_failures = True
     plan_length = 32
 
     def __init__(self, *common: Any) -> None:
         super().__init__(*common)
-        self.fitter = Fitter(self)
+        self.noisy_above = X["noisy"]  # noise variance, as a share of the results' variance
+        self.fitters = [Fitter(self.space, response, self.gp) for response in self.responses]
+        self._latest: tuple[Any, list[Model | None]] = None, []
 
-    def model(self, history: History) -> Model:
-        return self.fitter.model(history, self.fitter.fit(history, thorough=True))
+    @property
+    def initial_runs(self) -> int:
+        return super().initial_runs if self.goal == "map" or X["start"] is None else X["start"]
 
-    def recommend(self, history: History, model: Model) -> np.ndarray:
-        caution = _CAUTION[model.prior.noise.item() > self.noisy_above]
+    def has_started(self, history: History) -> bool:
+        """Equal results say nothing of where to go, so runs keep spreading until one differs."""
+        telling = any(varies(column[~np.isnan(column)]) for column in history.values.T)
+        return super().has_started(history) and (self.all_fixed or (telling and len(history.done) >= 4))
 
-        def cautious(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            return mean - caution * sd, np.ones_like(mean), np.full_like(sd, -caution)
+    def _fits(self, history: History, thorough: bool = False) -> tuple[list[Note | None], list[Model | None]]:
+        fits = list(history.latest("fits") or [None] * len(self.fitters))
+        every = [fitter.usable(history.readings(column)) for column, fitter in enumerate(self.fitters)]
+        for column, (fitter, readings) in enumerate(zip(self.fitters, every, strict=True)):
+            if not len(readings) and not self.all_fixed:
+                fits[column] = None
+            elif thorough or fitter.is_due(fits[column], readings, history.revision):
+                rng = np.random.default_rng([self.seed, len(readings), column])
+                fits[column] = fitter.fit(readings, fits[column], history.revision, rng, thorough)
+        if self._latest[0] != (key := (fits, len(history.done), history.revision)):  # a batch shares its models
+            parts = zip(self.fitters, every, fits, strict=True)
+            self._latest = key, [fitter.model(readings, fit) if fit else None for fitter, readings, fit in parts]
+        return fits, self._latest[1]
 
+    def models(self, history: History) -> list[Model | None]:
+        return self._fits(history, thorough=True)[1]
+
+    def recommend(
+        self, history: History, models: Sequence[Model | None], domain: Domain, weights: np.ndarray
+    ) -> np.ndarray:
         safe = self._likely_to_work(history)
-        pool, values = self._scored(
-            model.posterior(), cautious, _kept(self._recommendable(history), safe), safe, 1e-12
-        )
-        return pool[values.argmax()]
+        pool = _preferred(self.recommendable(history, domain, 512), safe)
+        score = _only_where(preference(self.space, self.responses, models, weights, pool), safe, pool)
+        return refine(score, domain, pool, np.random.default_rng(self.seed), _FINE_RADII)[0][0]
 
-    def _suggest(
-        self, history: History, rng: np.random.Generator, remaining: int | None
-    ) -> tuple[np.ndarray, Note]:
-        fit = self.fitter.fit(history)
-        model, safe = self.fitter.model(history, fit), self._likely_to_work(history)
+    def _suggest(self, history: History, request: Request, rng: np.random.Generator) -> tuple[np.ndarray, Note]:
+        fits, models = self._fits(history)
+        note: Note = {} if fits == history.latest("fits") else {"fits": fits}
+        if check := self._check(history, request, fits):
+            return check[0], note | {"checks": check[1]}
         if self.goal == "map":
-            codes, note = self._map(history, model.posterior(self.features(history.pending)), rng, remaining, safe)
-            return codes, note | {"fit": fit}
-        posterior = model.posterior(self.features(history.pending))
-        believed = posterior.mean_at(posterior.sent)[0].round(10)
-        leaders = np.vstack([history.done, history.pending])[np.argsort(-believed, kind="stable")[:5]]
-        noisy = varies(history.values) and model.prior.noise.item() > self.noisy_above
+            codes, plan = self._map(history, cast(Model, models[0]), request, rng)
+            return codes, note | plan
+        return self._best(history, models, request, rng)[0], note
 
-        def improvement(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            return log_expected_improvement(mean - believed.max() - self.least_gain, sd)
+    def _best(
+        self, history: History, models: Sequence[Model | None], request: Request, rng: np.random.Generator
+    ) -> tuple[np.ndarray, float]:
+        """The setting with most to gain, and the logarithm of that gain."""
+        domain, features = request.domain, self.space.features
+        standing, pending = self._standing(history, domain), features(history.pending)
+        outlook = Outlook(self.responses, models, pending, features(standing))
+        noisy = (self.repeats or X["kgtables"]) and outlook.noise_share > self.noisy_above
+        barred, safe = self.barred(history, request), self._likely_to_work(history)
 
         def worthwhile(codes: np.ndarray) -> np.ndarray:  # without noise, a repeat teaches nothing
-            return safe(codes) if noisy else safe(codes) & ~among(codes, history.tried)
+            return safe(codes) & ~among(codes, barred if noisy else history.tried)
 
-        pool = self.space.pool(rng, _POOL, leaders)
-        pool = _kept(_only(pool, self.eligible(pool, history)), worthwhile)
-        pool, values = self._scored(posterior, improvement, pool, worthwhile, 0 if noisy else 1e-4)
-        if noisy:
-            ranked = np.argsort(-values.round(7), kind="stable")
-            # The best by EI crowd together in a continuous space, so half are taken from further down.
-            half, stride = _CONTENDERS // 2, 8 if self.space.candidates is None else 1
-            pool = pool[np.append(ranked[:half], ranked[half::stride][:half])]
-            values = knowledge_gradient(posterior, self.features(np.vstack([pool, leaders[:2]])))[: len(pool)]
-        return pool[first_best(values)], {"fit": fit}
-
-    def _scored(
-        self, posterior: Posterior, score: Score, pool: np.ndarray, wanted: Filter, tolerance: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The pool and its scores, with refined copies of its best points unless `tolerance` is 0."""
-
-        def scores_of(codes: np.ndarray) -> np.ndarray:
-            mean, variance = posterior.moments(self.features(codes)[None])
-            return score(mean[0], np.sqrt(variance[0] + 1e-16))[0]
-
-        scores, space = scores_of(pool), self.space
-        if not (tolerance and self.refines and space.candidates is None and space.numeric.any()):
-            return pool, scores
-        # A pool's first half is spread out and its second local: start from the best of each.
-        halves = np.array_split(np.arange(len(pool)), 2)
-        starts = pool[
-            np.concatenate([h[np.argsort(-scores[h].round(7), kind="stable")[: _STARTS // 2]] for h in halves])
-        ]
-        refined = space.moved(
-            starts, climb(posterior, score, self.features(starts), space.numeric[space.owner], tolerance)
+        options = max(
+            int(f.count) if not is_number else 0
+            for f, is_number in zip(self.space.factors, self.space.numeric, strict=True)
         )
-        refined = refined[space.allowed(refined) & wanted(refined)]
-        return np.vstack([refined, pool]), np.append(scores_of(refined), scores)
+        pool = domain.pool(
+            rng, max(_POOL, options), standing[outlook.leaders()] if len(standing) else self.leaders(history)
+        )
+        wanted = worthwhile(pool)
+        pool = pool[wanted if wanted.any() else self.eligible(pool, history, request)]
+        if len(pool) > 2 * _SCREENED and any(model and len(model.prior.noise) > 3 for model in models):
+            rough = Outlook(self.responses, [model and model.rough for model in models], pending, outlook.standing)
+            pool = pool[
+                np.sort(np.argsort(-rough.log_gain(features(pool)).round(8), kind="stable")[: _SCREENED // 2])
+            ]
+
+        def score(codes: np.ndarray) -> np.ndarray:
+            gains = np.hstack([outlook.log_gain(features(part[0])) for part in pieces(codes[None], 8192)])
+            return gains if codes is pool else np.where(worthwhile(codes), gains, -np.inf)
+
+        by_reading = noisy and outlook.is_simple and len(standing)
+        ranked, gains = refine(score, domain, pool, rng, _RADII[: 0 if by_reading else None])
+        if not by_reading:
+            return ranked[0], gains[0]
+        # The best by improvement crowd together in a continuous space, so half come from further down.
+        half, stride = _CONTENDERS // 2, 6 if domain.candidates is None else 1
+        contenders = np.vstack([ranked[:half], ranked[half::stride][:half]])
+        return contenders[first_best(outlook.value_of_reading(features(contenders)))], gains[0]
+
+    def _standing(self, history: History, domain: Domain) -> np.ndarray:
+        """The settings to beat: those done or pending, as today's rules and fixed values would have them."""
+        done = history.done
+        if len(done) > _STANDING:
+            merits = [
+                np.nan_to_num(r.merit(v), nan=-np.inf)
+                for r, v in zip(self.responses, history.values.T, strict=True)
+            ]
+            done = done[np.unique(np.concatenate([representatives(m, _STANDING // len(merits)) for m in merits]))]
+        codes = np.vstack([done, history.pending])
+        codes = np.where(self.space.measured, domain.held, codes)
+        usable = domain.settable(codes)
+        if usable.all() or self.space.table is not None:
+            return codes[usable]
+        return np.vstack([codes[usable], domain.nearest(codes[~usable])])
+
+    def _check(self, history: History, request: Request, fits: list[Note | None]) -> tuple[np.ndarray, int] | None:
+        """A reading that looks wild may be a true, narrow peak. It gets one more run, at its setting or the nearest."""
+        wild = {id for fit in fits if fit for id in fit["wild"]}
+        for id in sorted(wild and wild - {note.get("checks") for note in history.notes}):
+            setting, domain = history.done[history.ids == id], request.domain
+            if (
+                not domain.allowed(setting := np.where(self.space.measured, domain.held, setting)).all()
+                and domain.fixed
+            ):
+                continue
+            pool = domain.candidates
+            if pool is None:
+                pool = np.vstack(
+                    [
+                        domain.nearest(setting),
+                        domain.beside(setting.repeat(32, 0), np.random.default_rng(id), 0.01),
+                    ]
+                )
+            if len(pool := pool[~among(pool, self.barred(history, request))]):
+                return pool[first_best(-squared_distances(*map(self.space.features, (setting, pool)))[0])], id
+        return None
+
+    def shared_values(
+        self, history: History, request: Request, names: Sequence[str], count: int
+    ) -> dict[str, Any]:
+        """The value under which the first few wells, each believed in turn, promise the most together."""
+        rng, domain = np.random.default_rng([self.seed, len(history.notes)]), request.domain
+        modelled = self.has_started(history) and self.goal != "map"
+        models, offered, trial = self._fits(history)[1] if modelled else [], [], history
+        for _ in range(_PLATE_OPTIONS // 2 if modelled else 1):  # what single runs would choose
+            offered.append(
+                self._best(trial, models, request, rng)[0] if modelled else self.suggest(trial, request)[0]
+            )
+            trial = replace(trial, pending=np.vstack([trial.pending, offered[-1]]))
+        shared = np.isin(self.space.names, names)
+        settings = distinct(np.where(shared, np.vstack([*offered, rng.permutation(domain.cover)]), np.nan))
+        worth: list[tuple[float, dict[str, Any]]] = []
+        for values in self.space.all_params(settings[:200]):
+            plate = Domain(self.space, domain.fixed | values, self.seed, absent=set(names) - set(values))
+            if (
+                plate.candidates is None
+                or (~among(plate.candidates, self.barred(history, request))).sum() >= count
+            ):
+                if not modelled:
+                    return values
+                worth.append((self._plate_worth(history, models, plate, min(count, _PLATE_WELLS), rng), values))
+            if len(worth) == _PLATE_OPTIONS:
+                break
+        if not worth:
+            raise Exhausted(f"No value of {', '.join(names)} leaves {count} different settings to try.")
+        return max(worth, key=lambda pair: round(pair[0], 6))[1]
+
+    def _plate_worth(
+        self, history: History, models: Sequence[Model | None], plate: Domain, wells: int, rng: np.random.Generator
+    ) -> float:
+        features, total = self.space.features, -np.inf
+        open_domain = Domain(
+            self.space, {n: v for n, v in plate.fixed.items() if self.space.measured[self.space.names.index(n)]}
+        )
+        standing = self._standing(history, open_domain)  # the same to beat for every plate
+        pool, pending = plate.pool(rng, _POOL, self.leaders(history)), history.pending
+        points = features(pool[rng.permutation(len(pool))[:_SCREENED]])
+        standing, pending = features(standing), features(pending)
+        for _ in range(wells):
+            gains = Outlook(self.responses, models, pending, standing).log_gain(points)
+            total, well = np.logaddexp(total, gains.max()), points[first_best(gains)]
+            standing, pending = np.vstack([standing, well]), np.vstack([pending, well])
+        return float(total)
 
     def _likely_to_work(self, history: History) -> Filter:
         """Smooth success and failure over the space, and keep to where success is the likelier."""
         if not len(history.failed) or not self.avoids_failures:
             return lambda codes: np.ones(len(codes), bool)
         prior = Prior.shared("matern32", 0.3 * np.sqrt(len(self.space.names)), 1.0, 0.1)
-        outcomes = Posterior(prior, self.features(np.vstack([history.done, history.failed]))[None])
-        outcomes.observe(np.repeat([1.0, -1.0], [len(history.done), len(history.failed)])[None], 0.5)
+        stride = -(-(len(history.done) + len(history.failed)) // _STANDING)
+        worked, failed = history.done[::-stride], history.failed[::-stride]
+        outcomes = Posterior(prior, self.space.features(np.vstack([worked, failed]))[None])
+        outcomes.observe(np.repeat([1.0, -1.0], [len(worked), len(failed)])[None], 0.5)
 
         def safe(codes: np.ndarray) -> np.ndarray:
-            margin = np.hstack([outcomes.mean_at(part)[0] for part in pieces(self.features(codes)[None])])
+            margin = np.hstack(
+                [outcomes.mean_at(self.space.features(part[0])[None])[0] for part in pieces(codes[None])]
+            )
             return (margin > 0.2) & ~among(codes, history.failed)
 
         return safe
 
     def _map(
-        self, history: History, posterior: Posterior, rng: np.random.Generator, remaining: int | None, safe: Filter
+        self, history: History, model: Model, request: Request, rng: np.random.Generator
     ) -> tuple[np.ndarray, Note]:
-        planned = np.array(history.notes[-1].get("plan", []) if history.notes else [])
-        if self.all_fixed and len(planned) and len(planned) == remaining and not len(history.failed):
-            return planned[0], {"plan": planned[1:].tolist()}  # no result can change a fixed model's variance
-        pool = self.space.pool(rng, _PLANNED_AMONG)
-        pool = _kept(_only(pool, self.eligible(pool, history)), safe)
-        if len(pool) > _PLANNED_AMONG:
-            reference = posterior.at(self.reference[None])
-            parts = [
-                variance_reduction(posterior, posterior.at(part), reference)
-                for part in pieces(self.features(pool)[None])
+        planned = np.array(history.notes[-1].get("plan", []) if history.notes else [], dtype=float)
+        # No result can change a fixed model's variance, so its plan stands.
+        stands = self.all_fixed and not (len(history.failed) or request.domain.fixed or request.batch)
+        if not (stands and len(planned) and len(planned) == request.remaining):
+            posterior = model.central.posterior.believing(self.space.features(history.pending))
+            pool = request.domain.pool(rng, _SCREENED)
+            pool = _preferred(pool[self.eligible(pool, history, request)], self._likely_to_work(history))
+            pool = pool[shortlist(posterior, self.space.features(pool), self.reference, _SCREENED, rng)]
+            count = min(request.remaining or 2, self.plan_length)  # with no end in sight, look one reading ahead
+            planned = pool[
+                plan_readings(posterior, self.space.features(pool), self.reference, count, self.repeats)
             ]
-            best = np.argsort(-np.hstack(parts)[0].round(12), kind="stable")[: _PLANNED_AMONG // 2]
-            pool = pool[np.union1d(best, rng.integers(len(pool), size=_PLANNED_AMONG // 2))]
-        count = min(remaining or 2, self.plan_length)  # with no end in sight, look one reading ahead
-        planned = pool[plan_readings(posterior, self.features(pool), self.reference, count, self.repeats)]
-        return planned[0], {"plan": planned[1:].tolist()} if self.all_fixed else {}
+        return planned[0], {
+            "plan": [[code if code == code else None for code in row] for row in planned[1:].tolist()]
+        } if stands else {}
 
 
-def _only(pool: np.ndarray, keep: np.ndarray) -> np.ndarray:
-    return pool if keep.all() else pool[keep]  # the same array keeps its cached features
-
-
-def _kept(pool: np.ndarray, prefer: Filter) -> np.ndarray:
+def _preferred(pool: np.ndarray, prefer: Filter) -> np.ndarray:
     """The preferred part of the pool, or all of it if none is."""
     keep = prefer(pool)
-    return _only(pool, keep) if keep.any() else pool
+    return pool[keep] if keep.any() else pool
+
+
+def _only_where(score: Score, wanted: Filter, start: np.ndarray) -> Score:
+    return lambda codes: score(codes) if codes is start else np.where(wanted(codes), score(codes), -np.inf)

@@ -1,109 +1,202 @@
-"""The surrogate of `auto`: two outlooks, each refitted from where it last stood. The evidence decides.
+"""The surrogate of `auto`: one Matérn GP, averaged over samples of its hyperparameters.
 
-A few noisy results cannot pin down hyperparameters, and a fit that follows them loses more than it
-gains. So a smooth, noisy outlook with firm priors is presumed, until a flexible one explains the
-results clearly better.
+The evidence also decides how much to warp the response, and whether a reading is wild. A fit is
+stored as a note: the mode, the samples, the warp, the wild trials, and what it had seen.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from almab._policy.base import History, Note, Policy
-from almab._surrogate.evidence import JITTER, Evidence, Outlook
-from almab._surrogate.kernels import Prior
-from almab._surrogate.model import Model, Scaling, varies
+from almab._policy.history import Note
+from almab._space.responses import Response
+from almab._space.space import Space
+from almab._surrogate.condensing import representatives
+from almab._surrogate.evidence import JITTER, Evidence, Hyperprior, block_distances
+from almab._surrogate.kernels import Prior, squared_distances
+from almab._surrogate.model import Model
+from almab._surrogate.options import GP, fixed_lengths
+from almab._surrogate.readings import Readings
+from almab._surrogate.scaling import Scaling, varies
 
-SMOOTH = Outlook("rbf", 0.22, length_variance=0.06, signal_variance=0.5, noise=0.2, noise_tail=2, least_noise=0.02)
-FLEXIBLE = Outlook(
-    "matern52", 0.25, length_variance=0.3, signal_variance=2.25, noise=0.02, noise_tail=0.7, least_noise=1e-9
-)
 WARPS = (0.0, 0.3, 1.0, 3.0, 10.0)
 _FITTED_RESULTS = 200  # a fit is cubic in these
-_ALWAYS_REFIT = 60  # beyond this many results, a fit waits for 5% more
+_FEWEST_TO_DOUBT, _MOST_WILD = 8, 3
+U: dict = dict(  # noqa: C408
+    kernel="matern52", members=12, steps=6, level=None, reluct=1.0, wild=7.0, screen=3.3, warps=WARPS
+)
+
+
+@dataclass(frozen=True)
+class _Explanation:
+    """One account of the readings: a warp, the rows that are wild, and the best hyperparameters for the rest."""
+
+    warp: float
+    wild: tuple[int, ...]
+    mode: np.ndarray
+    score: float
+    evidence: Evidence
 
 
 class Fitter:
-    """A fit is a note: a warp and `_evidence` logs per outlook, which one leads, and the results it saw."""
+    """Of one response."""
 
-    presumption = 3.0  # log odds in favour of the smooth outlook
+    def __init__(self, space: Space, response: Response, gp: GP) -> None:
+        self._space, self._response, self._gp = space, response, gp
+        self._lengths, self._kernel = fixed_lengths(gp, space), gp.kernel or U["kernel"]
+        self.all_fixed = None not in (gp.variance, gp.noise_sd) and not np.isnan(self._lengths).any()
+        self._fit_level = gp.mean is None and not self.all_fixed
+        # Values in the user's units would not survive a warp, and a map or a target is judged in them.
+        given = (gp.variance, gp.noise_sd, gp.mean) != (None, None, None)
+        self.warps = WARPS[:1] if given or response.goal == "map" or response.target is not None else U["warps"]
+        self.members, self.wild_cost = U["members"], U["wild"]
+        self._memo: dict[Any, Any] = {}
 
-    def __init__(self, policy: Policy) -> None:
-        self._policy, gp = policy, policy.gp
-        outlooks = {"smooth": SMOOTH, "flexible": FLEXIBLE}
-        if policy.goal == "map" or policy.all_fixed:  # a map's variance should not presume smoothness
-            del outlooks["smooth"]
-        self.outlooks = {name: replace(each, kernel=gp.kernel or each.kernel) for name, each in outlooks.items()}
-        self._fit_level = gp.mean is None and not policy.all_fixed
-        # Values given in the user's units would not survive a warp, and a map is judged in those units.
-        plain = policy.goal == "map" or (gp.variance, gp.noise_sd, gp.mean) != (None, None, None)
-        self.warps = WARPS[:1] if plain else WARPS
+    def usable(self, readings: Readings) -> Readings:
+        """A reading a little beyond what is possible counts as at that end; one far beyond is left out."""
+        low, high = self._response.possible
+        inside = readings.values.clip(low, high)
+        if (inside == readings.values).all():
+            return readings
+        width = high - low if np.isfinite(high - low) else np.ptp(inside)
+        return replace(readings, values=inside)[np.abs(readings.values - inside) <= 0.1 * width + 3 * readings.sd]
 
-    def fit(self, history: History, thorough: bool = False) -> Note:
-        policy, results = self._policy, len(history.done)
-        fit = history.latest("fit") or {"leader": "flexible", "results": 0, "round": 0} | {
-            name: {"warp": 0.0, "logs": each.typical(policy.space.numeric).tolist()}
-            for name, each in self.outlooks.items()
+    def is_due(self, fit: Note | None, readings: Readings, revision: int) -> bool:
+        """A long study waits for a few more results, unless one lies far outside all before."""
+        if fit is None or fit["revision"] != revision:
+            return True
+        old, grown = readings.values[: fit["results"]], len(readings) - fit["results"]
+        return grown > 0 and (grown >= len(old) / 25 or np.ptp(readings.values) > 1.5 * np.ptp(old))
+
+    def fit(
+        self,
+        readings: Readings,
+        last: Note | None,
+        revision: int,
+        rng: np.random.Generator,
+        thorough: bool = False,
+    ) -> Note:
+        start = np.zeros(len(self._lengths) + 2)
+        note: Note = {"results": len(readings), "revision": revision, "warp": 0.0, "wild": [], "round": 0}
+        if self.all_fixed or not varies(readings.values):
+            return note | {"mode": start.tolist(), "samples": [start.tolist()]}
+        cold = last is None or len(readings) > max(1.5 * last["results"], last["results"] + 8)
+        last = last or note | {"mode": start}
+        some = readings[self._fitted_rows(readings, last["wild"])]
+        best = self._explain(some, last, thorough or (cold and len(some) > 8))
+        count = max(1, min(self.members, round(self.members * (48 / len(readings)) ** 2)))
+        count, steps = (2 * count - (count == 1), 3 * U["steps"]) if thorough else (count, U["steps"])
+        return note | {
+            "warp": best.warp,
+            "wild": some.ids[list(best.wild)].tolist(),
+            "round": last["round"] + 1,
+            "mode": best.mode.tolist(),
+            "samples": best.evidence.samples(best.mode, count, steps, rng).tolist(),
         }
-        grown = abs(results - fit["results"])
-        due = thorough or grown >= (1 if results <= _ALWAYS_REFIT else results / 20)
-        if policy.all_fixed or not due or not varies(history.values):
-            return fit
-        thorough = thorough or grown > max(results / 2, 2 * policy.initial_runs)  # results were imported
-        some = _subset(policy.sign * history.values)
-        features = policy.features(history.done[some])
 
-        def improved(name: str, state: Note) -> tuple[float, Note]:
-            scaling = Scaling.of(history.values, policy.sign, policy.gp, state["warp"])
-            scaled = scaling.forward(history.values[some])
-            evidence = Evidence(self.outlooks[name], features, scaled, policy.space.owner, self._fit_level)
-            logs, score = evidence.maximise(*self._start(state, scaling), 60 if thorough else 20)
-            reluctance = np.log1p(state["warp"]) + (state["warp"] > 0)  # a warp must earn its place
-            score += scaling.log_slope(history.values[some]) - reluctance + self.presumption * (name == "smooth")
-            return score, state | {"logs": logs.tolist()}
+    def _fitted_rows(self, readings: Readings, wild: list[int]) -> np.ndarray:
+        """In a long study, a sample; with the worst reading and those in doubt, so that they are examined."""
+        merit = self._response.merit(readings.values)
+        doubtful = [merit.argmin(), *np.flatnonzero(np.isin(readings.ids, wild))]
+        return np.union1d(representatives(merit, _FITTED_RESULTS), doubtful)
 
-        best = {name: improved(name, fit[name]) for name in self.outlooks}
-        for _ in range(len(self.warps) if thorough else 1):
-            champion = best["flexible"]
-            rivals = self._rivals(champion[1])
-            for rival in rivals if thorough else [rivals[fit["round"] % len(rivals)]]:
-                if (found := improved("flexible", rival))[0] > best["flexible"][0] + 0.01:
-                    best["flexible"] = found
-            if best["flexible"] is champion:
+    def _explain(self, readings: Readings, last: Note, thorough: bool) -> _Explanation:
+        distances, n = block_distances(readings.features, self._space.owner), len(readings)
+
+        def explained(warp: float, wild: tuple[int, ...], start: np.ndarray) -> _Explanation:
+            keep = np.delete(np.arange(n), wild)
+            rest, among = readings[keep], distances.reshape(-1, n, n)[:, keep][:, :, keep] if wild else distances
+            scaling = self._scaling(rest, warp)
+            # For the fit a bound is a vague reading; `Model` then gives it its exact meaning.
+            errors = rest.errors(scaling) + 0.25 * (rest.side != 0)
+            parts = among.reshape(len(distances), -1), scaling.forward(rest.values), errors
+            evidence = Evidence(self._kernel, self._hyperprior(scaling), *parts, self._fit_level)
+            mode, score = evidence.mode(start, 60 if thorough or wild != known else 15)
+            score += np.log(scaling.slope(rest.values)).sum() - U["reluct"] * (
+                np.log1p(warp) + (warp > 0)
+            )  # a warp must earn its place
+            score += _wild_density(readings.values[list(wild)], rest.values) - self.wild_cost * len(wild)
+            return _Explanation(warp, wild, mode, score, evidence)
+
+        def improved(best: _Explanation, every: bool) -> _Explanation:
+            for _ in range(len(self.warps) if every else 1):
+                rivals, before = self._rivals(best), best
+                for warp, start in rivals if every else [rivals[last["round"] % len(rivals)]]:
+                    if (rival := explained(warp, best.wild, start)).score > best.score + 0.01:
+                        best = rival
+                if best.warp == before.warp:
+                    break
+            return best
+
+        known = tuple(np.flatnonzero(np.isin(readings.ids, last["wild"])).tolist())
+        best = trial = improved(explained(last["warp"], (), np.array(last["mode"])), thorough or bool(known))
+        while n - len(trial.wild) >= _FEWEST_TO_DOUBT and len(trial.wild) < _MOST_WILD:
+            if (row := self._oddest(readings, trial, known)) is None:
                 break
-        states = {name: state for name, (_, state) in best.items()}
-        return states | {
-            "leader": max(best, key=lambda name: best[name][0]),
-            "results": results,
-            "round": fit["round"] + 1,
-        }
+            trial = explained(last["warp"], (*trial.wild, row), np.array(last["mode"]))
+            if trial.score > best.score - self.wild_cost:  # close enough to deserve its own best fit
+                trial = improved(trial, thorough or row not in known)
+            best = max(best, trial, key=lambda each: each.score)
+        return best
 
-    def model(self, history: History, fit: Note) -> Model:
-        policy, state, kernel = self._policy, fit[fit["leader"]], self.outlooks[fit["leader"]].kernel
-        scaling = Scaling.of(history.values, policy.sign, policy.gp, state["warp"])
-        scales = np.exp(self._start(state, scaling)[0])
-        prior = Prior.shared(kernel, scales[policy.space.owner], scales[-2], scales[-1] + JITTER * scales[-2])
-        return Model(
-            prior, scaling, policy.features(history.done), scaling.forward(history.values), self._fit_level
-        )
+    def _oddest(self, readings: Readings, account: _Explanation, known: tuple[int, ...]) -> int | None:
+        """The row most worth doubting, by the fit or by its value alone, unless its neighbour bears it out."""
+        keep = np.delete(np.arange(len(readings)), account.wild)
+        values, surprises = readings.values[keep], account.evidence.surprises(account.mode)
+        offsets = np.abs(values - np.median(values))
+        far = offsets > 3 * np.sort(offsets)[-1 - min(_MOST_WILD, len(values) // 8)]
+        oddness = surprises + U["screen"] * (far | np.isin(keep, known))
+        for position in np.argsort(-oddness.round(6), kind="stable")[: _MOST_WILD + 1]:
+            row, rest = int(keep[position]), np.delete(values, position)
+            if (
+                oddness[position] > U["screen"]
+                and not readings.side[row]
+                and varies(rest)
+                and not _borne_out(readings, row)
+            ):
+                return row
+        return None
 
-    def _start(self, state: Note, scaling: Scaling) -> tuple[np.ndarray, np.ndarray]:
-        """The logs with the user's fixed values put in, and which are free."""
-        variance, noise = self._policy.given_scales(scaling)
-        given = np.log(np.array([*self._policy.lengths, variance, noise if noise != 0 else 1e-12], dtype=float))
-        return np.where(np.isnan(given), state["logs"], given), np.isnan(given)
-
-    def _rivals(self, state: Note) -> list[Note]:
+    def _rivals(self, account: _Explanation) -> list[tuple[float, np.ndarray]]:
         """The neighbouring warps, and a fresh start with the opposite view of the noise."""
-        fresh = FLEXIBLE.typical(self._policy.space.numeric, 1e-6 if state["logs"][-1] > -7 else 0.1)
-        position = self.warps.index(state["warp"])
+        fresh = np.append(np.zeros(len(account.mode) - 1), -2.5 if account.mode[-1] > -1.5 else 0.5)
+        position = self.warps.index(account.warp)
         neighbours = [self.warps[each] for each in (position + 1, position - 1) if 0 <= each < len(self.warps)]
-        return [state | {"warp": warp} for warp in neighbours] + [state | {"logs": fresh.tolist()}]
+        return [*((warp, account.mode) for warp in neighbours), (account.warp, fresh)]
+
+    def _scaling(self, readings: Readings, warp: float) -> Scaling:
+        return Scaling.of(readings.telling, self._response.sign, self._gp, warp, self._response.possible)
+
+    def _hyperprior(self, scaling: Scaling) -> Hyperprior:
+        space, (variance, noise) = self._space, scaling.given(self._gp)
+        given = np.log(np.array([*self._lengths, variance, 1e-12 if noise == 0 else noise], dtype=float))
+        first = np.append(True, np.diff(space.factor_of) > 0)
+        return Hyperprior.of(first & ~space.numeric[space.factor_of], len(space.names), given)
+
+    def model(self, readings: Readings, fit: Note) -> Model:
+        trusted = readings[~np.isin(readings.ids, fit["wild"])] if fit["wild"] else readings
+        scaling = self._scaling(trusted, fit["warp"])
+        scales = np.exp(self._hyperprior(scaling).logs(np.array(fit["samples"])))
+        variance = scales[:, -2:-1]
+        prior = Prior(
+            self._kernel, scales[:, None, self._space.owner], variance, scales[:, -1:] + JITTER * variance
+        )
+        return Model(prior, scaling, trusted, U["level"] if self._fit_level else 0.0, self._memo)
 
 
-def _subset(values: np.ndarray) -> np.ndarray:
-    """All results, or the best quarter of the limit and an even spread of the rest."""
-    if len(values) <= _FITTED_RESULTS:
-        return np.arange(len(values))
-    spread = np.linspace(0, len(values) - 1, _FITTED_RESULTS * 3 // 4).astype(int)
-    return np.union1d(np.argsort(-values, kind="stable")[: _FITTED_RESULTS // 4], spread)
+def _wild_density(wild: np.ndarray, others: np.ndarray) -> float:
+    """A wild reading could be anything: Cauchy, as wide as the others' range. Less the normal's constant."""
+    width = np.ptp(others)
+    return float(
+        np.sum(np.log(np.sqrt(2 / np.pi) / width) - 2 * np.log(np.hypot(1, (wild - np.median(others)) / width)))
+    )
+
+
+def _borne_out(readings: Readings, row: int) -> bool:
+    """Whether the nearest other run is nearer to this one's value than to those of the runs around."""
+    distances = squared_distances(readings.features[[row]], readings.features)[0].round(10)
+    distances[row] = np.inf
+    nearest, *around = np.argsort(distances, kind="stable")[:6]
+    value, other = readings.values[row], readings.values[nearest]
+    return bool(abs(value - other) < abs(other - np.median(readings.values[around])) / 2)

@@ -5,6 +5,7 @@ reopened study continues exactly as the first would have.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,148 +13,147 @@ from typing import Any
 import numpy as np
 
 from almab._errors import Exhausted
-from almab._policy.acquisition import first_best
+from almab._policy.history import History, Note
 from almab._policy.region_bandit import partition
+from almab._policy.spreading import next_spread
+from almab._space.domain import Domain
+from almab._space.responses import Response
 from almab._space.space import Space, among
-from almab._surrogate.kernels import squared_distances
-from almab._surrogate.model import GP, Model, Scaling, fixed_lengths
+from almab._surrogate.model import Model
+from almab._surrogate.options import GP, fixed_lengths
 
-Note = dict[str, Any]
 _REFERENCE_POINTS = 512
 
 
 @dataclass(frozen=True)
-class History:
-    """Settings as codes, by state, and every trial's note in the order asked."""
+class Request:
+    """`remaining` counts the runs still to be chosen, if known. The last `batch` pending ones must not recur."""
 
-    done: np.ndarray
-    values: np.ndarray
-    pending: np.ndarray
-    failed: np.ndarray
-    notes: list[Note]
-
-    @property
-    def tried(self) -> np.ndarray:
-        return np.vstack([self.done, self.pending, self.failed])
-
-    def latest(self, key: str) -> Any:
-        return next((note[key] for note in reversed(self.notes) if key in note), None)
+    domain: Domain
+    remaining: int | None = None
+    batch: int = 0
 
 
 class Policy(ABC):
-    def __init__(self, space: Space, goal: str, gp: GP, workers: int, seed: int, repeats: bool) -> None:
-        self.space, self.goal, self.gp = space, goal, gp
+    def __init__(
+        self, space: Space, responses: Sequence[Response], gp: GP, workers: int, seed: int, repeats: bool
+    ) -> None:
+        self.space, self.responses, self.gp = space, list(responses), gp
         self.workers, self.seed, self.repeats = workers, seed, repeats
-        self.sign = -1.0 if goal == "minimize" else 1.0
+        self.goal, self.sign = responses[0].goal, responses[0].sign
         self.region_count, self.partition_rule = workers, "grid"
         self.lengths = fixed_lengths(gp, space)
         self.all_fixed = gp.variance is not None and gp.noise_sd is not None and not np.isnan(self.lengths).any()
+        if len(responses) > 1 and (gp.variance, gp.noise_sd, gp.mean) != (None, None, None):
+            raise ValueError(
+                "A GP's variance, noise_sd and mean are in one response's units, and there are several."
+            )
 
     def prepare(self) -> None:
         """Do any slow set-up now, before workers are waiting."""
-        self._sobol(0)
+        self.domain.sobol(0)
 
     @abstractmethod
-    def model(self, history: History) -> Model:
-        """The surrogate for predictions, fitted to every result."""
+    def models(self, history: History) -> list[Model | None]:
+        """For predictions: one for each response, or None if it has no result yet."""
+
+    @abstractmethod
+    def recommend(
+        self, history: History, models: Sequence[Model | None], domain: Domain, weights: np.ndarray
+    ) -> np.ndarray:
+        """The setting to use. `weights` has one for each response."""
+
+    @abstractmethod
+    def shared_values(
+        self, history: History, request: Request, names: Sequence[str], count: int
+    ) -> dict[str, Any]:
+        """The values of the factors `names` that suit a plate of `count` runs as a whole."""
 
     @abstractmethod
     def _suggest(
-        self, history: History, rng: np.random.Generator, remaining: int | None
+        self, history: History, request: Request, rng: np.random.Generator
     ) -> tuple[np.ndarray, Note]: ...
 
-    def recommend(self, history: History, model: Model) -> np.ndarray:
-        """The allowed setting with the best posterior mean."""
-        pool = self._recommendable(history)
-        return pool[first_best(model.posterior().moments(self.features(pool)[None])[0][0])]
+    def suggest(self, history: History, request: Request) -> tuple[np.ndarray, Note]:
+        if self.has_started(history):
+            return self._suggest(history, request, np.random.default_rng([self.seed, len(history.notes)]))
+        return self.spread(history, request), {}
 
-    def suggest(self, history: History, remaining: int | None = None) -> tuple[np.ndarray, Note]:
-        """`remaining` counts the runs still to be chosen, this one included, if that is known."""
-        rng = np.random.default_rng([self.seed, len(history.notes)])
-        started = len(history.done) >= 2 and len(history.done) + len(history.pending) >= self.initial_runs
+    def has_started(self, history: History) -> bool:
         # With nothing to fit, a few given results are start enough; a map needs none at all.
-        if started or (self.all_fixed and (len(history.done) or self.goal == "map")):
-            return self._suggest(history, rng, remaining)
-        return self._spread(history), {}
+        if self.all_fixed and (len(history.done) or self.goal == "map"):
+            return True
+        return len(history.done) >= 2 and len(history.done) + len(history.pending) >= self.initial_runs
 
     @property
     def initial_runs(self) -> int:
         factors = len(self.space.names)
         return min(2 * factors + 2, max(10, factors + 2))
 
-    def features(self, codes: np.ndarray) -> np.ndarray:
-        return self.space.candidate_features if codes is self.space.candidates else self.space.features(codes)
+    def spread(self, history: History, request: Request) -> np.ndarray:
+        pool = request.domain.cover
+        fresh = ~among(pool, history.tried)
+        return next_spread(
+            request.domain, history, fresh if fresh.any() else self.eligible(pool, history, request)
+        )
 
-    def eligible(self, pool: np.ndarray, history: History) -> np.ndarray:
-        """Never a setting that failed, and with repeats off never one that was tried."""
-        eligible = ~among(pool, history.failed if self.repeats else history.tried)
+    def barred(self, history: History, request: Request) -> np.ndarray:
+        """Settings that failed or are in this batch, and with repeats off all that were tried."""
+        return (
+            np.vstack([history.failed, history.pending[len(history.pending) - request.batch :]])
+            if self.repeats
+            else history.tried
+        )
+
+    def eligible(self, pool: np.ndarray, history: History, request: Request) -> np.ndarray:
+        eligible = ~among(pool, self.barred(history, request))
         if not eligible.any():
-            why = "has failed" if self.repeats else "has been tried, and repeats are turned off"
+            why = (
+                "has failed" + " or is in this batch" * bool(request.batch)
+                if self.repeats
+                else "has been tried, and repeats are turned off"
+            )
             raise Exhausted(f"No candidates are left: every allowed setting {why}.")
         return eligible
 
     def leaders(self, history: History) -> np.ndarray:
-        return history.done[np.argsort(-self.sign * history.values, kind="stable")[:5]]
+        return history.done[np.argsort(-self.responses[0].merit(history.values[:, 0]), kind="stable")[:5]]
 
-    def given_scales(self, scaling: Scaling) -> tuple[float | None, float | None]:
-        """The user's variance and noise variance on the modelled scale, where given."""
-        variance = None if self.gp.variance is None else 1.0
-        return variance, None if self.gp.noise_sd is None else round((self.gp.noise_sd / scaling.scale) ** 2, 12)
-
-    def _sobol(self, power: int) -> np.ndarray:
-        from scipy.stats import qmc  # slow to import
-
-        return self.space.draw(qmc.Sobol(len(self.space.names), seed=self.seed).random_base2(power))
+    def recommendable(self, history: History, domain: Domain, size: int = 2048) -> np.ndarray:
+        pool = domain.pool(np.random.default_rng(self.seed), size, self.leaders(history))
+        if domain.candidates is None:
+            pool = np.vstack([domain.nearest(history.done[-size:]), domain.nearest(self.leaders(history)), pool])
+        doubtful = among(pool, history.failed[~among(history.failed, history.done)])
+        return pool[~doubtful] if doubtful.any() and not doubtful.all() else pool
 
     @cached_property
+    def domain(self) -> Domain:
+        """With nothing fixed."""
+        return Domain(self.space, seed=self.seed)
+
+    @property
     def cover(self) -> np.ndarray:
-        """Allowed settings that stand for the whole space: the candidates, or a Sobol sequence."""
-        if self.space.candidates is not None:
-            return self.space.candidates
-        codes = self._sobol(11)
-        codes = codes[self.space.allowed(codes)]
-        return (
-            codes if len(codes) >= 256 else np.vstack([codes, self.space.pool(np.random.default_rng(0), 20_000)])
-        )
+        return self.domain.cover
 
     @cached_property
     def labels(self) -> np.ndarray:
         """The region of each setting in `cover`."""
-        return partition(self.features(self.cover), self.region_count, self.partition_rule)
+        return partition(self.space.features(self.cover), self.region_count, self.partition_rule)
 
     def regions_of(self, codes: np.ndarray) -> np.ndarray:
         """That of the nearest setting in `cover`."""
-        return self.labels[self._cover_tree.query(self.features(codes))[1]]
+        return self.labels[self._cover_tree.query(self.space.features(codes))[1]]
 
     @cached_property
     def _cover_tree(self) -> Any:
         from scipy.spatial import KDTree
 
-        return KDTree(self.features(self.cover))
+        return KDTree(self.space.features(self.cover))
 
     @cached_property
     def reference(self) -> np.ndarray:
         """Features over which the variance of a map is averaged."""
         codes = self.cover
-        if self.space.candidates is not None and len(codes) > _REFERENCE_POINTS:
+        if self.domain.candidates is not None and len(codes) > _REFERENCE_POINTS:
             codes = np.random.default_rng(self.seed).permutation(codes)
         return self.space.features(codes[:_REFERENCE_POINTS])
-
-    def _spread(self, history: History) -> np.ndarray:
-        """The next point of the initial design: a Sobol point, or the untried candidate nearest to one."""
-        pool, count = self.cover, len(history.notes)
-        fresh = ~among(pool, history.tried)
-        eligible = fresh if fresh.any() else self.eligible(pool, history)
-        if self.space.candidates is None:
-            # By count, not by what is untried: a run that was set slightly otherwise has still had its turn.
-            return pool[(np.roll(eligible, -count).argmax() + count) % len(pool)]
-        target = self.space.features(self._sobol(count.bit_length())[[count]])
-        return pool[first_best(np.where(eligible, -squared_distances(target, self.features(pool))[0], -np.inf))]
-
-    def _recommendable(self, history: History) -> np.ndarray:
-        pool = self.space.pool(np.random.default_rng(self.seed), 2048, self.leaders(history))
-        if self.space.candidates is None:
-            visited = self.space.moved(history.done, self.space.unit(history.done))  # back within the bounds
-            pool = np.vstack([visited[self.space.allowed(visited)], pool])
-        doubtful = among(pool, history.failed) & ~among(pool, history.done)
-        return pool[~doubtful] if doubtful.any() and not doubtful.all() else pool

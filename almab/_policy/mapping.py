@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from almab._policy.acquisition import first_best
-from almab._surrogate.posterior import Posterior
+from almab._policy.acquisition import first_best, variance_reduction
+from almab._surrogate.posterior import Posterior, pieces
 
 _SWEEPS = 4
 
@@ -26,6 +26,21 @@ class _Design:
         explained = np.linalg.inv(among[:, planned] + self._noise * np.eye(len(planned))) @ among
         squares = self._overlap.diagonal() + (explained * (overlap[:, planned] @ explained - 2 * overlap)).sum(0)
         return squares / (np.maximum(self._among.diagonal() - (explained * among).sum(0), 0) + self._noise)
+
+
+def shortlist(
+    posterior: Posterior, points: np.ndarray, reference: np.ndarray, size: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Up to `size` positions in `points` to plan among: the most useful alone, and a random half."""
+    if len(points) <= size:
+        return np.arange(len(points))
+    over = posterior.at(reference[None])
+    gains = np.hstack([variance_reduction(posterior, posterior.at(part), over) for part in pieces(points[None])])[
+        0
+    ]
+    return np.union1d(
+        np.argsort(-gains.round(12), kind="stable")[: size // 2], rng.integers(len(points), size=size // 2)
+    )
 
 
 def plan_readings(

@@ -11,7 +11,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"almb")
 _LOCK_SECONDS = 600
 _FILE_LOCKS: dict[Path, Any] = {}
@@ -66,11 +66,7 @@ class Log:
         with log._connection("rw", "DEFERRED") as connection:
             if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
                 raise ValueError(f"{log.path.name} is a database, but not an almab study.")
-            if (version := connection.execute("PRAGMA user_version").fetchone()[0]) != FORMAT_VERSION:
-                raise ValueError(
-                    f"{log.path.name} has format version {version}; this almab reads version {FORMAT_VERSION}. "
-                    "A newer file needs a newer almab."
-                )
+            log._version(connection)
             if (verdict := connection.execute("PRAGMA integrity_check").fetchone()[0]) != b"ok":
                 raise sqlite3.DatabaseError(verdict)
             log._read(connection)
@@ -96,8 +92,20 @@ class Log:
                 with self._connection("rw", "IMMEDIATE") as connection:
                     self._read(connection)
                     yield fresh
+                    # Version 1's events are version 2's too, so this is the whole migration. It commits with them.
+                    if self._version(connection) < FORMAT_VERSION:
+                        connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
                     self._insert(connection, texts := list(map(_encode, fresh)))
             self.events += list(map(json.loads, texts))
+
+    def _version(self, connection: sqlite3.Connection) -> int:
+        assert self.path is not None
+        if not 1 <= (version := connection.execute("PRAGMA user_version").fetchone()[0]) <= FORMAT_VERSION:
+            raise ValueError(
+                f"{self.path.name} has format version {version}; this almab reads up to version {FORMAT_VERSION}. "
+                "A newer file needs a newer almab."
+            )
+        return version
 
     def _header(self) -> bytes:
         assert self.path is not None

@@ -1,80 +1,120 @@
-"""The state of every trial, replayed from a study's events."""
+"""The state of every trial, and today's space, replayed from a study's events."""
 
 import math
 import threading
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from almab._checks import whole
-from almab._policy.base import History, Note
+from almab._policy.history import History, Note
 from almab._record.log import Event, Log
+from almab._space.changes import from_json
+from almab._space.responses import Bound, checked_responses, goal_from_json
 from almab._space.space import Params, Space
 
-MAX_TRIALS = 3000
+MAX_TRIALS = 20_000
+SIDES = {1: "at least", -1: "at most", 0: ""}
 
 
 @dataclass
 class Record:
+    """`values`, `sd` and `side` are by response, and lack those that have none."""
+
     id: int
     params: Params
     codes: np.ndarray
     asked: float
     note: Note = field(default_factory=dict)
     state: str = "pending"
-    value: float = math.nan
+    values: dict[str, float] = field(default_factory=dict)
+    sd: dict[str, float] = field(default_factory=dict)
+    side: dict[str, int] = field(default_factory=dict)
     reason: str = ""
     worker: int | None = None
     started: float = math.nan
     finished: float = math.nan
 
-
-def result_fields(value: Any) -> Event:
-    """A reading that is NaN or infinite is a failure."""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise ValueError(f"value must be a number, or NaN for a failed run, not {value!r}.")
-    if math.isfinite(value):
-        return {"state": "done", "value": float(value), "reason": ""}
-    return failure_fields(f"The result was {'NaN' if math.isnan(value) else 'infinite'}.")
-
-
-def failure_fields(reason: Any, state: str = "failed") -> Event:
-    return {"state": state, "value": None, "reason": str(reason)}
+    @property
+    def result(self) -> dict[str, float | Bound]:
+        """As a user would give it."""
+        bounds = {n: Bound(**{SIDES[side].replace(" ", "_"): self.values[n]}) for n, side in self.side.items()}
+        return {**self.values, **bounds}
 
 
 class Trials:
-    def __init__(self, space: Space, log: Log) -> None:
-        self._space, self._log = space, log
+    """`space` is that of the latest `create` or `space` event."""
+
+    def __init__(self, log: Log, space: Space) -> None:
+        self._log, self._space = log, space
+        self.responses = checked_responses(goal_from_json(log.events[0]["goal"]), ())
+        self._replayed, self._lock = 1, threading.RLock()
         self._records: list[Record] = []
-        self._replayed = 1
-        self._lock = threading.Lock()
+        self._space_event = latest_space_event(log.events)
+        self._arrived: dict[int, Record] = {}  # those done, in order
+        self._revision = 0
+        self._results: tuple[int, list[np.ndarray]] = -1, []
 
     @property
     def records(self) -> list[Record]:
         with self._lock:
-            for event in self._log.events[self._replayed :]:
+            fresh = self._log.events[self._replayed :]
+            if (event := latest_space_event([self._space_event, *fresh])) is not self._space_event:
+                function = self._space.forbidden if callable(self._space.forbidden) else None
+                self.adopt(from_json(event, function if event["forbidden"] is True else None), event)
+            for event in fresh:
                 self._apply(event)
                 self._replayed += 1
         return self._records
 
+    @property
+    def space(self) -> Space:
+        _ = self.records
+        return self._space
+
+    @property
+    def lacks_its_rule(self) -> bool:
+        """Whether the study has a `forbidden` function, which no file can hold, and it was not given again."""
+        return self.space.forbidden is None and self._space_event["forbidden"] is True
+
+    def adopt(self, space: Space, event: Event) -> None:
+        """Take `space` as that of a `space` event which has yet to be replayed."""
+        self._space, self._space_event = space, event
+
     def _apply(self, event: Event) -> None:
+        if event["event"] == "space":
+            self._revision += 1
+            for record in self._records:
+                record.note = {}
+                self._place(record, event["params"] | record.params)
+            return
         if event["id"] == len(self._records):
             self._records.append(Record(event["id"], {}, np.empty(0), event["time"], event.get("note", {})))
         record = self._records[event["id"]]
+        self._revision += record.state == "done" and event["event"] != "late"
         if "params" in event:
-            record.params, record.codes = event["params"], self._space.codes(event["params"])
+            self._place(record, event["params"])
         if "state" in event:
+            value: Any = event["value"]
             record.state, record.reason = event["state"], event["reason"]
-            record.value = math.nan if event["value"] is None else event["value"]
+            record.values = (
+                {} if value is None else value if isinstance(value, dict) else dict.fromkeys(self.responses, value)
+            )
+            record.sd, record.side = event.get("sd", {}), event.get("side", {})
+            if record.state == "done":
+                self._arrived[record.id] = record
+            else:
+                self._arrived.pop(record.id, None)
         if event["event"] in ("tell", "fail"):
             record.worker = event.get("worker")
             times = {"started": record.asked, "finished": event["time"]} | event
             record.started, record.finished = times["started"], times["finished"]
+
+    def _place(self, record: Record, params: Params) -> None:
+        record.params, record.codes = params, self._space.stored_codes(params)
 
     def find(self, id: Any, pending: bool = False) -> Record:
         if isinstance(id, bool) or not isinstance(id, Integral):
@@ -99,10 +139,25 @@ class Trials:
     def _codes(self, records: list[Record]) -> np.ndarray:
         return np.array([record.codes for record in records]).reshape(len(records), len(self._space.names))
 
+    def _by_response(self, records: list[Record], part: str, otherwise: float) -> np.ndarray:
+        cells = [getattr(record, part).get(name, otherwise) for record in records for name in self.responses]
+        return np.array(cells, dtype=float).reshape(len(records), len(self.responses))
+
     def history(self) -> History:
-        done, pending, failed = map(self.in_state, ("done", "pending", "failed"))
-        values, notes = np.array([record.value for record in done]), [record.note for record in self.records]
-        return History(self._codes(done), values, self._codes(pending), self._codes(failed), notes)
+        with self._lock:
+            pending, failed = map(self._codes, map(self.in_state, ("pending", "failed")))
+            # The arrays of results only grow until one is revised, so a long study adds to the last ones.
+            kept = self._results[1] if self._results[0] == self._revision else []
+            fresh = list(self._arrived.values())[len(kept[0]) if kept else 0 :]
+            if fresh or not kept:
+                parts = [np.array([record.id for record in fresh], dtype=int), codes := self._codes(fresh)]
+                parts += [self._space.features(codes), self._by_response(fresh, "values", math.nan)]
+                parts += [self._by_response(fresh, part, 0) for part in ("sd", "side")]
+                kept = list(map(np.concatenate, zip(kept, parts, strict=True))) if kept else parts
+                self._results = self._revision, kept
+            ids, done, features, values, sd, side = kept
+            notes = [record.note for record in self._records]
+            return History(ids, done, features, values, sd, side, pending, failed, notes, self._revision)
 
     def frame(self) -> pd.DataFrame:
         records = self.records
@@ -112,11 +167,22 @@ class Trials:
 
         frame = self._space.frame(self._codes(records))
         frame.insert(0, "id", column("id", int))
-        for name, dtype in (("value", float), ("state", str), ("reason", str), ("worker", "Int64")):
+        parts = (self._by_response(records, part, math.nan).T for part in ("values", "sd", "side"))
+        for name, values, sd, side in zip(self.responses, *parts, strict=True):
+            frame[name] = values
+            if not np.isnan(sd).all():
+                frame[f"{name} sd"] = sd
+            if not np.isnan(side).all():
+                frame[f"{name} bound"] = [SIDES[each] for each in np.nan_to_num(side)]
+        for name, dtype in (("state", str), ("reason", str), ("worker", "Int64")):
             frame[name] = column(name, dtype)
         for name in ("asked", "started", "finished"):
             frame[name] = pd.to_datetime(column(name, float), unit="s", utc=True)
         return frame.assign(duration=column("finished", float) - column("started", float))
+
+
+def latest_space_event(events: list[Event]) -> Event:
+    return next(event for event in reversed(events) if "space" in event)
 
 
 def checked_budget(budget: int | None) -> int | None:

@@ -1,21 +1,27 @@
 """A study's public methods: they check arguments, and hand the work to the layers below."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 
 from almab._checks import one_of, whole
 from almab._policy.algorithm1 import Paper
-from almab._record.log import Log
-from almab._record.trials import Record, checked_budget, failure_fields, result_fields
+from almab._record.log import Event, Log
+from almab._record.results import ErrorBars, Value, failure_fields
+from almab._record.trials import Record, checked_budget, latest_space_event
+from almab._space.changes import checked_space, described_change, following, from_json, to_json
 from almab._space.factors import Factor
-from almab._space.space import Params, Rule, Space, definition_from_json
-from almab._study.ledger import Ledger, make_policy, threads_for
+from almab._space.responses import Goal, Response, checked_responses, goal_from_json, goal_to_json
+from almab._space.space import Params, Rule, Space
+from almab._study.findings import Findings
+from almab._study.ledger import Ledger, make_policy
 from almab._study.running import Runnable
-from almab._surrogate.model import GP
+from almab._surrogate.options import GP
+
+_SAME: Any = ...
 
 
 @dataclass(frozen=True)
@@ -24,22 +30,13 @@ class Trial:
     params: Params
 
 
-@dataclass(frozen=True)
-class Recommendation:
-    """A setting, with the mean and standard deviation of its noise-free response."""
-
-    params: Params
-    mean: float
-    sd: float
-
-
-class StudyCore(Runnable):
+class StudyCore(Findings, Runnable):
     """Everything but the pictures."""
 
     def __init__(
         self,
         space: Mapping[str, Factor] | pd.DataFrame,
-        goal: str = "maximize",
+        goal: Goal = "maximize",
         method: str | Paper = "auto",
         workers: int = 4,
         seed: int = 0,
@@ -49,23 +46,25 @@ class StudyCore(Runnable):
         forbidden: Rule = None,
         repeats: bool = True,
         budget: int | None = None,
+        constraints: Sequence[str] = (),
+        candidates: pd.DataFrame | None = None,
     ) -> None:
-        one_of("goal", goal, ("maximize", "minimize", "map"))
+        checked_responses(goal, ())
         one_of("repeats", repeats, (True, False))
         if not isinstance(method, Paper):
             one_of("method", method, ("auto", "paper"))
         if not isinstance(surrogate, GP | None):
             raise ValueError(f"surrogate must be an almab.GP or None, not {surrogate!r}.")
-        checked, options = Space(space, forbidden), Paper() if method == "paper" else method
+        checked = checked_space(space, forbidden, constraints, candidates)
+        options = Paper() if method == "paper" else method
         definition = {
             "event": "create",
-            "space": checked.to_json(),
-            "goal": goal,
+            **to_json(checked),
+            "goal": goal_to_json(goal),
             "paper": asdict(options) if isinstance(options, Paper) else None,
             "workers": whole("workers", workers, least=1),
             "seed": whole("seed", seed, least=0),
             "surrogate": asdict(surrogate or GP()),
-            "forbidden": True if callable(forbidden) else forbidden,
             "repeats": bool(repeats),
             "budget": checked_budget(budget),
         }
@@ -76,83 +75,105 @@ class StudyCore(Runnable):
     def open(cls, path: str | os.PathLike[str], *, forbidden: Rule = None) -> Self:
         """Resume a study. A `forbidden` function cannot be stored, so give it again."""
         log = Log.open(path)
-        definition = log.events[0]
-        if forbidden is None and definition["forbidden"] is not True:
-            forbidden = definition["forbidden"]
-        space = Space(definition_from_json(definition["space"]), forbidden)
-        return cls._holding(Ledger(log, make_policy(space, definition)))
+        return cls._holding(log, from_json(latest_space_event(log.events), forbidden))
 
     @classmethod
-    def _holding(cls, ledger: Ledger) -> Self:
+    def _holding(cls, log: Log, space: Space) -> Self:
         study = cls.__new__(cls)
-        vars(study)["_ledger"] = ledger
+        vars(study)["_ledger"] = Ledger(log, make_policy(space, log.events[0]))
         return study
 
-    def ask(self) -> Trial:
-        """The next experiment to run, given those done and those still pending."""
-        return _trial(self._ledger.ask())
+    def ask(self, *, fixed: Params | None = None) -> Trial:
+        """The next experiment to run, given those done and those still pending.
 
-    def tell(self, id: int, value: float, params: Params | None = None) -> None:
-        """Report a result; NaN counts as a failure. `params` gives any factors that were set otherwise."""
-        self._ledger.change("tell", id, result_fields(value), params, pending=True)
+        fixed: values that it must have. A measured factor that is not given is taken at its latest,
+            and left out of `params`: report it with the result.
+        """
+        return _trial(self._ledger.ask(fixed=fixed)[0])
+
+    def ask_batch(self, count: int, *, same: Sequence[str] = (), fixed: Params | None = None) -> list[Trial]:
+        """`count` different experiments. They share one value of each factor in `same`, as a plate does."""
+        names = [same] if isinstance(same, str) else list(same)
+        for name in names:
+            one_of("Each of same", name, self.factors)
+        return list(map(_trial, self._ledger.ask(None, fixed, whole("count", count, least=1), names)))
+
+    def tell(self, id: int, value: Value, params: Params | None = None, *, sd: ErrorBars = None) -> None:
+        """Report a result: a number, a `Bound`, or a dict of them by response. NaN counts as a failure.
+
+        params: any factors that were measured, or set otherwise.
+        sd: the result's error bar, one standard deviation; a dict, for several responses.
+        """
+        self._ledger.change("tell", id, lambda _: self._ledger.result(value, sd), params, pending=True)
 
     def fail(self, id: int, reason: str = "") -> None:
         """Report that a trial gave no result. Its setting is not suggested again."""
-        self._ledger.change("fail", id, failure_fields(reason), pending=True)
+        self._ledger.change("fail", id, lambda _: failure_fields(reason), pending=True)
 
-    def correct(self, id: int, value: float | None = None, params: Params | None = None) -> None:
-        """Replace a trial's value, some of its factors, or both. `history` keeps the old ones."""
-        if value is None and params is None:
-            raise ValueError(f"correct({id!r}) needs a value or params.")
-        self._ledger.change("correct", id, {} if value is None else result_fields(value), params)
+    def correct(
+        self, id: int, value: Value | None = None, params: Params | None = None, *, sd: ErrorBars = None
+    ) -> None:
+        """Replace some of a trial's values, error bars or factors. `history` keeps the old ones."""
+        if value is None and params is None and sd is None:
+            raise ValueError(f"correct({id!r}) needs a value, params or sd.")
+
+        def fields(record: Record) -> Event:
+            return {} if value is None and sd is None else self._ledger.corrected(record, value, sd)
+
+        self._ledger.change("correct", id, fields, params)
 
     def withdraw(self, id: int, reason: str = "") -> None:
         """Leave a trial out, as if it had never run. `history` keeps it."""
-        self._ledger.change("withdraw", id, failure_fields(reason, "withdrawn"))
+        self._ledger.change("withdraw", id, lambda _: failure_fields(reason, "withdrawn"))
 
-    def add(self, params: Params, value: float) -> Trial:
+    def add(self, params: Params, value: Value, *, sd: ErrorBars = None) -> Trial:
         """Record a result that was not asked for."""
-        return _trial(self._ledger.add(params, result_fields(value)))
+        return _trial(self._ledger.add(params, self._ledger.result(value, sd)))
 
     def add_pending(self, params: Params) -> Trial:
         """Record an experiment that is running but was not asked for."""
         return _trial(self._ledger.add(params, {}))
 
-    def recommend(self) -> Recommendation:
-        """The setting to use: the best by the surrogate, which may not have been tried. For a map, the highest."""
-        ledger = self._ledger
-        ledger.require_rule()
-        model = ledger.model()
-        with threads_for(len(model.scaled)):
-            codes = ledger.policy.recommend(ledger.trials.history(), model)
-        mean, sd = model.predict(ledger.space.features(codes[None]))
-        return Recommendation(ledger.space.params(codes), mean.item(), sd.item())
+    def change_space(
+        self,
+        space: Mapping[str, Factor] | pd.DataFrame,
+        earlier: Params | None = None,
+        *,
+        forbidden: Rule = _SAME,
+        constraints: Sequence[str] = _SAME,
+        candidates: pd.DataFrame | None = _SAME,
+    ) -> None:
+        """Go on with other ranges, other options or more factors. Every old result still counts.
 
-    def predict(self, frame: pd.DataFrame, *, reading: bool = False) -> pd.DataFrame:
-        """Mean and standard deviation of the noise-free response at each row, or of a `reading` there."""
-        if not isinstance(frame, pd.DataFrame):
-            raise ValueError(f"frame must be a DataFrame with a column per factor, not {type(frame).__name__}.")
-        space = self._ledger.space
-        features = space.features(space.frame_codes(frame))
-        mean, sd = self._ledger.model().predict(features, reading)
-        return pd.DataFrame({"mean": mean, "sd": sd}, index=frame.index)
+        earlier: each new factor's value in the runs so far.
+        forbidden, constraints, candidates: replace the study's, if given.
+        """
 
-    def leave_one_out(self) -> pd.DataFrame:
-        """Each result as the others predict it: id, value, and the mean and sd of a reading there."""
-        mean, sd = self._ledger.model().leave_one_out()
-        done = self.to_frame().query("state == 'done'")
-        return done[["id", "value"]].assign(mean=mean, sd=sd).reset_index(drop=True)
+        def build() -> tuple[Space, Event]:
+            old, runs = self._ledger.space, [record.params for record in self._ledger.trials.records]
+            if forbidden is _SAME and self._ledger.trials.lacks_its_rule:
+                raise ValueError("This study has a forbidden function. Give it again, or give forbidden=None.")
+            table = None if old.inferred or isinstance(space, pd.DataFrame) else old.table
+            kept = old.forbidden, old.constraints.texts, table
+            rules = [
+                was if new is _SAME else new
+                for was, new in zip(kept, (forbidden, constraints, candidates), strict=True)
+            ]
+            new, values = following(old, space, rules, runs, earlier)
+            return new, {"params": values, "reason": described_change(old, new)}
+
+        self._ledger.change_space(build)
 
     def pending(self) -> list[Trial]:
         """Trials that await a result."""
         return list(map(_trial, self._ledger.current().in_state("pending")))
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per trial: id, factors, value, state, reason, worker, times (UTC) and duration (s)."""
+        """A row per trial: id, factors, responses, state, reason, worker, times (UTC) and duration (s)."""
         return self._ledger.current().frame()
 
     def history(self) -> pd.DataFrame:
-        """Every event in order, corrections included."""
+        """Every event in order, corrections and changes of space included."""
         self._ledger.log.refresh()
         columns = ["time", "event", "id", "params", "value", "reason"]
         events = pd.DataFrame(self._ledger.log.events[1:], columns=columns)
@@ -161,21 +182,26 @@ class StudyCore(Runnable):
     @property
     def factors(self) -> dict[str, Factor]:
         """Today's factors; for a table of candidates, those that its columns imply."""
-        return dict(zip(self._ledger.space.names, self._ledger.space.factors, strict=True))
+        space = self._ledger.current().space
+        return dict(zip(space.names, space.factors, strict=True))
 
     @property
-    def goal(self) -> str:
-        return self._ledger.policy.goal
+    def responses(self) -> dict[str, Response]:
+        """By name. A study's only response is called "value", unless `goal` was a dict."""
+        return dict(self._ledger.responses)
+
+    @property
+    def goal(self) -> Goal:
+        return goal_from_json(self._ledger.definition["goal"])
 
     def allows(self, frame: pd.DataFrame) -> pd.Series:
-        """Whether the rules allow each row."""
-        space = self._ledger.space
-        return pd.Series(space.allowed(space.frame_codes(frame)), frame.index)
+        """Whether each row keeps to the constraints and `forbidden`."""
+        policy = self._ledger.policy
+        return pd.Series(policy.domain.allowed(policy.space.frame_codes(frame)), frame.index)
 
     def sample(self) -> pd.DataFrame:
-        """Allowed settings that stand for the whole space; the index is the bandit's region of each."""
-        policy = self._ledger.policy
-        return policy.space.frame(policy.cover).set_index(pd.Index(policy.labels, name="region"))
+        """Allowed settings that stand for the whole space: the candidates, or about 2,000 spread evenly."""
+        return self._ledger.space.frame(self._ledger.policy.cover)
 
     def regions(self, frame: pd.DataFrame) -> pd.Series:
         """The bandit's region of each row."""
@@ -184,12 +210,13 @@ class StudyCore(Runnable):
     def restarted(self, workers: int, seed: int) -> Self:
         """A study like this one with no trials, in memory."""
         changed = {"workers": whole("workers", workers, least=1), "seed": whole("seed", seed, least=0)}
-        definition = self._ledger.definition | changed
-        return self._holding(Ledger(Log.create(None, definition), make_policy(self._ledger.space, definition)))
+        space = self._ledger.space
+        return self._holding(Log.create(None, self._ledger.definition | to_json(space) | changed), space)
 
     def __repr__(self) -> str:
         status = f"{self._ledger.tally()} {self.stop_reason}".strip()
-        return f"<Study to {self.goal} over {', '.join(self.factors)}: {status}>"
+        aim = f"to {self.goal}" if isinstance(self.goal, str) else f"of {', '.join(self.responses)}"
+        return f"<Study {aim} over {', '.join(self.factors)}: {status}>"
 
 
 def _trial(record: Record) -> Trial:

@@ -1,56 +1,129 @@
-"""A study's trials and its policy, kept in step with its log. Arguments are checked before they come here."""
+"""A study's trials and its policy, kept in step with its log."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from almab._dispatch.wait_for_any import Outcome
-from almab._errors import Exhausted
+from almab._errors import Exhausted, notify
 from almab._policy.algorithm1 import Paper
-from almab._policy.base import Policy
+from almab._policy.base import Policy, Request
+from almab._policy.history import History
 from almab._record.log import Event, Log
-from almab._record.trials import Record, Trials, failure_fields, result_fields
-from almab._space.space import Params, Space
-from almab._surrogate.model import GP, Model
-
-_SMALL_STUDY = 300
+from almab._record.results import by_response, failure_fields, result_fields
+from almab._record.trials import Record, Trials
+from almab._space.changes import to_json
+from almab._space.domain import Domain, typical
+from almab._space.responses import checked_responses, goal_from_json
+from almab._space.space import RESERVED, Params, Space
+from almab._surrogate.model import Model
+from almab._surrogate.options import GP
 
 
 class Ledger:
     def __init__(self, log: Log, policy: Policy) -> None:
-        self.log, self.policy, self.space = log, policy, policy.space
-        self.definition = log.events[0]
-        self.trials = Trials(self.space, log)
-        self._fitted: tuple[int, Model] | None = None
+        self.log, self.definition = log, log.events[0]
+        self.trials, self._policy = Trials(log, policy.space), policy
+        self.responses = self.trials.responses
+        self._fitted: tuple[Any, list[Model | None]] = None, []
+        self._domain = policy.domain
+
+    @property
+    def space(self) -> Space:
+        return self.trials.space
+
+    @property
+    def policy(self) -> Policy:
+        if self._policy.space is not self.space:
+            self._policy = make_policy(self.space, self.definition)
+        return self._policy
 
     def current(self) -> Trials:
         """The trials, with what other processes have written."""
         self.log.refresh()
         return self.trials
 
-    def ask(self, budget: int | None = None) -> Record:
-        self.require_rule()
-        with self.log.writing() as events:
-            id, planned = self.trials.next_id(), budget or self.definition["budget"]
-            if budget is not None and id >= budget:  # another process took the last one
+    def domain(self, fixed: Any, history: History) -> Domain:
+        """With the `fixed` values, and for any other measured factor its latest."""
+        if not isinstance(fixed, Mapping | pd.Series | None):
+            raise ValueError(f"fixed must be a dict of factors and their values, not {fixed!r}.")
+        if self.trials.lacks_its_rule:
+            raise ValueError(
+                "This study has a forbidden function. Give it again: Study.open(path, forbidden=...)."
+            )
+        policy = self.policy
+        values = (typical(policy.space, history.done) if policy.space.measured.any() else {}) | dict(
+            {} if fixed is None else fixed
+        )
+        if not values:
+            return policy.domain
+        if self._domain.space is not policy.space or repr(self._domain.fixed) != repr(values):
+            self._domain = Domain(policy.space, values, policy.seed)
+        return self._domain
+
+    def ask(
+        self, budget: int | None = None, fixed: Params | None = None, count: int = 1, same: Sequence[str] = ()
+    ) -> list[Record]:
+        """`count` different settings, committed together."""
+        with self.log.writing() as events, one_thread():
+            first, planned = self.trials.next_id(count), budget or self.definition["budget"]
+            if budget is not None and first >= budget:  # another process took the last one
                 raise Exhausted(f"The budget of {budget} trials was reached.")
-            with threads_for(id):
-                codes, note = self.policy.suggest(self.trials.history(), planned and max(planned - id, 1))
-            events.append({"event": "ask", "id": id, "params": self.space.params(codes), "note": note})
-        return self.trials.find(id)
+            policy, history = self.policy, self.trials.history()
+            space, domain = policy.space, self.domain(fixed, history)
+            history = history.under(np.where(space.measured, domain.held, np.nan))
+            if shared := [name for name in same if name not in domain.fixed]:
+                values = policy.shared_values(history, Request(domain), shared, count)
+                domain = Domain(space, domain.fixed | values, policy.seed, absent=set(shared) - set(values))
+            assumed = space.measured & ~np.isin(space.names, list({} if fixed is None else dict(fixed)))
+            for id in range(first, first + count):
+                codes, note = policy.suggest(
+                    history, Request(domain, planned and max(planned - id, 1), id - first)
+                )
+                params = space.params(np.where(assumed, np.nan, codes))
+                events.append({"event": "ask", "id": id, "params": params, "note": note})
+                history = replace(
+                    history, pending=np.vstack([history.pending, codes]), notes=[*history.notes, note]
+                )
+        return self.trials.records[first : first + count]
+
+    def result(self, value: Any, sd: Any = None) -> Event:
+        fields = result_fields(self.responses, value, sd)
+        if self.definition["paper"] and ("sd" in fields or "side" in fields):
+            refused = "sd" if "sd" in fields else "A Bound"
+            raise ValueError(f'{refused}: not in the paper\'s method. Use method="auto".')
+        return fields
+
+    def corrected(self, record: Record, value: Any, sd: Any) -> Event:
+        """What is not given stays as it was."""
+        values = record.result | ({} if value is None else by_response(self.responses, "value", value))
+        if not values:
+            raise ValueError(f"Trial {record.id} has no value for an sd to go with.")
+        return self.result(values, record.sd | ({} if sd is None else by_response(self.responses, "sd", sd)))
 
     def change(
-        self, event: str, id: int, fields: Event, params: Params | None = None, pending: bool = False
+        self,
+        event: str,
+        id: int,
+        fields: Callable[[Record], Event],
+        params: Params | None = None,
+        pending: bool = False,
     ) -> None:
         with self.log.writing() as events:
             record = self.trials.find(id, pending)
-            if params is not None:
-                actual = record.params | dict(params) if isinstance(params, Mapping | pd.Series) else params
-                fields["params"] = self.space.params(self.space.codes(actual))
-            events.append({"event": event, "id": record.id, **fields})
+            events.append({"event": event, "id": record.id, **fields(record), **self._setting(record, params)})
+        self._remark_on(self.trials.find(id), events[0])
+
+    def _setting(self, record: Record, params: Any) -> Event:
+        if params is None:
+            return {}
+        actual = record.params | dict(params) if isinstance(params, Mapping | pd.Series) else params
+        return {"params": self.space.params(self.space.codes(actual))}
 
     def add(self, params: Params, fields: Event) -> Record:
         with self.log.writing() as events:
@@ -58,13 +131,36 @@ class Ledger:
             events.append(
                 {"event": "add", "id": id, "params": self.space.params(self.space.codes(params)), **fields}
             )
+        self._remark_on(self.trials.find(id), events[0])
         return self.trials.find(id)
+
+    def _remark_on(self, record: Record, event: Event) -> None:
+        """After the commit, so that a warning turned into an error loses nothing."""
+        space = self.space
+        if "params" in event:
+            space.remark_on(record.codes)
+        if event.get("state") != "done":
+            return
+        for index in np.flatnonzero(space.measured & np.isnan(record.codes)):
+            if index not in space.conditions:
+                notify(
+                    f"A result came without the measured factor {space.names[index]!r}, so it counts as mid-range. "
+                    "Give it by params=."
+                )
+        for name, value in record.values.items():
+            if why := self.responses[name].objection_to(value):
+                notify(f"Trial {record.id} has {name} {value:g}, which is {why}. See suspects().")
 
     def record(self, outcomes: list[Outcome]) -> list[Record]:
         with self.log.writing() as events:
             for outcome in outcomes:
-                fields = result_fields(outcome.value) if outcome.reason is None else failure_fields(outcome.reason)
-                if self.trials.find(outcome.id).state == "pending":
+                record = self.trials.find(outcome.id)
+                fields = (
+                    self._returned(record, outcome.value)
+                    if outcome.reason is None
+                    else failure_fields(outcome.reason)
+                )
+                if record.state == "pending":
                     event = "tell" if outcome.reason is None else "fail"
                 else:  # settled by hand meanwhile: that stands, and this reading goes into the history
                     event, fields = "late", {"value": fields["value"], "reason": fields["reason"]}
@@ -72,20 +168,36 @@ class Ledger:
                 events.append({"event": event, "id": outcome.id, **fields, **timing})
         return [self.trials.find(outcome.id) for outcome in outcomes]
 
-    def model(self) -> Model:
-        history, version = self.current().history(), len(self.log.events)
+    def _returned(self, record: Record, value: Any) -> Event:
+        """An objective's dict may hold responses, their error bars as "NAME sd", and measured factors."""
+        try:
+            if not isinstance(value, Mapping):
+                return self.result(value)
+            rest = dict(value)
+            params = {name: rest.pop(name) for name in self.space.names if name in rest}
+            sd = {name: rest.pop(f"{name} sd") for name in self.responses if f"{name} sd" in rest}
+            return self.result(rest, sd) | self._setting(record, params or None)
+        except ValueError as error:
+            return failure_fields(f"The objective returned {value!r}. {error}")
+
+    def change_space(self, build: Callable[[], tuple[Space, Event]]) -> None:
+        """`build` gives the new space and the event's other fields, while no one else can write."""
+        with self.log.writing() as events:
+            space, fields = build()
+            policy = make_policy(space, self.definition)  # its checks come before anything is stored
+            events.append({"event": "space", **to_json(space), **fields})
+            position = len(self.log.events)
+        self.trials.adopt(space, self.log.events[position])
+        self._policy = policy
+
+    def models(self) -> list[Model | None]:
+        history = self.current().history()
         if not len(history.done):
             raise ValueError("The study has no results yet.")
-        if self._fitted is None or self._fitted[0] != version:
-            with threads_for(len(history.done)):
-                self._fitted = version, self.policy.model(history)
+        if self._fitted[0] != (version := len(self.log.events)):
+            with one_thread():
+                self._fitted = version, self.policy.models(history)
         return self._fitted[1]
-
-    def require_rule(self) -> None:
-        if self.definition["forbidden"] is True and self.space.forbidden is None:
-            raise ValueError(
-                "This study has a forbidden function. Give it again: Study.open(path, forbidden=...)."
-            )
 
     def tally(self) -> str:
         trials = self.current()
@@ -98,12 +210,9 @@ def make_policy(space: Space, definition: Event) -> Policy:
     from almab._policy.auto import AutoPolicy
     from almab._policy.paper import PaperPolicy
 
-    common = (
-        space,
-        definition["goal"],
-        GP(**definition["surrogate"]),
-        *map(definition.get, ("workers", "seed", "repeats")),
-    )
+    responses = checked_responses(goal_from_json(definition["goal"]), [*RESERVED, *space.names])
+    settings = GP(**definition["surrogate"]), *map(definition.get, ("workers", "seed", "repeats"))
+    common = space, list(responses.values()), *settings
     return PaperPolicy(Paper(**definition["paper"]), *common) if definition["paper"] else AutoPolicy(*common)
 
 
@@ -115,7 +224,7 @@ def _thread_pools() -> Any:
 
 
 @contextmanager
-def threads_for(trials: int) -> Iterator[None]:
-    """On small matrices BLAS threads only spin, and take cores from the workers."""
-    with _thread_pools().limit(limits=1 if trials < _SMALL_STUDY else None):
+def one_thread() -> Iterator[None]:
+    """Our matrices are small, so more BLAS threads only spin, and take cores from the workers."""
+    with _thread_pools().limit(limits=1):
         yield

@@ -16,6 +16,8 @@ from almab._record.trials import Record, checked_budget
 from almab._space.space import Params
 from almab._study.ledger import Ledger
 
+Fixed = Params | Callable[[], Params] | None
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -34,15 +36,17 @@ class Run:
         limits: Limits,
         rerun: Sequence[Record] = (),
         report: Callable[[], object] = lambda: None,
+        fixed: Fixed = None,
     ) -> None:
         self._ledger, self._limits, self._waiting, self._report = ledger, limits, list(rerun), report
         self._began: float | None = None
-        self._streak = 0
+        self._streak, self._fixed = 0, fixed
         self.gave_up = self.last_failure = ""
 
     def reason_to_stop(self) -> str:
         limits, records, sign = self._limits, self._ledger.trials.records, self._ledger.policy.sign
-        if limits.target is not None and any(sign * record.value >= sign * limits.target for record in records):
+        values = (value for record in records for value in record.values.values())
+        if limits.target is not None and any(sign * value >= sign * limits.target for value in values):
             return f"The target of {limits.target:g} was reached."
         if limits.seconds is not None and self._began and time.time() - self._began >= limits.seconds:
             return f"The time limit of {limits.seconds:g} s was reached."
@@ -54,7 +58,11 @@ class Run:
         self._began = self._began or time.time()
         if reason := self.gave_up or self.reason_to_stop():
             raise Exhausted(reason)
-        record = self._waiting.pop(0) if self._waiting else self._ledger.ask(self._limits.budget)
+        record = (
+            self._waiting.pop(0)
+            if self._waiting
+            else self._ledger.ask(self._limits.budget, self._fixed() if callable(self._fixed) else self._fixed)[0]
+        )
         return record.id, dict(record.params)
 
     def tell(self, outcomes: list[Outcome]) -> None:
@@ -80,7 +88,7 @@ class Runnable:
 
     def run(
         self,
-        objective: Callable[[Params], float],
+        objective: Callable[[Params], Any],
         budget: int | None = None,
         timeout: float | None = None,
         *,
@@ -93,9 +101,11 @@ class Runnable:
         address: str | None = None,
         resources: Mapping[str, Any] | None = None,
         progress: bool = True,
+        fixed: Fixed = None,
     ) -> Self:
         """Evaluate `objective(params)` on Ray. `stop_reason` then says why the run ended.
 
+        objective: returns a number, or a dict: the responses, and perhaps "NAME sd" and measured factors.
         budget: stop at this many trials, earlier and pending ones included.
         timeout: seconds after which one evaluation is stopped and recorded as failed.
         max_seconds, target: start nothing new after this long, or once a result is this good.
@@ -105,6 +115,7 @@ class Runnable:
         workers: overrides the study's number for this run.
         address: a Ray cluster. Without one, a running Ray is used or a local one started.
         resources: Ray's options for each worker, such as {"num_gpus": 1}.
+        fixed: as for `ask`, or a function that gives that before each trial.
         """
         from tqdm import tqdm
 
@@ -121,9 +132,11 @@ class Runnable:
         )
         if limits.budget is limits.seconds is limits.target is None:
             raise ValueError("run needs a budget, max_seconds or a target.")
-        if target is not None and ledger.policy.goal == "map":
-            raise ValueError('target has no meaning with goal="map".')
-        ledger.require_rule()
+        if target is not None and (
+            len(ledger.responses) > 1 or ledger.policy.goal not in ("maximize", "minimize")
+        ):
+            raise ValueError("target needs a study with one response, to maximize or minimize.")
+        ledger.domain(None if callable(fixed) else fixed, ledger.current().history())  # refuses before Ray starts
         pending = ledger.current().in_state("pending")
 
         def ended() -> int:
@@ -132,7 +145,7 @@ class Runnable:
         with tqdm(
             total=limits.budget, initial=ended(), unit="trial", file=sys.stdout, disable=not progress
         ) as bar:
-            run = Run(ledger, limits, pending if rerun_pending else [], lambda: bar.update(ended() - bar.n))
+            run = Run(ledger, limits, pending if rerun_pending else [], lambda: bar.update(ended() - bar.n), fixed)
             self.stop_reason = run.reason_to_stop()
             if not self.stop_reason:
                 ledger.policy.prepare()

@@ -1,97 +1,177 @@
-"""Hyperparameters for `auto`: the mode of their posterior, with one length-scale per factor.
+"""The posterior of `auto`'s hyperparameters: its mode, and samples from it.
 
-This is GPy's marginal likelihood (a test compares them) written out with its gradient, because a
-GPy fit alone takes longer than a whole suggestion may.
+The likelihood is GPy's (a test compares them), written out with its gradient because a GPy fit
+alone takes longer than a whole suggestion may. The constant mean is set to its best value.
 
-logs  (F + 2,)  log length-scale of each factor, log signal variance, log noise variance
+B      blocks of features, each with a length-scale
+logs   (B + 2,)  log length-scales, log signal variance, log noise variance
+z      (B + 2,)  the same, on a scale where the prior is standard normal
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.optimize import minimize
 
-from almab._surrogate.kernels import correlation_and_slope, squared_distances
+from almab._surrogate.kernels import correlation, correlation_and_slope, squared_distances
 
 JITTER = 1e-10  # times the signal variance
-_CHOICE_LENGTH = 2.5  # the options of a Choice are presumed to share most of their response
+_REACH = 5.0  # of z
+
+T: dict = dict(  # noqa: C408
+    length=0.4,
+    choice=2.0,
+    own=0.8,
+    shared=0.5,
+    noise=0.05,
+    noise_up=1.2,
+    noise_tail=1.0,
+    var=1.0,
+    var_sd=0.7,
+    var_tail=0.3,
+    step=0.7,
+    power=0.5,
+)
 
 
 @dataclass(frozen=True)
-class Outlook:
-    """A kernel with priors on its logs, for a standardised response over the unit cube."""
+class Hyperprior:
+    """For a standardised response over the unit cube. `given` holds the logs that are fixed, and NaN elsewhere."""
 
-    kernel: str
-    length: float  # typical, for one factor
-    length_variance: float  # of the part that all factors share, and again of each one's own part
-    signal_variance: float
-    noise: float  # typical variance; the prior has heavy tails, so that the data can argue it away
-    noise_tail: float
-    least_noise: float
+    typical: np.ndarray
+    given: np.ndarray
 
-    def typical(self, numeric: np.ndarray, noise: float | None = None) -> np.ndarray:
-        """Points lie further apart among more factors, so length-scales grow likewise."""
-        length = self.length * np.sqrt(len(numeric))
-        return np.log([*np.where(numeric, length, max(length, _CHOICE_LENGTH)), 1.0, noise or self.noise])
+    @classmethod
+    def of(cls, is_identity: np.ndarray, factors: int, given: np.ndarray) -> "Hyperprior":
+        """Points lie further apart among more factors, so length-scales grow likewise.
 
-    def log_prior(self, logs: np.ndarray, typical: np.ndarray) -> tuple[float, np.ndarray]:
-        """Its value, less a constant, and its gradient."""
-        factors, gap = len(logs) - 2, logs - typical
-        gradient, own = np.empty_like(gap), self.length_variance * factors / 2
-        shared = self.length_variance * gap[:-2].sum() / (own + factors * self.length_variance)
-        gradient[:-2] = (shared - gap[:-2]) / own
-        gradient[-2] = -gap[-2] / self.signal_variance
-        gradient[-1] = -2 * self.noise_tail * gap[-1] / (2 + gap[-1] ** 2)
-        return gradient[:-1] @ gap[:-1] / 2 - self.noise_tail * np.log1p(gap[-1] ** 2 / 2), gradient
+        The options of a Choice are presumed to share most of their response.
+        """
+        length = T["length"] * factors ** T["power"]
+        return cls(np.log([*np.where(is_identity, max(length, T["choice"]), length), T["var"], T["noise"]]), given)
+
+    @cached_property
+    def _shape(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A mixing matrix, and the curvature above and below 0. Long tails let the data argue noise away."""
+        blocks = len(self.typical) - 2
+        mixing = np.diag([*[T["own"]] * blocks, T["var_sd"], T["noise_up"]])
+        mixing[:-2, :-2] += (np.sqrt(T["own"] ** 2 + blocks * T["shared"] ** 2) - T["own"]) / blocks
+        above, below = np.zeros((2, blocks + 2))
+        above[-2], below[-1] = T["var_tail"], -T["noise_tail"]
+        return mixing * np.isnan(self.given)[:, None], above, below
+
+    def logs(self, z: np.ndarray) -> np.ndarray:
+        mixing, above, below = self._shape
+        free = self.typical + z @ mixing.T + np.where(z > 0, above, below) * z**2
+        return np.where(np.isnan(self.given), free, self.given)
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        mixing, above, below = self._shape
+        return mixing + np.diag(2 * np.where(z > 0, above, below) * z * np.isnan(self.given))
+
+
+def block_distances(features: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """Squared, (B, n * n)."""
+    blocks = (features[:, owner == block] for block in range(owner.max() + 1))
+    return np.array([((x - x.T) ** 2 if x.shape[1] == 1 else squared_distances(x, x)).ravel() for x in blocks])
 
 
 @dataclass(frozen=True)
 class Evidence:
-    outlook: Outlook
-    features: np.ndarray  # (n, D)
+    kernel: str
+    hyperprior: Hyperprior
+    distances: np.ndarray  # (B, n * n)
     scaled: np.ndarray  # (n,)
-    owner: np.ndarray  # (D,) the factor behind each feature
+    errors: np.ndarray  # (n,) known variances, beyond the fitted noise
     fit_level: bool
 
-    def likelihood(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
-        """Log marginal likelihood (less its constant) at the best constant mean, and its gradient."""
-        scales = np.exp(logs)
-        x, variance, noise = self.features / scales[self.owner], scales[-2], scales[-1]
-        shape, slope = correlation_and_slope(self.outlook.kernel, squared_distances(x, x))
-        gram = variance * shape
-        gram.flat[:: len(x) + 1] += noise + JITTER * variance
+    def _solved(self, logs: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The log likelihood less its constant; K^-1; K^-1 (y - level); the kernel's values; its slopes."""
+        scales, n = np.exp(logs), len(self.scaled)
+        shape, slope = correlation_and_slope(self.kernel, scales[:-2] ** -2 @ self.distances)
+        gram = (scales[-2] * shape).reshape(n, n)
+        gram.flat[:: n + 1] += scales[-1] + JITTER * scales[-2] + self.errors
         factor, failed = dpotrf(gram.T, lower=1, overwrite_a=1)
         if failed:
-            return -1e10, np.zeros_like(logs)
+            return -1e10, np.eye(n), np.zeros(n), 0 * shape, 0 * slope
         inverse = dtrtri(factor, lower=1)[0]
         precision = inverse.T @ inverse
         totals = precision.sum(0)
-        level = totals @ self.scaled / totals.sum() if self.fit_level else 0.0
-        innovations = inverse @ (self.scaled - level)
-        weights = innovations @ inverse
+        innovations = inverse @ (self.scaled - (totals @ self.scaled / totals.sum() if self.fit_level else 0.0))
+        value = -innovations @ innovations / 2 - np.log(factor.diagonal()).sum()
+        return value, precision, innovations @ inverse, scales[-2] * shape, scales[-2] * slope
+
+    def likelihood(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
+        """Its logarithm, less the constant, and the gradient."""
+        value, precision, weights, signal, slope = self._solved(logs)
         pull = weights[:, None] * weights - precision  # twice d(likelihood)/d(gram)
-        along, trace = pull * slope, pull.trace()
-        gradient = np.bincount(self.owner, along.sum(0) @ x**2 - ((along @ x) * x).sum(0), len(logs)) * variance
-        gradient[-2:] = variance * (np.vdot(pull, shape) + JITTER * trace) / 2, noise * trace / 2
-        return -innovations @ innovations / 2 - np.log(factor.diagonal()).sum(), gradient
+        scales, trace, pull = np.exp(logs), pull.trace(), pull.ravel()
+        by_length = self.distances @ (pull * slope) / scales[:-2] ** 2
+        return value, np.append(by_length, [pull @ signal + JITTER * scales[-2] * trace, scales[-1] * trace]) / 2
 
-    def maximise(self, start: np.ndarray, free: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
-        """The most probable `logs` near `start`, and their log posterior density."""
-        factors = len(start) - 2
-        bounds = np.log([*[(0.01, 50.0)] * factors, (0.01, 1e4), (self.outlook.least_noise, 2.0)])[free]
-        logs, typical = start.copy(), self.outlook.typical(np.bincount(self.owner) == 1)
+    def mode(self, start: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
+        """The most probable z near `start`, and its log density."""
+        weight = 1 + len(self.scaled) / 8  # gives curvature near 1, so that the first step has the right size
 
-        def cost(moving: np.ndarray) -> tuple[float, np.ndarray]:
-            logs[free] = moving
-            value, gradient = self.likelihood(logs)
-            prior, prior_gradient = self.outlook.log_prior(logs, typical)
-            return -(value + prior) / weight, -(gradient + prior_gradient)[free] / weight
+        def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self.likelihood(self.hyperprior.logs(z))
+            return (z @ z / 2 - value) / weight, (z - gradient @ self.hyperprior.jacobian(z)) / weight
 
-        weight = len(self.scaled) / 2  # gives curvature near 1, so that the first step has the right size
-        options = {"maxfun": steps, "ftol": 1e-4, "gtol": 2e-3}
-        found = minimize(
-            cost, np.clip(start[free], *bounds.T), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        options, bounds = {"maxfun": steps, "ftol": 3e-4, "gtol": 0.05 / weight}, [(-_REACH, _REACH)] * len(start)
+        found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        return found.x.round(2), float(-found.fun * weight)  # the last digits depend on the CPU and the units
+
+    def surprises(self, z: np.ndarray) -> np.ndarray:
+        """How far each reading is from what the others predict, in units of how far those others are."""
+        _, precision, weights, _, _ = self._solved(self.hyperprior.logs(z))
+        squares, total = weights**2 / precision.diagonal(), weights @ self.scaled
+        return np.sqrt(squares * max(len(weights) - 2, 1) / np.maximum(total - squares, 1e-12))
+
+    def samples(self, mode: np.ndarray, count: int, steps: int, rng: np.random.Generator) -> np.ndarray:
+        """Of z, from `count` Metropolis chains that start at the mode.
+
+        Proposals keep the Laplace approximation invariant, so few steps are refused, and few needed.
+        """
+        if count == 1:
+            return mode[None]
+        root, step = self._laplace(mode), T["step"]
+        state = np.zeros((count, len(mode)))
+        density = np.full(count, self._densities(mode[None])[0])
+        for _ in range(steps):
+            moved = np.sqrt(1 - step**2) * state + step * rng.standard_normal(state.shape)
+            proposed = self._densities(mode + moved @ root) + (moved**2).sum(1) / 2
+            accepted = np.log(rng.random(count)) < proposed - density
+            state[accepted], density[accepted] = moved[accepted], proposed[accepted]
+        return (mode + state @ root).round(2)
+
+    def _laplace(self, z: np.ndarray) -> np.ndarray:
+        """A root of the covariance of z, by Fisher's information."""
+        logs, n = self.hyperprior.logs(z), len(self.scaled)
+        _, precision, _, signal, slope = self._solved(logs)
+        by_length = self.distances * slope * np.exp(-2 * logs[:-2, None])
+        changes = precision @ np.vstack([by_length, signal, np.exp(logs[-1]) * np.eye(n).ravel()]).reshape(
+            -1, n, n
         )
-        logs[free] = found.x.round(2)  # the optimiser's last digits depend on the CPU and the units
-        return logs, float(-found.fun * weight)
+        information = changes.reshape(len(z), -1) @ changes.swapaxes(1, 2).reshape(len(z), -1).T / 2
+        jacobian = self.hyperprior.jacobian(z)
+        strengths, directions = np.linalg.eigh(jacobian.T @ information @ jacobian)
+        return (directions / np.sqrt(1 + strengths.clip(0))) @ directions.T
+
+    def _densities(self, z: np.ndarray) -> np.ndarray:
+        """Log posterior of each row of `z`, less a constant."""
+        scales, n = np.exp(self.hyperprior.logs(z.clip(-_REACH, _REACH))), len(self.scaled)
+        grams = correlation(self.kernel, scales[:, :-2] ** -2 @ self.distances) * scales[:, -2:-1]
+        grams[:, :: n + 1] += scales[:, -1:] + JITTER * scales[:, -2:-1] + self.errors
+        # With ones and y as two more rows, the Cholesky factor ends with both of them whitened.
+        bordered = np.zeros((len(z), n + 2, n + 2))
+        bordered[:, :n, :n], bordered[:, n, :n], bordered[:, n + 1, :n] = grams.reshape(-1, n, n), 1, self.scaled
+        bordered[:, n, n] = bordered[:, n + 1, n + 1] = 1e100
+        try:
+            factors = np.linalg.cholesky(bordered)
+        except np.linalg.LinAlgError:
+            return np.full(len(z), -1e10)
+        ones, values = factors[:, n, :n], factors[:, n + 1, :n]
+        misfit = (values**2).sum(1) - self.fit_level * (ones * values).sum(1) ** 2 / (ones**2).sum(1)
+        return -misfit / 2 - np.log(factors.diagonal(axis1=1, axis2=2)[:, :n]).sum(1) - (z**2).sum(1) / 2

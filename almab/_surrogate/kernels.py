@@ -20,7 +20,14 @@ def correlation(kernel: str, squared: np.ndarray) -> np.ndarray:
         exponent = squared * -0.5
         # The floor keeps products clear of subnormal numbers, which are very slow.
         return np.exp(np.maximum(exponent, -100, out=exponent), out=exponent)
-    return correlation_and_slope(kernel, squared)[0]
+    reach = squared * (
+        3 if kernel == "matern32" else 5
+    )  # in place from here on: this is most of a suggestion's time
+    value = reach * (0 if kernel == "matern32" else 1 / 3)
+    value += np.sqrt(reach, out=reach)
+    value += 1
+    value *= np.exp(np.negative(reach, out=reach), out=reach)
+    return value
 
 
 def correlation_and_slope(kernel: str, squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,3 +61,6 @@ class Prior:
         covariance = correlation(self.kernel, squared_distances(a / self.lengthscale, b / self.lengthscale))
         covariance *= self.variance[..., None]
         return covariance
+
+    def members(self, count: int) -> "Prior":
+        return Prior(self.kernel, self.lengthscale[:count], self.variance[:count], self.noise[:count])

@@ -1,152 +1,137 @@
-"""What the user says about the Gaussian process, and the fitted model that both methods share."""
+"""A fitted surrogate of one response, which both methods share."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import zlib
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
-from almab._checks import number, one_of
-from almab._space.factors import Choice
-from almab._space.space import Space
-from almab._surrogate.kernels import KERNELS, Prior
-from almab._surrogate.posterior import Posterior
+from almab._surrogate.condensing import EXACT_UP_TO, Condensed, condense
+from almab._surrogate.kernels import Prior
+from almab._surrogate.posterior import Posterior, pieces
+from almab._surrogate.readings import Readings, resolve_bounds
+from almab._surrogate.scaling import Scaling
 
-
-@dataclass(frozen=True)
-class GP:
-    """A Gaussian-process surrogate. Values given are fixed, in your units; the rest are fitted.
-
-    kernel: "rbf", "matern32" or "matern52".
-    lengthscale: one for all factors, or {factor: length}. A log factor is measured in natural
-        logarithms, and two options of a Choice are 1 apart.
-    variance: of the noise-free response about `mean`.
-    noise_sd: of one reading.
-    mean: the prior mean.
-    """
-
-    kernel: str | None = None
-    lengthscale: float | Mapping[str, float] | None = None
-    variance: float | None = None
-    noise_sd: float | None = None
-    mean: float | None = None
-
-    def __post_init__(self) -> None:
-        one_of("kernel", self.kernel, (*KERNELS, None))
-        if isinstance(self.lengthscale, Mapping):
-            lengths = {
-                name: number(f"lengthscale of {name!r}", v, above=0) for name, v in self.lengthscale.items()
-            }
-            object.__setattr__(self, "lengthscale", lengths)
-        elif self.lengthscale is not None:
-            number("lengthscale", self.lengthscale, above=0)
-        if self.variance is not None:
-            number("variance", self.variance, above=0)
-        if self.noise_sd is not None:
-            number("noise_sd", self.noise_sd, least=0)
-        if self.mean is not None:
-            number("mean", self.mean)
+_BOUNDS_AMONG = 1000  # exact readings that help to place the bounds
 
 
-def fixed_lengths(gp: GP, space: Space) -> np.ndarray:
-    """Each factor's length-scale as a share of its range; NaN where it is to be fitted."""
-    given = gp.lengthscale if isinstance(gp.lengthscale, Mapping) else dict.fromkeys(space.names, gp.lengthscale)
-    if unknown := [name for name in given if name not in space.names]:
-        raise ValueError(f"lengthscale names {unknown[0]!r}, which is not a factor.")
-    spans = [1.0 if isinstance(factor, Choice) else factor.span for factor in space.factors]
-    return np.array([given.get(name) for name in space.names], dtype=float) / spans
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """Takes readings to the scale that is modelled, on which larger is better.
-
-    A positive `bend` takes a logarithm of the distance below `top + bend`, which tames a tail of
-    very bad results.
-    """
-
-    sign: float
-    centre: float = 0.0
-    scale: float = 1.0
-    top: float = 0.0
-    bend: float = 0.0
-
-    @classmethod
-    def of(cls, values: np.ndarray, sign: float, gp: GP, warp: float = 0.0) -> "Scaling":
-        """Standardise on real readings. `warp` is the median shortfall from the best, over `bend`."""
-        signed = sign * values if len(values) else np.zeros(1)
-        top = float(signed.max())
-        bend = float(np.median(top - signed) or np.ptp(signed)) / warp if warp else 0.0
-        bent = cls(1.0, top=top, bend=bend).bent(signed)
-        centre = float(bent.mean()) if gp.mean is None else sign * gp.mean
-        largest = np.abs(bent - centre).max()  # divided out first, so that extreme units do not overflow
-        if gp.variance is not None:
-            scale = np.sqrt(gp.variance)
-        elif varies(bent) or (gp.mean is not None and largest):
-            scale = largest * np.sqrt(np.mean(((bent - centre) / largest) ** 2))
-        else:
-            scale = gp.noise_sd or abs(centre) or 1.0
-        return cls(sign, centre, float(scale), top, bend)
-
-    def bent(self, signed: np.ndarray) -> np.ndarray:
-        return -np.log1p((self.top - signed) / self.bend) if self.bend else signed
-
-    def forward(self, values: np.ndarray) -> np.ndarray:
-        # Rounding hides the last digits, which depend on the units.
-        return ((self.bent(self.sign * values) - self.centre) / self.scale).round(10)
-
-    def log_slope(self, values: np.ndarray) -> float:
-        """Log-Jacobian of `forward`, which makes likelihoods under different warps comparable."""
-        bent = -np.log(self.bend + self.top - self.sign * values).sum() if self.bend else 0.0
-        return float(bent - len(values) * np.log(self.scale))
-
-    def back(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and standard deviation in the user's units."""
-        mean, sd = self.centre + self.scale * mean, self.scale * np.sqrt(variance)
-        if self.bend:
-            sd = np.minimum(sd, 3.0)  # a log-normal's moments are all tail beyond this
-            shortfall = self.bend * np.exp(sd**2 / 2 - mean)
-            mean, sd = self.top + self.bend - shortfall, shortfall * np.sqrt(np.expm1(sd**2))
-        return self.sign * mean, sd
-
-
-def varies(values: np.ndarray) -> bool:
-    return len(values) > 1 and bool(np.ptp(values) > 1e-13 * np.abs(values).max())
-
-
-@dataclass(frozen=True)
 class Model:
-    """A fitted surrogate: hyperparameters, and the results on the modelled scale."""
+    """`prior` has a member for each sample of the hyperparameters; predictions average over them.
 
-    prior: Prior
-    scaling: Scaling
-    features: np.ndarray  # (n, D)
-    scaled: np.ndarray  # (n,)
-    fit_level: bool = False  # else the prior mean is zero on the modelled scale
+    `level` is the prior mean on the modelled scale, or None to fit it. `memo` is the caller's, and
+    lets successive models of a long study share their slowest step.
+    """
 
-    def posterior(self, pending: np.ndarray | None = None) -> Posterior:
-        sent = self.features if pending is None else np.vstack([self.features, pending])
-        posterior = Posterior(self.prior, sent[None])
-        posterior.observe(
-            np.append(self.scaled, np.full(len(sent) - len(self.scaled), np.nan))[None], self._level(posterior)
-        )
+    def __init__(
+        self,
+        prior: Prior,
+        scaling: Scaling,
+        readings: Readings,
+        level: float | None = 0.0,
+        memo: dict[Any, Condensed] | None = None,
+    ) -> None:
+        self.prior, self.scaling, self.readings = prior, scaling, readings
+        self._level, self._memo = level, {} if memo is None else memo
+        self.scaled, self.errors = scaling.forward(readings.values), readings.errors(scaling)
+        if readings.side.any():
+            self._resolve_bounds()
+
+    def _resolve_bounds(self) -> None:
+        first, side = self.prior.members(1), self.scaling.sign * self.readings.side
+        rows = np.union1d(np.flatnonzero(side)[-_BOUNDS_AMONG:], np.flatnonzero(side == 0)[-_BOUNDS_AMONG:])
+        x, noise = self.readings.features[rows], first.noise.item() + 1e-8 * first.variance.item()
+        gram = first.covariance(x, x)[0] + np.diag(noise + self.errors[rows])
+        self.scaled[rows], added = resolve_bounds(gram, self.scaled[rows], side[rows], self._level or 0.0)
+        self.errors[rows] += added
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """Given the readings. `believing` adds what is pending."""
+        x, y, errors = self.readings.features, self.scaled, np.diag(self.errors[:EXACT_UP_TO])
+        ones = np.ones(len(y))
+        if len(y) > EXACT_UP_TO:
+            settled = len(y) - len(y) % 64  # so that the same readings are condensed for a while
+            old = self._condensed(settled)
+            x, size = np.vstack([old.centres, x[settled:]]), len(old.centres)
+            y, ones = (np.append(old.weights @ each[:settled], each[settled:]) for each in (y, ones))
+            errors = np.diag(np.append(np.zeros(size), self.errors[settled:]))
+            errors[:size, :size] = old.errors - self.prior.noise.item() * np.eye(size)
+        members = len(self.prior.noise)
+        posterior = Posterior(self.prior, np.broadcast_to(x, (members, *x.shape)), errors=errors)
+        level = np.full((members, 1), self._level or 0.0)
+        if self._level is None:
+            # By generalised least squares: a plain mean would be pulled up by results that cluster at the top.
+            white_ones, white_values = posterior.inverse_factor @ ones, posterior.inverse_factor @ y
+            level = ((white_ones * white_values).sum(1) / (white_ones**2).sum(1))[:, None]
+        posterior.observe(y + level * (1 - ones), level)
         return posterior
 
-    def _level(self, posterior: Posterior) -> float:
-        """By generalised least squares: a plain mean would be pulled up by results that cluster at the top."""
-        if not self.fit_level:
-            return 0.0
-        inverse = posterior.inverse_factor[0, : len(self.scaled), : len(self.scaled)]
-        ones = inverse.sum(1)
-        return float(ones @ (inverse @ self.scaled) / (ones @ ones))
+    @cached_property
+    def rough(self) -> "Model":
+        """With three members only, to screen many candidates."""
+        return Model(self.prior.members(3), self.scaling, self.readings, self._level)
+
+    @cached_property
+    def central(self) -> "Model":
+        """With one member: the geometric mean of all."""
+        prior = self.prior
+        if len(prior.noise) == 1:
+            return self
+        means = (
+            np.exp(np.log(each).mean(0, keepdims=True))
+            for each in (prior.lengthscale, prior.variance, prior.noise)
+        )
+        return Model(Prior(prior.kernel, *means), self.scaling, self.readings, self._level)
+
+    def _condensed(self, count: int) -> Condensed:
+        x, errors, prior = self.readings.features[:count], self.errors[:count], self.prior
+        order = np.argsort(-self.scaling.sign * self.readings.values[:count], kind="stable")
+        key = tuple(
+            zlib.crc32(part.tobytes())
+            for part in (x, errors, order, prior.lengthscale, prior.variance, prior.noise)
+        )
+        if key not in self._memo:
+            self._memo.clear()
+            self._memo[key] = condense(prior, x, errors, -np.argsort(order))
+        return self._memo[key]
+
+    def moments(self, features: np.ndarray, reading: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """On the modelled scale, of the noise-free response or of a `reading`."""
+        size = max(64, 4096 // len(self.prior.noise))
+        parts = [pooled(b.mean, b.variance) for b in map(self.posterior.at, pieces(features[None], size))]
+        mean, variance = np.hstack(parts)
+        return mean, variance + reading * self.prior.noise.mean()
 
     def predict(self, features: np.ndarray, reading: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = self.posterior().moments(features[None])
-        return self.scaling.back(mean[0], variance[0] + reading * self.prior.noise.item())
+        """Mean and standard deviation in the user's units."""
+        return self.scaling.back(*self.moments(features, reading))
+
+    def interval(self, mean: np.ndarray, variance: np.ndarray, z: float) -> np.ndarray:
+        """(2, n) in the user's units, from `moments`."""
+        return np.sort(self.scaling.inverse(mean + np.outer([-z, z], np.sqrt(variance))), axis=0)
+
+    def chance_within(self, mean: np.ndarray, variance: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+        """That the response meets `limits`, from moments of any shape on the modelled scale."""
+        (low, high), sd = self.scaling.possible, np.sqrt(variance + 1e-18)
+        # All that the model puts beyond a possible end lies at that end.
+        ends = np.array([-np.inf if limits[0] <= low else limits[0], np.inf if limits[1] >= high else limits[1]])
+        lower, upper = ((end - mean) / sd for end in np.sort(self.scaling.forward(ends)))
+        return np.where(lower > 0, ndtr(-lower) - ndtr(-upper), ndtr(upper) - ndtr(lower))
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each reading as the others predict it, noise included (Rasmussen and Williams, eq. 5.12)."""
-        posterior = self.posterior()
-        inverse = posterior.inverse_factor[0]
-        precision = (inverse**2).sum(0)
-        residual = posterior.innovations[0, 0] @ inverse / precision
-        return self.scaling.back(self.scaled - residual, 1 / precision)
+        """Moments of each reading as the others predict it (Rasmussen and Williams, eq. 5.12)."""
+        if len(self.scaled) > EXACT_UP_TO:  # one reading among so many hardly moves its own prediction
+            mean, variance = self.moments(self.readings.features, reading=True)
+            return mean, variance + self.errors
+        inverse = self.posterior.inverse_factor
+        precision = (inverse**2).sum(1)
+        mean, variance = pooled(
+            self.scaled - (self.posterior.innovations @ inverse)[:, 0] / precision, 1 / precision
+        )
+        return mean, variance - self.errors * (self.readings.side != 0)
+
+
+def pooled(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Moments of the mixture of members, which are on the first axis."""
+    return mean.mean(0), variance.mean(0) + mean.var(0)

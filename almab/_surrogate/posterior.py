@@ -8,6 +8,7 @@ Kriging Believer comes out exactly: the variance is conditioned on every point s
 mean on the finished ones, which is what believing the mean at the pending ones amounts to.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,9 +28,19 @@ class Belief:
 
 
 class Posterior:
-    """`spare` is room for `add`. The belief at `watched` (1, S, D) is kept up by rank-one steps."""
+    """`spare` is room for `add`. The belief at `watched` (1, S, D) is kept up by rank-one steps.
 
-    def __init__(self, prior: Prior, sent: np.ndarray, spare: int = 0, watched: np.ndarray | None = None) -> None:
+    `errors` (n, n) is the covariance of the readings' errors, beyond the prior's noise.
+    """
+
+    def __init__(
+        self,
+        prior: Prior,
+        sent: np.ndarray,
+        spare: int = 0,
+        watched: np.ndarray | None = None,
+        errors: np.ndarray | float = 0.0,
+    ) -> None:
         replicates, self.n, features = sent.shape
         size = self.n + spare
         self.prior = prior
@@ -38,7 +49,7 @@ class Posterior:
         self._inverse = np.zeros((replicates, size, size))
         if self.n:
             alike = sent[:1] if len(prior.noise) == 1 and (sent == sent[0]).all() else sent
-            gram = prior.covariance(alike, alike) + prior.noise[..., None] * np.eye(self.n)
+            gram = prior.covariance(alike, alike) + prior.noise[..., None] * np.eye(self.n) + errors
             self._inverse[:, : self.n, : self.n] = [
                 dtrtri(factor, lower=1)[0] for factor in np.linalg.cholesky(gram)
             ]
@@ -75,7 +86,29 @@ class Posterior:
             self._watched_variance = np.maximum(self._watched_variance - fresh**2, 0)
         self.n += 1
 
-    def observe(self, values: np.ndarray, mean: float | None = 0.0) -> None:
+    def believing(self, pending: np.ndarray) -> "Posterior":
+        """A copy with the `pending` (m, D) points sent out too, the same for every replicate."""
+        if not len(pending):
+            return self
+        other, n, m = copy.copy(self), self.n, len(pending)
+        belief = self.at(pending[None])
+        factor = np.linalg.cholesky(self.covariance(belief, belief) + self._floored_noise() * np.eye(m))
+        corner = np.array([dtrtri(each, lower=1)[0] for each in factor])
+        inverse = np.zeros((len(corner), n + m, n + m))
+        inverse[:, :n, :n], inverse[:, n:, n:] = self.inverse_factor, corner
+        inverse[:, n:, :n] = -corner @ (belief.whitened.swapaxes(1, 2) @ self.inverse_factor)
+        sent = np.concatenate([self.sent, np.broadcast_to(pending, (len(corner), *pending.shape))], axis=1)
+        vars(other).update(n=n + m, _sent=sent, _inverse=inverse, _watched=None)
+        other.values = np.hstack([self.values, np.full((len(corner), m), np.nan)])
+        other.pending = np.isnan(other.values)
+        other.innovations = np.concatenate([self.innovations, np.zeros((len(corner), 1, m))], axis=2)
+        return other
+
+    def _floored_noise(self) -> np.ndarray:
+        """Above the rounding errors of a posterior covariance."""
+        return np.maximum(self.prior.noise, 1e-9 * self.prior.variance)[..., None]
+
+    def observe(self, values: np.ndarray, mean: float | np.ndarray | None = 0.0) -> None:
         """`values` (R, n) is NaN where pending. A prior mean of None is the mean of the values so far."""
         self.values, self.pending = values, np.isnan(values)
         known = np.where(self.pending, 0, values)

@@ -1,8 +1,8 @@
 """How many workers? Replay a study on its own fitted surface, with its own measured durations."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator
 from almab._checks import whole
 from almab._dispatch.virtual_clock import VirtualClock
 from almab._dispatch.wait_for_any import Outcome, run_loop
-from almab._errors import Exhausted
+from almab._errors import Exhausted, Notice
 from almab._space.space import Params
 from almab._study.core import StudyCore
 from almab._views.plots import BLUE, canvas, time_unit
@@ -31,6 +31,8 @@ class Advice:
 
 
 def advise(study: StudyCore, budget: int | None, workers: Sequence[int], replicates: int) -> Advice:
+    if len(study.responses) > 1:
+        raise ValueError("Advice on workers needs a study with one response.")
     counts = sorted({whole("workers", count, least=1) for count in np.ravel(workers).tolist()})
     durations = study.to_frame().query("state == 'done'")["duration"].dropna().to_numpy()
     if len(durations) < 2 or not counts:
@@ -40,7 +42,8 @@ def advise(study: StudyCore, budget: int | None, workers: Sequence[int], replica
     budget = budget or len(study.to_frame())
     best, rows = study.recommend().params, []
     for count in counts:
-        runs = np.array([_replay(study, count, budget, durations, best, seed) for seed in range(replicates)])
+        with warnings.catch_warnings(action="ignore", category=Notice):  # about results that are only simulated
+            runs = np.array([_replay(study, count, budget, durations, best, seed) for seed in range(replicates)])
         rows.append([count, *runs.mean(0), runs[:, 1].std(ddof=1) / np.sqrt(replicates)])
     table = pd.DataFrame(rows, columns=["workers", "seconds", "loss", "loss_se"])
     table.insert(2, "speed_up", budget * durations.mean() / table["seconds"])
@@ -78,19 +81,22 @@ class _Rehearsal:
 
     def tell(self, outcomes: list[Outcome]) -> None:
         for outcome in outcomes:
-            self.study.tell(outcome.id, cast(float, outcome.value))
+            self.study.tell(outcome.id, outcome.value)
 
 
 def _replay(
     study: StudyCore, workers: int, budget: int, durations: np.ndarray, best: Params, seed: int
 ) -> tuple[float, float]:
-    rng = np.random.default_rng(seed)
+    rng, ambient = (
+        np.random.default_rng(seed),
+        {name: best[name] for name, f in study.factors.items() if f.measured and name in best},
+    )
 
     def response(params: Params) -> float:
-        return study.predict(pd.DataFrame([params]))["mean"].item()
+        return study.predict(pd.DataFrame([ambient | params]))["mean"].item()
 
     def evaluate(params: Params) -> tuple[float, float]:
-        at = pd.DataFrame([params])
+        at = pd.DataFrame([ambient | params])
         noise = study.predict(at, reading=True)["sd"].item() ** 2 - study.predict(at)["sd"].item() ** 2
         return response(params) + rng.normal(0, max(noise, 0) ** 0.5), rng.choice(durations)
 
@@ -98,5 +104,5 @@ def _replay(
     run_loop(_Rehearsal(replay, budget), clock)
     if study.goal == "map":
         return clock.now(), replay.predict(study.sample())["sd"].mean()
-    sign = -1 if study.goal == "minimize" else 1
-    return clock.now(), max(sign * (response(best) - response(replay.recommend().params)), 0)
+    merit = next(iter(study.responses.values())).merit
+    return clock.now(), max(merit(response(best)) - merit(response(replay.recommend().params)), 0)

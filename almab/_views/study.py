@@ -6,14 +6,15 @@ from typing import Any
 
 from almab._checks import one_of, whole
 from almab._record.trials import checked_budget
+from almab._space.space import Params
 from almab._study.core import StudyCore
 
 
 class Study(StudyCore):
     """Chooses experiments, and keeps their results.
 
-    space: {name: Real | Integer | Choice}, or a DataFrame with a row per candidate.
-    goal: "maximize", "minimize", or "map" to learn the whole surface.
+    space: {name: Real | Integer | Levels | Choice}, or a DataFrame with a row per candidate.
+    goal: "maximize", "minimize", or "map" to learn the whole surface; a `Response`; or {name: either}.
     method: "auto", our best rule; "paper", Algorithm 1; or `Paper(...)` for that with options.
     workers: how many experiments run at once.
     surrogate: a `GP` whose given values are fixed.
@@ -22,16 +23,23 @@ class Study(StudyCore):
         function of params.
     repeats: whether a setting may be suggested more than once.
     budget: the number of trials planned. It lets a map be planned as a whole, and is `run`'s default.
+    constraints: linear ones that every suggestion meets, such as ["a + b + c == 100", "a <= 2 * b"].
+    candidates: the only rows to choose from, where `space` is a dict that describes their columns.
 
     Bad input raises ValueError and changes nothing.
     """
 
-    def plot(self, kind: str = "progress") -> Any:
-        """A Figure: "progress", "response", "fit" (leave-one-out), "timeline" (workers) or "regions"."""
+    def plot(self, kind: str = "progress", *, response: str | None = None, fixed: Params | None = None) -> Any:
+        """A Figure: "progress", "response", "fit" (leave-one-out), "front", "timeline" (workers) or "regions".
+
+        response: one of several; the kind "response" otherwise shows the first.
+        fixed: as for `recommend`.
+        """
         from almab._views.plots import PLOTS  # Matplotlib is slow to import
 
         one_of("kind", kind, PLOTS)
-        return PLOTS[kind](self)
+        one_of("response", response, [*self.responses, None])
+        return PLOTS[kind](self, list(self.responses) if response is None else [response], fixed)
 
     def advise_workers(
         self, budget: int | None = None, workers: Sequence[int] = (1, 2, 4, 8, 16), replicates: int = 10
@@ -42,7 +50,11 @@ class Study(StudyCore):
         return advise(self, checked_budget(budget), workers, whole("replicates", replicates, least=2))
 
     def _repr_html_(self) -> str:
-        frame = self.to_frame()[["id", *self.factors, "value", "state"]]
-        shown = frame.sort_values("value", ascending=self.goal == "minimize", kind="stable").head(5)
+        frame = self.to_frame()[["id", *self.factors, *self.responses, "state"]]
+        name, first = next(iter(self.responses.items()))
+        shown = frame.sort_values(name, key=lambda values: -first.merit(values), kind="stable")
+        if (len(self.responses) > 1 or first.limited) and len(best := self.front()):
+            shown = frame.loc[best.index]
+        shown = shown.head(5)
         table = shown.to_html(index=False, float_format="{:.4g}".format, na_rep="", notebook=False)
         return f"<p>{html.escape(repr(self)[1:-1])}</p>" + (f"<p>Best results:</p>{table}" if len(frame) else "")

@@ -41,10 +41,11 @@ def test_results_are_stored_as_they_come_after_a_fault_in_the_users_rule(tmp_pat
 
     clock = InterruptedClock(6)
     study = Study({"x": Real(0, 1)}, path=tmp_path / "s", forbidden=rule)
-    study.add({"x": 0.5}, 0.5)
+    for x in (0.2, 0.5, 0.8):
+        study.add({"x": x}, x)
     with pytest.raises(KeyboardInterrupt):
         run_loop(Run(study._ledger, Limits(20)), clock)
-    assert stored_states(tmp_path / "s") == ["done"] * 3 + ["pending"] * 4
+    assert stored_states(tmp_path / "s") == ["done"] * 5 + ["pending"] * 4
 
 
 def test_an_interrupt_within_the_commit_of_a_result_does_not_lose_it(tmp_path, monkeypatch):

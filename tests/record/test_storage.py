@@ -82,13 +82,13 @@ def test_two_processes_never_share_an_id(path):
 
 def newer(path):
     with closing(sqlite3.connect(path)) as connection:
-        connection.execute("PRAGMA user_version = 2")
+        connection.execute("PRAGMA user_version = 3")
 
 
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "format version 2"),
+        (newer, "format version 3"),
         (lambda path: path.write_bytes(path.read_bytes()[:5000]), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:-10]), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes().replace(b"0.123456", b"0.923456")), "damaged"),

@@ -139,7 +139,7 @@ def test_corrections_and_withdrawals_keep_their_history():
         (lambda study: study.predict(pd.DataFrame({"x": [0.5]})), "'y' is missing"),
         (lambda study: study.predict(pd.DataFrame({"x": [0, "a"], "y": 0})), "'x' in row 1"),
         (lambda study: study.run(bowl), "needs a budget"),
-        (lambda study: study.run(bowl, 3001), "limit is 3,000"),
+        (lambda study: study.run(bowl, 20_001), "limit is 20,000"),
         (lambda study: study.run(bowl, 5, timeout=0), "timeout"),
         (lambda study: study.plot("pie"), "kind must be one of"),
     ],

@@ -2,16 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, stats
 
 from almab._policy import acquisition
-from almab._policy.auto_fit import FLEXIBLE, SMOOTH
 from almab._policy.mapping import plan_readings
-from almab._policy.search import knowledge_gradient, score_and_gradient
-from almab._surrogate.evidence import Evidence
 from almab._surrogate.gpy import fit_with_gpy, gpy_model
 from almab._surrogate.kernels import KERNELS, Prior
-from almab._surrogate.model import GP, Model, Scaling
 from almab._surrogate.posterior import Posterior
 from almab.paper.methods import batched_fit
 
@@ -87,22 +83,8 @@ def test_log_expected_improvement_matches_its_integral(gap):
     scaled = integrate.quad(
         lambda t: t * np.exp(stats.norm.logpdf(t, gap, 1.5) - stats.norm.logpdf(min(gap, 0), 0, 1.5)), 0, 40
     )[0]
-    value = acquisition.log_expected_improvement(np.array(gap), np.array(1.5))[0]
+    value = acquisition.log_expected_improvement(np.array(gap), np.array(1.5))
     assert value == pytest.approx(np.log(scaled) + stats.norm.logpdf(min(gap, 0), 0, 1.5), abs=1e-5)
-
-
-def test_acquisition_gradient_matches_finite_differences(fitted):
-    posterior, _, y, at = fitted
-
-    def value(point):
-        return score_and_gradient(
-            posterior, lambda m, s: acquisition.log_expected_improvement(m - y.max(), s), point[None]
-        )
-
-    for point in at:
-        assert value(point)[1][0] == pytest.approx(
-            optimize.approx_fprime(point, lambda p: value(p)[0][0]), rel=1e-3, abs=1e-3
-        )
 
 
 def test_knowledge_gradient_matches_refitting_on_imagined_readings(fitted):
@@ -114,31 +96,9 @@ def test_knowledge_gradient_matches_refitting_on_imagined_readings(fitted):
         for d in (0, 1)
     )
     imagined = low + np.outer(z * np.sqrt(variance[best] + NOISE), high - low)
-    assert knowledge_gradient(posterior, at)[best] == pytest.approx(imagined.max(1).mean() - mean.max(), abs=2e-3)
-
-
-@pytest.mark.parametrize("outlook", [SMOOTH, FLEXIBLE])
-def test_evidence_matches_gpy_and_its_own_gradient(fitted, outlook):
-    _, x, y, _ = fitted
-    logs, typical = np.log([*LENGTHS, VARIANCE, NOISE]), outlook.typical(np.ones(2, bool))
-    theirs = gpy_model(outlook.kernel, x, y, LENGTHS, VARIANCE, NOISE).log_likelihood() + len(y) / 2 * np.log(
-        2 * np.pi
+    assert acquisition.knowledge_gradient(posterior, at)[0, best] == pytest.approx(
+        imagined.max(1).mean() - mean.max(), abs=2e-3
     )
-    assert Evidence(outlook, x, y, np.arange(2), False).likelihood(logs)[0] == pytest.approx(theirs, abs=1e-5)
-    for function in (
-        Evidence(outlook, x, y, np.arange(2), True).likelihood,
-        lambda p: outlook.log_prior(p, typical),
-    ):
-        assert function(logs)[1] == pytest.approx(
-            optimize.approx_fprime(logs, lambda p, f=function: f(p)[0]), abs=1e-4
-        )
-
-
-def test_leave_one_out_matches_refitting(fitted):
-    posterior, x, y, _ = fitted
-    mean, sd = Model(posterior.prior, Scaling(1.0), x, y).leave_one_out()
-    expected = gpy_moments("matern52", x[1:], y[1:], x[:1])
-    assert (mean[0], sd[0] ** 2) == pytest.approx((expected[0].item(), expected[1].item() + NOISE), abs=1e-6)
 
 
 def test_batched_fit_reaches_the_likelihood_that_gpy_does():
@@ -153,13 +113,3 @@ def test_batched_fit_reaches_the_likelihood_that_gpy_does():
         lengths, variance, noise = fit_with_gpy(*data, np.full(2, np.nan), None, None)
         ours = gpy_model(*data, prior.lengthscale[r].item(), prior.variance[r].item(), prior.noise[r].item())
         assert ours.log_likelihood() > gpy_model(*data, lengths[0], variance, noise).log_likelihood() - 1
-
-
-def test_warped_predictions_match_sampling():
-    values = -np.exp(np.linspace(0, 4, 12))
-    scaling = Scaling.of(values, 1.0, GP(), warp=3.0)
-    assert scaling.back(scaling.forward(values), np.zeros(12))[0] == pytest.approx(values)
-    sample = scaling.back(np.random.default_rng(0).normal(0.3, 0.4, 200_000), np.zeros(1))[0]
-    assert np.ravel(scaling.back(np.array([0.3]), np.array([0.16]))) == pytest.approx(
-        [sample.mean(), sample.std()], rel=0.02
-    )

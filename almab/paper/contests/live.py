@@ -8,7 +8,7 @@ import pandas as pd
 
 from almab._policy.algorithm1 import Paper
 from almab._space.space import Params
-from almab._surrogate.model import GP
+from almab._surrogate.options import GP
 from almab.paper.jobs import Jobs
 from almab.paper.methods.engine import Plan, Runs, blocks
 from almab.paper.methods.peers.study import StudyPeer

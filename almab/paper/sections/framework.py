@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from almab._policy.region_bandit import partition
 from almab._space.factors import Real
-from almab._surrogate.model import GP
+from almab._surrogate.options import GP
 from almab._surrogate.posterior import Posterior
 from almab._views.plots import BLUE, ORANGE, draw_timeline
 from almab._views.study import Study
