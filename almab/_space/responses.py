@@ -73,11 +73,9 @@ class Response:
     def objection_to(self, value: float) -> str:
         """Why a result is not physically possible, or nothing."""
         low, high = self.possible
-        return (
-            f"below the lowest possible, {low:g}"
-            if value < low
-            else f"above the highest possible, {high:g}" * (value > high)
-        )
+        if value < low:
+            return f"below the lowest possible, {low:g}"
+        return f"above the highest possible, {high:g}" if value > high else ""
 
     def met_by(self, values: Any) -> Any:
         return (values >= self.limits[0]) & (values <= self.limits[1])

@@ -22,13 +22,13 @@ _REACH = 5.0  # of z
 
 T: dict = dict(  # noqa: C408
     length=0.4,
-    choice=2.0,
+    choice=3.0,
     own=0.8,
     shared=0.5,
     noise=0.05,
     noise_up=1.2,
     noise_tail=1.0,
-    var=1.0,
+    var=1.5,
     var_sd=0.7,
     var_tail=0.3,
     step=0.7,
