@@ -1,18 +1,27 @@
-"""Evaluate an objective on Ray actors, one per worker."""
+"""Evaluate an objective on Ray actors, one per worker, and replace those that are lost."""
 
 import math
 import os
 import sys
 import time
-import traceback
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from concurrent.futures import Future, wait
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from queue import Empty, SimpleQueue
+from typing import Any, Literal
 
-from almab._dispatch.cluster import HOME_VARIABLE
+from almab._dispatch import worker
 from almab._dispatch.wait_for_any import Outcome
+from almab._errors import notify
 
-_START_SECONDS = 180
+_START_SECONDS = 180  # for the first worker
+_DESERTED_SECONDS = 900  # for one to come back when none is left; a cloud takes minutes to add a node
+_LATE_SECONDS = 15  # a worker that takes longer to start is done without
+_ANSWER_SECONDS = 60  # a worker or node that is silent for longer is taken as lost
+_TICK_SECONDS = 0.2
+_FRESH_SECONDS = 0.01  # a result this recent shows that its worker lives as well as a knock would
 _PLACING_OPTIONS = (
     "num_cpus",
     "num_gpus",
@@ -23,6 +32,8 @@ _PLACING_OPTIONS = (
     "scheduling_strategy",
 )
 
+Step = Literal["vacant", "starting", "idle", "knocking", "evaluating", "inquiring"]
+
 
 def roomiest(cores: Mapping[str, float], occupied: Iterable[str]) -> str:
     """The node on which one more worker would have the most cores to itself."""
@@ -30,44 +41,33 @@ def roomiest(cores: Mapping[str, float], occupied: Iterable[str]) -> str:
     return max(sorted(cores), key=lambda node: cores[node] / (workers[node] + 1))
 
 
-def _worker_class() -> type:
-    # Defined in a function so that Ray sends it whole: nodes need not have almab, nor spend time importing it.
-    def plain(result: Any) -> Any:
-        if type(result).__name__ == "Bound":
-            return result
-        if not hasattr(result, "__float__"):
-            raise TypeError(f"The objective must return a number, or a dict of them, not {result!r:.100}.")
-        return float(result)
+@dataclass
+class _Seat:
+    """The place of one worker. Each step ends with an answer from Ray, or at its deadline.
 
-    class Worker:
-        def load(self, objective: bytes, paths: list[str]) -> None:
-            from ray import cloudpickle
+    knocking: a trial is sent only once the worker has answered, so until then it surely has not begun.
+    inquiring: the worker is gone. If its node still answers, the trial is to blame, and its output is fetched.
+    """
 
-            if home := os.environ.get(HOME_VARIABLE):
-                os.environ["HOME"] = home
-            sys.path += [path for path in paths if path not in sys.path]
-            self.objective = cloudpickle.loads(objective)
-
-        def evaluate(self, params: dict[str, Any]) -> tuple[float, float, Any, str | None]:
-            started, value, reason = time.time(), None, None
-            try:
-                result = self.objective(params)
-                if isinstance(result, Mapping):
-                    value = {
-                        name: each if isinstance(each, str | bool | None) else plain(each)
-                        for name, each in result.items()
-                    }
-                else:
-                    value = plain(result)
-            except (Exception, SystemExit):
-                reason = traceback.format_exc()
-            return started, time.time(), value, reason
-
-    return Worker
+    number: int
+    step: Step = "vacant"
+    answer: Future | None = None
+    since: float = 0.0
+    deadline: float = 0.0
+    actor: Any = None
+    node: str = ""
+    output_file: str = ""
+    trial: tuple[int, Any] = (-1, None)
+    failure: Outcome | None = None
+    false_starts: int = 0
+    fresh_until: float = 0.0
 
 
 class RayDispatcher:
-    """Nothing is ever retried: a second try would repeat an experiment unasked."""
+    """A trial that may have begun is never sent again: that would repeat an experiment unasked.
+
+    After the start, nothing here waits for any one worker.
+    """
 
     def __init__(
         self,
@@ -76,11 +76,11 @@ class RayDispatcher:
         workers: int,
         timeout: float | None,
         options: Mapping[str, Any],
+        say: Callable[[str], None] = notify,
     ) -> None:
-        self.workers = workers
-        self._ray, self._timeout = ray, timeout or math.inf
+        self._ray, self._timeout, self._say = ray, timeout or math.inf, say
         try:
-            self._objective = ray.cloudpickle.dumps(objective)
+            self._objective = worker.packed(objective)
         except Exception as error:
             raise ValueError(f"objective cannot be sent to workers: {error}") from error
         # No CPU is reserved by default, or more workers than cores would wait forever. A token of memory
@@ -93,94 +93,204 @@ class RayDispatcher:
             "max_restarts": 0,
             "max_task_retries": 0,
         }
-        self._kind = ray.remote(**settings)(_worker_class())
+        ray.cloudpickle.register_pickle_by_value(worker)
+        self._kind = ray.remote(**settings)(worker.Worker)
+        self._read_output = ray.remote(num_cpus=0, max_retries=2)(worker.read_output)
         self._ray_places = any(options.get(name) for name in _PLACING_OPTIONS)
-        self._actors: dict[int, Any] = {}
-        self._nodes: dict[int, str] = {}
-        self._running: dict[Any, tuple[int, int, float]] = {}  # reference -> trial, worker, time sent
+        own = (options.get("runtime_env") or {}).get("env_vars", {})
+        given = [name for name in worker.THREAD_VARIABLES if name in os.environ and name not in own]
+        self._threads = {name: os.environ[name] for name in given}
+        self._seats = [_Seat(number) for number in range(workers)]
+        self._unsent: deque[tuple[int, Any]] = deque()
+        self._outcomes: list[Outcome] = []
+        self._news: SimpleQueue[None] = SimpleQueue()
+        self._failed_on: list[str] = []  # a node for each false start, so that others are tried
+        self._load_error: BaseException | None = None
+        self._announced = workers
+        self._last_joined = self._last_staffed = time.monotonic()
 
     def __enter__(self) -> "RayDispatcher":
         try:
-            self._hire(list(range(self.workers)))
+            self._advance()
+            while self.workers < len(self._seats):
+                waited, error = time.monotonic() - self._last_joined, self._load_error
+                crashes = max(seat.false_starts for seat in self._seats)
+                if isinstance(error, self._ray.exceptions.RayTaskError) or crashes >= 3:
+                    raise RuntimeError(f"A worker could not load the objective: {error}") from error
+                if self.workers and waited > _LATE_SECONDS:
+                    break
+                if waited > _START_SECONDS:
+                    raise RuntimeError(
+                        f"Workers did not start in {_START_SECONDS} s. Can the cluster meet `resources`?"
+                    )
+                self.wait_any()
         except BaseException:
             self.__exit__()
             raise
         return self
 
     def __exit__(self, *_: object) -> None:
-        for worker in list(self._actors):
-            self._dismiss(worker)
+        for seat in self._seats:
+            self._dismiss(seat)
+
+    @property
+    def workers(self) -> int:
+        return sum(seat.step not in ("vacant", "starting") for seat in self._seats)
 
     @property
     def busy(self) -> int:
-        return len(self._running)
+        taken = sum(seat.step in ("knocking", "evaluating", "inquiring") for seat in self._seats)
+        return taken + len(self._unsent)
 
     def now(self) -> float:
         return time.time()
 
     def submit(self, id: int, job: Any) -> None:
-        idle = set(range(self.workers)) - {worker for _, worker, _ in self._running.values()}
-        worker = min(idle & set(self._actors) or idle)
-        if worker not in self._actors:
-            self._hire([worker])
-        self._running[self._actors[worker].evaluate.remote(job)] = id, worker, self.now()
+        self._unsent.append((id, job))
+        for seat in self._hand_out():
+            assert seat.answer is not None
+            # As a rule the answer comes at once, and the trial need not wait for the next one to be chosen.
+            if seat.step == "knocking" and wait([seat.answer], 0.02).done:
+                self._proceed(seat)
+
+    def wake(self, *_: object) -> None:
+        """End a `wait_any`, from any thread."""
+        self._news.put(None)
 
     def wait_any(self) -> list[Outcome]:
-        outcomes: list[Outcome] = []
-        while not outcomes:
-            deadline = min(sent for _, _, sent in self._running.values()) + self._timeout
-            self._ray.wait(list(self._running), num_returns=1, timeout=min(max(deadline - self.now(), 0), 1))
-            outcomes = self.finished()
-        return outcomes
+        for seat in self._seats:
+            seat.fresh_until = 0
+        soonest = min(seat.deadline for seat in self._seats) - time.monotonic()
+        with suppress(Empty):
+            self._news.get(timeout=min(max(soonest, 0), _TICK_SECONDS))
+            while True:
+                self._news.get_nowait()
+        self._advance()
+        return self.finished()
 
     def finished(self) -> list[Outcome]:
-        """Everything that has returned or run out of time, without waiting."""
-        if not self._running:
-            return []
-        now = self.now()
-        ready, _ = self._ray.wait(list(self._running), num_returns=len(self._running), timeout=0)
-        outcomes = []
-        for reference, (id, worker, sent) in list(self._running.items()):
-            if reference in ready:
-                try:
-                    outcomes.append(Outcome(id, worker, *self._ray.get(reference)))
-                except self._ray.exceptions.RayError as error:
-                    outcomes.append(Outcome(id, worker, sent, now, reason=f"The worker died: {error}"))
-                    self._dismiss(worker)
-            elif now - sent >= self._timeout:
-                outcomes.append(
-                    Outcome(id, worker, sent, now, reason=f"Stopped at the timeout of {self._timeout:g} s.")
-                )
-                self._dismiss(worker)
-            else:
-                continue
-            del self._running[reference]
+        """Everything that has returned. It starts nothing, and needs nothing of Ray."""
+        for seat in self._seats:
+            if seat.step == "evaluating" and seat.answer and seat.answer.done() and not seat.answer.exception():
+                self._collect(seat, seat.answer.result())
+        outcomes, self._outcomes = self._outcomes, []
         return sorted(outcomes, key=lambda outcome: outcome.finished)
 
-    def _hire(self, workers: list[int]) -> None:
-        for worker in workers:
-            self._actors[worker] = self._kind.options(**self._placement(worker)).remote()
-        loading = [self._actors[worker].load.remote(self._objective, sys.path) for worker in workers]
-        try:
-            self._ray.get(loading, timeout=_START_SECONDS)
-        except self._ray.exceptions.GetTimeoutError as error:
-            raise RuntimeError(
-                f"Workers did not start in {_START_SECONDS} s. Can the cluster meet `resources`?"
-            ) from error
-        except self._ray.exceptions.RayError as error:
-            raise RuntimeError(f"A worker could not load the objective: {error}") from error
+    def _advance(self) -> None:
+        for seat in self._seats:
+            if (seat.answer and seat.answer.done()) or time.monotonic() >= seat.deadline:
+                self._proceed(seat)
+        self._hand_out()
+        self._take_stock()
 
-    def _placement(self, worker: int) -> dict[str, Any]:
-        """Ray's own spreading counts nodes and not cores, which only matters when no cores are reserved."""
-        from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+    def _hand_out(self) -> list[_Seat]:
+        seats = [seat for seat in self._seats if seat.step == "idle"][: len(self._unsent)]
+        for seat in seats:
+            seat.trial = self._unsent.popleft()
+            if time.monotonic() < seat.fresh_until:
+                self._send(seat)
+            else:
+                self._enter(seat, "knocking", seat.actor.answer.remote(), _ANSWER_SECONDS)
+        return seats
 
-        if self._ray_places:
-            return {}
-        cores = {node["NodeID"]: node["Resources"].get("CPU", 0) for node in self._ray.nodes() if node["Alive"]}
-        self._nodes[worker] = roomiest(cores, self._nodes.values())
-        # Soft, because the node may have been lost without Ray knowing yet.
-        return {"scheduling_strategy": NodeAffinitySchedulingStrategy(self._nodes[worker], soft=True)}
+    def _send(self, seat: _Seat) -> None:
+        self._enter(seat, "evaluating", seat.actor.evaluate.remote(seat.trial[1]), self._timeout)
 
-    def _dismiss(self, worker: int) -> None:
-        self._nodes.pop(worker, None)
-        self._ray.kill(self._actors.pop(worker))
+    def _enter(self, seat: _Seat, step: Step, reference: Any = None, seconds: float = math.inf) -> None:
+        seat.answer = None if reference is None else reference.future()
+        seat.step, seat.since, seat.deadline = step, time.monotonic(), time.monotonic() + seconds
+        if seat.answer:
+            seat.answer.add_done_callback(self.wake)
+
+    def _proceed(self, seat: _Seat) -> None:
+        """The seat's step has ended: well, with an error, or at its deadline."""
+        answer = seat.answer if seat.answer and seat.answer.done() else None
+        error = answer.exception() if answer else None
+        well = answer is not None and error is None
+        result: Any = answer.result() if answer and well else None
+        match seat.step, well:
+            case "vacant", _:
+                self._hire(seat)
+            case "starting", True:
+                (seat.node, seat.output_file), self._last_joined = result, time.monotonic()
+                seat.false_starts, self._load_error = 0, None
+                self._enter(seat, "idle")
+            case "starting", False:
+                self._failed_on.append(seat.node)
+                seat.false_starts, self._load_error = seat.false_starts + 1, error
+                self._enter(seat, "vacant", None, min(2 ** (seat.false_starts - 1) - 1, 60))
+                self._dismiss(seat)
+            case "knocking", True:
+                self._send(seat)
+            case "knocking", False:
+                self._unsent.appendleft(seat.trial)
+                self._enter(seat, "vacant", None, 0)
+            case "evaluating", True:
+                self._collect(seat, result)
+            case "evaluating", False:
+                reason = (
+                    f"The worker died: {error}" if error else f"Stopped at the timeout of {self._timeout:g} s."
+                )
+                started = self.now() - (time.monotonic() - seat.since)
+                seat.failure = Outcome(seat.trial[0], seat.number, started, self.now(), reason=reason)
+                reading = self._read_output.options(**_on(seat.node, soft=False)).remote(seat.output_file)
+                self._enter(seat, "inquiring", reading, _ANSWER_SECONDS)
+                self._dismiss(seat)
+            case "inquiring", _:
+                assert seat.failure is not None
+                lost = replace(seat.failure, reason="The worker died with its node, or lost touch.", lost=True)
+                self._outcomes.append(replace(seat.failure, output=result) if well else lost)
+                self._enter(seat, "vacant", None, 0)
+
+    def _collect(self, seat: _Seat, fields: dict[str, Any]) -> None:
+        self._outcomes.append(outcome := Outcome(seat.trial[0], seat.number, **fields))
+        if outcome.lost:
+            self._enter(seat, "vacant", None, 0)
+        else:
+            self._enter(seat, "idle")
+            seat.fresh_until = time.monotonic() + _FRESH_SECONDS
+
+    def _take_stock(self) -> None:
+        """Say when the number of workers has changed for more than a moment."""
+        now, wanted = time.monotonic(), len(self._seats)
+        if self.workers:
+            self._last_staffed = now
+        why = "Can the cluster meet `resources`?"
+        if self._load_error:
+            why = f"One could not load the objective: {self._load_error}"
+        if now - self._last_staffed > _DESERTED_SECONDS:
+            raise RuntimeError(f"No worker has been available for {_DESERTED_SECONDS} s. {why}")
+        absent = [seat for seat in self._seats if seat.step in ("vacant", "starting")]
+        # Many workers start one after another, so none is late while others are still joining.
+        late = [
+            now - max(seat.since, self._last_joined) > _LATE_SECONDS or seat.false_starts >= 3 for seat in absent
+        ]
+        if all(late) and self.workers < self._announced:
+            self._announced = self.workers
+            self._say(f"Going on with {self.workers} of {wanted} workers until the others start. {why}")
+        if not absent and self._announced < wanted:
+            self._announced = wanted
+            self._say(f"All {wanted} workers are at work now.")
+
+    def _hire(self, seat: _Seat) -> None:
+        self._dismiss(seat)
+        seat.node, placement = "", {}
+        # Ray's own spreading counts nodes and not cores, which only matters when no cores are reserved.
+        if not self._ray_places:
+            nodes = [node for node in self._ray.nodes() if node["Alive"]]
+            cores = {node["NodeID"]: node["Resources"].get("CPU", 0) for node in nodes}
+            seat.node = roomiest(cores, [*(each.node for each in self._seats), *self._failed_on])
+            placement = _on(seat.node, soft=True)  # the node may have been lost without Ray knowing yet
+        seat.actor = self._kind.options(**placement).remote()
+        self._enter(seat, "starting", seat.actor.load.remote(self._objective, sys.path, self._threads))
+
+    def _dismiss(self, seat: _Seat) -> None:
+        actor, seat.actor = seat.actor, None
+        if actor is not None:
+            self._ray.kill(actor)
+
+
+def _on(node: str, soft: bool) -> dict[str, Any]:
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+    return {"scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=soft)}

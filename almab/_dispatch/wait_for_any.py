@@ -1,6 +1,5 @@
 """The paper's WaitForAny loop: whenever a worker comes free, report its result and give it the next job."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -9,7 +8,7 @@ from almab._errors import Exhausted
 
 @dataclass(frozen=True)
 class Outcome:
-    """One finished evaluation. `reason` says why it failed, if it did."""
+    """One finished evaluation. `reason` says why it failed, if it did; `lost`, that the machinery was to blame."""
 
     id: int
     worker: int
@@ -17,10 +16,14 @@ class Outcome:
     finished: float
     value: Any = None
     reason: str | None = None
+    output: str = ""
+    lost: bool = False
 
 
 class Dispatcher(Protocol):
-    workers: int
+    @property
+    def workers(self) -> int:
+        """Those that can work just now."""
 
     @property
     def busy(self) -> int: ...
@@ -30,22 +33,17 @@ class Dispatcher(Protocol):
     def submit(self, id: int, job: Any) -> None: ...
 
     def wait_any(self) -> list[Outcome]:
-        """Block until something finishes, and return everything that has."""
+        """Block until something may have changed, and return everything that has finished."""
 
 
 class Client(Protocol):
     """Whatever chooses the jobs."""
 
-    def ask(self) -> tuple[int, Any]:
-        """An id and its job. Raises `Exhausted`, with the reason, to end the run."""
+    def ask(self) -> tuple[int, Any] | None:
+        """An id and its job, or None if there is none yet. Raises `Exhausted`, with the reason, to end the run."""
 
-    def tell(self, outcomes: list[Outcome]) -> None: ...
-
-
-def _wait_all(dispatcher: Dispatcher) -> Iterator[list[Outcome]]:
-    """Outcomes as they arrive, so that each can be stored without waiting for the slowest."""
-    while dispatcher.busy:
-        yield dispatcher.wait_any()
+    def tell(self, outcomes: list[Outcome]) -> str | None:
+        """May give a reason to end the run, for there may be no worker left to ask for."""
 
 
 def run_loop(client: Client, dispatcher: Dispatcher, synchronous: bool = False) -> str:
@@ -54,16 +52,19 @@ def run_loop(client: Client, dispatcher: Dispatcher, synchronous: bool = False) 
     try:
         while True:
             try:
-                while not stop and dispatcher.busy < dispatcher.workers:
-                    dispatcher.submit(*client.ask())
+                while not stop and dispatcher.busy < dispatcher.workers and (job := client.ask()):
+                    dispatcher.submit(*job)
             except Exhausted as error:
                 stop = str(error)
-            if not dispatcher.busy:
+            if stop and not dispatcher.busy:
                 return stop
-            for outcomes in _wait_all(dispatcher) if synchronous else [dispatcher.wait_any()]:
-                client.tell(outcomes)
+            reason = client.tell(dispatcher.wait_any())
+            while synchronous and dispatcher.busy:  # each is stored without waiting for the slowest
+                reason = client.tell(dispatcher.wait_any())
+            if (stop := stop or reason or "") and not dispatcher.busy:
+                return stop
     except Exception:
         # A fault on our side, or in the user's rule, must not cost the experiments that are running.
-        for outcomes in _wait_all(dispatcher):
-            client.tell(outcomes)
+        while dispatcher.busy:
+            client.tell(dispatcher.wait_any())
         raise

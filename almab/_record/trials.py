@@ -37,6 +37,8 @@ class Record:
     worker: int | None = None
     started: float = math.nan
     finished: float = math.nan
+    output: str = ""
+    lost: bool = False  # it failed through no fault of its setting
 
     @property
     def result(self) -> dict[str, float | Bound]:
@@ -103,11 +105,12 @@ class Trials:
             record.values = (
                 {} if value is None else value if isinstance(value, dict) else dict.fromkeys(self.responses, value)
             )
-            record.sd, record.side = event.get("sd", {}), event.get("side", {})
+            record.sd, record.side, record.lost = event.get("sd", {}), event.get("side", {}), "lost" in event
             if record.state == "done":
                 self._arrived[record.id] = record
             else:
                 self._arrived.pop(record.id, None)
+        record.output = event.get("output", record.output)
         if event["event"] in ("tell", "fail"):
             record.worker = event.get("worker")
             times = {"started": record.asked, "finished": event["time"]} | event
@@ -128,11 +131,6 @@ class Trials:
             )
         return record
 
-    def next_id(self, count: int = 1) -> int:
-        if len(self.records) + count > MAX_TRIALS:
-            raise ValueError(f"That would make {len(self.records) + count:,} trials; the limit is {MAX_TRIALS:,}.")
-        return len(self.records)
-
     def in_state(self, state: str) -> list[Record]:
         return [record for record in self.records if record.state == state]
 
@@ -144,8 +142,14 @@ class Trials:
         return np.array(cells, dtype=float).reshape(len(records), len(self.responses))
 
     def history(self) -> History:
+        return self.snapshot()[2]
+
+    def snapshot(self) -> tuple[int, Space, History]:
+        """How many events there are, and the space and history that they make, though another thread adds more."""
         with self._lock:
-            pending, failed = map(self._codes, map(self.in_state, ("pending", "failed")))
+            others = [record for record in self.records if record.state != "done" and not record.lost]
+            pending = self._codes([record for record in others if record.state == "pending"])
+            failed = self._codes([record for record in others if record.state == "failed"])
             # The arrays of results only grow until one is revised, so a long study adds to the last ones.
             kept = self._results[1] if self._results[0] == self._revision else []
             fresh = list(self._arrived.values())[len(kept[0]) if kept else 0 :]
@@ -157,11 +161,14 @@ class Trials:
                 self._results = self._revision, kept
             ids, done, features, values, sd, side = kept
             notes = [record.note for record in self._records]
-            return History(ids, done, features, values, sd, side, pending, failed, notes, self._revision)
+            history = History(ids, done, features, values, sd, side, pending, failed, notes, self._revision)
+            return self._replayed, self._space, history
 
     def frame(self) -> pd.DataFrame:
-        records = self.records
+        with self._lock:  # a run's thread must not add to the records between two columns
+            return self._frame(self.records)
 
+    def _frame(self, records: list[Record]) -> pd.DataFrame:
         def column(name: str, dtype: Any) -> pd.Series:
             return pd.Series([getattr(record, name) for record in records], dtype=dtype)
 
@@ -183,6 +190,11 @@ class Trials:
 
 def latest_space_event(events: list[Event]) -> Event:
     return next(event for event in reversed(events) if "space" in event)
+
+
+def check_room(trials: int) -> None:
+    if trials > MAX_TRIALS:
+        raise ValueError(f"That would make {trials:,} trials; the limit is {MAX_TRIALS:,}.")
 
 
 def checked_budget(budget: int | None) -> int | None:

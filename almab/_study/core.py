@@ -96,7 +96,7 @@ class StudyCore(Findings, Runnable):
         names = [same] if isinstance(same, str) else list(same)
         for name in names:
             one_of("Each of same", name, self.factors)
-        return list(map(_trial, self._ledger.ask(None, fixed, whole("count", count, least=1), names)))
+        return list(map(_trial, self._ledger.ask(fixed, whole("count", count, least=1), names)))
 
     def tell(self, id: int, value: Value, params: Params | None = None, *, sd: ErrorBars = None) -> None:
         """Report a result: a number, a `Bound`, or a dict of them by response. NaN counts as a failure.

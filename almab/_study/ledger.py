@@ -1,8 +1,9 @@
 """A study's trials and its policy, kept in step with its log."""
 
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -13,16 +14,27 @@ from almab._dispatch.wait_for_any import Outcome
 from almab._errors import Exhausted, notify
 from almab._policy.algorithm1 import Paper
 from almab._policy.base import Policy, Request
-from almab._policy.history import History
+from almab._policy.history import History, Note
 from almab._record.log import Event, Log
 from almab._record.results import by_response, failure_fields, result_fields
-from almab._record.trials import Record, Trials
+from almab._record.trials import Record, Trials, check_room
 from almab._space.changes import to_json
 from almab._space.domain import Domain, typical
 from almab._space.responses import checked_responses, goal_from_json
 from almab._space.space import RESERVED, Params, Space
 from almab._surrogate.model import Model
 from almab._surrogate.options import GP
+
+_RESULTS = ("tell", "fail", "late")
+
+
+@dataclass(frozen=True)
+class Suggestion:
+    """An `ask` event not yet in the log. It follows from the first `seen` events and the `assumed` asks."""
+
+    event: Event
+    assumed: list[Event]
+    space: Space
 
 
 class Ledger:
@@ -32,6 +44,8 @@ class Ledger:
         self.responses = self.trials.responses
         self._fitted: tuple[Any, list[Model | None]] = None, []
         self._domain = policy.domain
+        self._choosing = threading.RLock()  # a policy's caches serve one thread at a time
+        self.unsaved: dict[int, Outcome] = {}
 
     @property
     def space(self) -> Space:
@@ -66,15 +80,50 @@ class Ledger:
             self._domain = Domain(policy.space, values, policy.seed)
         return self._domain
 
-    def ask(
-        self, budget: int | None = None, fixed: Params | None = None, count: int = 1, same: Sequence[str] = ()
-    ) -> list[Record]:
+    def ask(self, fixed: Params | None = None, count: int = 1, same: Sequence[str] = ()) -> list[Record]:
         """`count` different settings, committed together."""
-        with self.log.writing() as events, one_thread():
-            first, planned = self.trials.next_id(count), budget or self.definition["budget"]
-            if budget is not None and first >= budget:  # another process took the last one
-                raise Exhausted(f"The budget of {budget} trials was reached.")
-            policy, history = self.policy, self.trials.history()
+        self.save()
+        events = self.log.append(lambda: self._choose(self.trials.history(), None, fixed, count, same))
+        return [self.trials.find(event["id"]) for event in events]
+
+    def suggest(self, budget: int | None, fixed: Params | None, ahead: Sequence[Suggestion] = ()) -> Suggestion:
+        """What to ask after those `ahead`. The log is not held, so results can be stored meanwhile."""
+        seen, space, history = self.trials.snapshot()
+        assumed = [each.event for each in ahead if each.event["id"] >= len(history.notes) and each.space is space]
+        for event in assumed:
+            history = _with_pending(history, space.stored_codes(event["params"]), event["note"])
+        if budget is not None and len(history.notes) >= budget:
+            raise Exhausted(f"The budget of {budget} trials was reached.")
+        try:
+            (event,) = self._choose(history, budget, fixed)
+        except Exception:
+            if self.space is space:
+                raise
+            return self.suggest(budget, fixed)  # the space was changed under it
+        request = {"seen": seen, "budget": budget} | ({} if fixed is None else {"fixed": dict(fixed)})
+        return Suggestion(event | request, assumed, space)
+
+    def accept(self, suggestion: Suggestion) -> tuple[Record, bool]:
+        """Commit it. If more than results have come between, another is chosen now, and the flag is False."""
+        event, stands = suggestion.event, True
+
+        def gist(events: list[Event]) -> list[tuple[Any, ...]]:
+            return [(e["event"], e.get("id"), e.get("params")) for e in events if e["event"] not in _RESULTS]
+
+        def build() -> list[Event]:
+            nonlocal stands
+            stands = gist(self.log.events[event["seen"] :]) == gist(suggestion.assumed)
+            return [event if stands else self.suggest(event["budget"], event.get("fixed")).event]
+
+        return self.trials.find(self.log.append(build, hurried=True)[0]["id"]), stands
+
+    def _choose(
+        self, history: History, budget: int | None, fixed: Params | None, count: int = 1, same: Sequence[str] = ()
+    ) -> list[Event]:
+        first, planned, events = len(history.notes), budget or self.definition["budget"], []
+        check_room(first + count)
+        with self._choosing, one_thread():
+            policy = self.policy
             space, domain = policy.space, self.domain(fixed, history)
             history = history.under(np.where(space.measured, domain.held, np.nan))
             if shared := [name for name in same if name not in domain.fixed]:
@@ -87,10 +136,8 @@ class Ledger:
                 )
                 params = space.params(np.where(assumed, np.nan, codes))
                 events.append({"event": "ask", "id": id, "params": params, "note": note})
-                history = replace(
-                    history, pending=np.vstack([history.pending, codes]), notes=[*history.notes, note]
-                )
-        return self.trials.records[first : first + count]
+                history = _with_pending(history, codes, note)
+        return events
 
     def result(self, value: Any, sd: Any = None) -> Event:
         fields = result_fields(self.responses, value, sd)
@@ -114,10 +161,11 @@ class Ledger:
         params: Params | None = None,
         pending: bool = False,
     ) -> None:
-        with self.log.writing() as events:
+        def build() -> list[Event]:
             record = self.trials.find(id, pending)
-            events.append({"event": event, "id": record.id, **fields(record), **self._setting(record, params)})
-        self._remark_on(self.trials.find(id), events[0])
+            return [{"event": event, "id": record.id, **fields(record), **self._setting(record, params)}]
+
+        self._remark_on(*self.log.append(build))
 
     def _setting(self, record: Record, params: Any) -> Event:
         if params is None:
@@ -126,16 +174,17 @@ class Ledger:
         return {"params": self.space.params(self.space.codes(actual))}
 
     def add(self, params: Params, fields: Event) -> Record:
-        with self.log.writing() as events:
-            id = self.trials.next_id()
-            events.append(
-                {"event": "add", "id": id, "params": self.space.params(self.space.codes(params)), **fields}
-            )
-        self._remark_on(self.trials.find(id), events[0])
-        return self.trials.find(id)
+        def build() -> list[Event]:
+            check_room((id := len(self.trials.records)) + 1)
+            return [{"event": "add", "id": id, "params": self.space.params(self.space.codes(params)), **fields}]
 
-    def _remark_on(self, record: Record, event: Event) -> None:
+        (event,) = self.log.append(build)
+        self._remark_on(event)
+        return self.trials.find(event["id"])
+
+    def _remark_on(self, event: Event) -> None:
         """After the commit, so that a warning turned into an error loses nothing."""
+        record = self.trials.find(event["id"])
         space = self.space
         if "params" in event:
             space.remark_on(record.codes)
@@ -144,29 +193,39 @@ class Ledger:
         for index in np.flatnonzero(space.measured & np.isnan(record.codes)):
             if index not in space.conditions:
                 notify(
-                    f"A result came without the measured factor {space.names[index]!r}, so it counts as mid-range. "
-                    "Give it by params=."
+                    f"A result came without the measured factor {space.names[index]!r}, "
+                    "so it counts as mid-range. Give it by params=."
                 )
         for name, value in record.values.items():
             if why := self.responses[name].objection_to(value):
                 notify(f"Trial {record.id} has {name} {value:g}, which is {why}. See suspects().")
 
-    def record(self, outcomes: list[Outcome]) -> list[Record]:
-        with self.log.writing() as events:
-            for outcome in outcomes:
-                record = self.trials.find(outcome.id)
-                fields = (
-                    self._returned(record, outcome.value)
-                    if outcome.reason is None
-                    else failure_fields(outcome.reason)
-                )
-                if record.state == "pending":
-                    event = "tell" if outcome.reason is None else "fail"
-                else:  # settled by hand meanwhile: that stands, and this reading goes into the history
-                    event, fields = "late", {"value": fields["value"], "reason": fields["reason"]}
-                timing = {"worker": outcome.worker, "started": outcome.started, "finished": outcome.finished}
-                events.append({"event": event, "id": outcome.id, **fields, **timing})
+    def save(self, hurried: bool = False) -> list[Record]:
+        """Commit the `unsaved` outcomes of workers. They stay there until that has worked."""
+        outcomes: list[Outcome] = []
+
+        def build() -> list[Event]:
+            outcomes[:] = self.unsaved.values()
+            # A commit may have held though it ended in an error or an interrupt.
+            return [self._report(each) for each in outcomes if self.trials.find(each.id).finished != each.finished]
+
+        if self.unsaved:
+            self.log.append(build, hurried)
+        for outcome in outcomes:
+            self.unsaved.pop(outcome.id, None)
         return [self.trials.find(outcome.id) for outcome in outcomes]
+
+    def _report(self, outcome: Outcome) -> Event:
+        record, failed = self.trials.find(outcome.id), outcome.reason is not None
+        fields = failure_fields(outcome.reason) if failed else self._returned(record, outcome.value)
+        if fields["state"] == "failed" and outcome.output.strip():
+            fields["reason"] = f"{fields['reason'].rstrip()}\nIt printed:\n{outcome.output}"
+        if record.state == "pending":
+            fields = {"event": "fail" if failed else "tell", **fields} | ({"lost": True} if outcome.lost else {})
+        else:  # settled by hand meanwhile: that stands, and this reading goes into the history
+            fields = {"event": "late", "value": fields["value"], "reason": fields["reason"]}
+        timing = {"worker": outcome.worker, "started": outcome.started, "finished": outcome.finished}
+        return {"id": outcome.id, **fields, **timing} | ({"output": outcome.output} if outcome.output else {})
 
     def _returned(self, record: Record, value: Any) -> Event:
         """An objective's dict may hold responses, their error bars as "NAME sd", and measured factors."""
@@ -177,17 +236,22 @@ class Ledger:
             params = {name: rest.pop(name) for name in self.space.names if name in rest}
             sd = {name: rest.pop(f"{name} sd") for name in self.responses if f"{name} sd" in rest}
             return self.result(rest, sd) | self._setting(record, params or None)
-        except ValueError as error:
+        except (ValueError, TypeError) as error:
             return failure_fields(f"The objective returned {value!r}. {error}")
 
     def change_space(self, build: Callable[[], tuple[Space, Event]]) -> None:
         """`build` gives the new space and the event's other fields, while no one else can write."""
-        with self.log.writing() as events:
+        made: list[tuple[Policy, int]] = []
+
+        def event() -> list[Event]:
             space, fields = build()
-            policy = make_policy(space, self.definition)  # its checks come before anything is stored
-            events.append({"event": "space", **to_json(space), **fields})
-            position = len(self.log.events)
-        self.trials.adopt(space, self.log.events[position])
+            # The policy's checks come before anything is stored.
+            made.append((make_policy(space, self.definition), len(self.log.events)))
+            return [{"event": "space", **to_json(space), **fields}]
+
+        self.log.append(event)
+        policy, position = made[-1]
+        self.trials.adopt(policy.space, self.log.events[position])
         self._policy = policy
 
     def models(self) -> list[Model | None]:
@@ -195,14 +259,19 @@ class Ledger:
         if not len(history.done):
             raise ValueError("The study has no results yet.")
         if self._fitted[0] != (version := len(self.log.events)):
-            with one_thread():
+            with self._choosing, one_thread():
                 self._fitted = version, self.policy.models(history)
         return self._fitted[1]
 
     def tally(self) -> str:
         trials = self.current()
         counts = {state: len(trials.in_state(state)) for state in ("done", "pending", "failed", "withdrawn")}
+        counts["unsaved"] = len(self.unsaved)
         return ", ".join(f"{count} {state}" for state, count in counts.items() if count or state == "done") + "."
+
+
+def _with_pending(history: History, codes: np.ndarray, note: Note) -> History:
+    return replace(history, pending=np.vstack([history.pending, codes]), notes=[*history.notes, note])
 
 
 def make_policy(space: Space, definition: Event) -> Policy:

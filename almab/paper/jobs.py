@@ -8,6 +8,7 @@ import os
 import pickle
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, fields, is_dataclass
@@ -19,11 +20,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from almab._dispatch.cluster import ray_session, restore_home
+from almab._dispatch.cluster import ray_session
+from almab._dispatch.worker import restore_home
+from almab._errors import notify
 
 _ROOT = Path(__file__).parents[2]
 _LIBRARIES = ("numpy", "scipy", "GPy", "scikit-learn", "statsmodels", "optuna", "hpbandster", "botorch", "torch")
 _SECONDS_WORTH_RAY = 20.0
+_TRIES = 3
 _OPEN_SESSIONS = ExitStack()
 atexit.register(_OPEN_SESSIONS.close)
 
@@ -142,13 +146,39 @@ class Jobs:
             yield index, _compute(function, items[index])
             on_ray = len(waiting) > 1 and (time.perf_counter() - started) * len(waiting) > _SECONDS_WORTH_RAY
         if waiting:
-            ray = shared_ray(self.ray_address)
-            task, shared = ray.remote(_compute), ray.put(function)
-            running = {task.remote(shared, items[index]): index for index in waiting}
+            yield from _on_ray(shared_ray(self.ray_address), function, {index: items[index] for index in waiting})
+
+
+def _on_ray(ray: Any, function: Callable[[Any], Any], items: dict[int, Any]) -> Iterator[tuple[int, Any]]:
+    """A job that is killed is tried again alone, when it has the most memory."""
+    # Given any retries at all, Ray repeats a job that it killed for memory without end.
+    task, shared = ray.remote(max_retries=0)(_compute), ray.put(function)
+    running = {task.remote(shared, item): index for index, item in items.items()}
+    killed: list[int] = []
+    deaths: Counter[int] = Counter()
+    try:
+        while running or killed:
+            if not running:
+                running[task.remote(shared, items[killed[0]])] = killed[0]
+                del killed[0]
+            (ready,), _ = ray.wait(list(running), num_returns=1)
+            index = running.pop(ready)
             try:
-                while running:
-                    (ready,), _ = ray.wait(list(running), num_returns=1)
-                    yield running.pop(ready), ray.get(ready)
-            finally:
-                for reference in running:
-                    ray.cancel(reference)
+                result = ray.get(ready)
+            except ray.exceptions.RayTaskError:  # the job's own error would only recur
+                raise
+            except ray.exceptions.RayError as error:
+                deaths[index] += 1
+                why = "for lack of memory" if isinstance(error, ray.exceptions.OutOfMemoryError) else "or lost"
+                if deaths[index] == _TRIES:
+                    raise RuntimeError(
+                        f"A job was killed {why} {_TRIES} times, also when it ran alone. Free some memory, "
+                        "or ask for fewer replicates. The jobs that finished are cached."
+                    ) from error
+                notify(f"A job was killed {why}. It will be tried again alone.")
+                killed.append(index)
+            else:
+                yield index, result
+    finally:
+        for reference in running:
+            ray.cancel(reference)

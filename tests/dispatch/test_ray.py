@@ -6,17 +6,22 @@ import signal
 import subprocess
 import sys
 import textwrap
+import threading
 import time
+import tomllib
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
 
-from almab import Real, Study
-from almab._dispatch.cluster import ray_session
+from almab import Bound, Notice, Real, Study
+from almab._dispatch import ray_workers
+from almab._dispatch.cluster import TESTED_RAY, ray_session
 from almab._dispatch.ray_workers import roomiest
+from almab._dispatch.worker import THREAD_VARIABLES
 
 LINE = {"x": Real(0, 1)}
 
@@ -63,13 +68,17 @@ class TestOnOneRay:
     @pytest.fixture(scope="class", autouse=True)
     @classmethod
     def ray(cls):
-        with ray_session() as ray:
-            yield ray
+        with pytest.MonkeyPatch.context() as patch:
+            for name in THREAD_VARIABLES:
+                patch.delenv(name, raising=False)
+            with ray_session("local") as ray:
+                yield ray
 
     def test_each_kind_of_failure_is_one_failed_trial_evaluated_once(self, tmp_path, ray):
         def objective(params):
             with (tmp_path / "calls").open("a") as calls:
                 calls.write(f"{params['n']}\n")
+            print("step", params["n"])
             actions = [
                 lambda: 1 / 0,
                 lambda: float("nan"),
@@ -86,6 +95,8 @@ class TestOnOneRay:
         causes = ["ZeroDivisionError", "NaN", "timeout", "died", "must return a number"]
         assert [cause in reason for cause, reason in zip(causes, trials["reason"], strict=False)] == [True] * 5
         assert sorted((tmp_path / "calls").read_text().split()) == list("01234567")
+        assert [study.output(id) for id in trials["id"]] == [f"step {n}\n" for n in range(8)]
+        assert all(reason.endswith(f"It printed:\nstep {n}\n") for n, reason in enumerate(trials["reason"][:5]))
         assert "repeats are turned off" in study.stop_reason
         assert ray.is_initialized()
 
@@ -123,6 +134,174 @@ class TestOnOneRay:
         assert len(study.to_frame()) < 20
         assert "time limit" in study.run(lambda params: params["x"], max_seconds=0.3, progress=False).stop_reason
 
+    def test_output_is_capped_and_includes_that_of_other_programs(self, tmp_path):
+        def objective(params):
+            os.system("echo first >&2")
+            os.write(1, b"\xff" + b"." * 10**6 + b"last")
+            return 1.0
+
+        Study(LINE, workers=1, path=tmp_path / "s").run(objective, 1, progress=False)
+        output = Study.open(tmp_path / "s").output(0)
+        assert (output[:6], output[-4:]) == ("first\n", "last")
+        assert "996,011 bytes left out" in output
+        assert len(output) < 4100
+
+    def test_an_objective_may_return_several_responses_error_bars_bounds_and_measured_factors(self):
+        def objective(params):
+            assert params["y"] == 0.25
+            return {"a": np.float32(2), "a sd": 0.5, "b": Bound(at_most=0.1), "room": 21}
+
+        space = {**LINE, "y": Real(0, 1), "room": Real(10, 30, measured=True)}
+        study = Study(space, {"a": "maximize", "b": "minimize"}, workers=2)
+        trials = study.run(objective, 5, fixed={"y": np.float32(0.25)}, progress=False).to_frame()
+        assert trials[["a", "a sd", "b", "b bound", "room"]].values.tolist() == [[2, 0.5, 0.1, "at most", 21]] * 5
+
+    def test_a_trial_for_a_worker_that_died_while_idle_is_sent_again(self):
+        def kill_the_idle_worker():
+            if len(trials := study.to_frame()) == 1:
+                (process := psutil.Process(int(trials["value"][0]))).kill()
+                wait_until(lambda: not alive(process))
+            return {}
+
+        study = Study(LINE, workers=1)
+        trials = study.run(lambda params: os.getpid(), 2, fixed=kill_the_idle_worker, progress=False).to_frame()
+        assert trials["state"].tolist() == ["done", "done"]
+        assert trials["value"].nunique() == 2
+
+    def test_a_worker_that_is_told_to_end_does_not_blame_its_setting(self, tmp_path):
+        def objective(params):
+            if not (tmp_path / "once").exists():
+                (tmp_path / "once").touch()
+                signal.raise_signal(signal.SIGTERM)
+            return 1.0
+
+        study = Study(pd.DataFrame({"x": [0, 1]}), workers=1, repeats=False)
+        trials = study.run(objective, 9, max_failures=1, progress=False).to_frame()
+        assert trials["state"].tolist() == ["failed", "done", "done"]
+        assert "SIGTERM" in trials["reason"][0]
+
+    def test_a_run_goes_on_without_a_worker_that_cannot_be_placed_and_takes_it_back(
+        self, ray, tmp_path, monkeypatch
+    ):
+        """Trial 0 kills its worker, whose room a rival takes. Trial 1 must still be stopped at its timeout."""
+
+        def objective(params):
+            if params["n"] < 2:
+                (tmp_path / f"began {params['n']}").touch()
+                while params["n"] == 1 or not (tmp_path / "rival waits").exists():
+                    time.sleep(0.02)
+                os._exit(1)
+            return time.sleep(0.2) or 1.0
+
+        def hire(pool, seat):
+            if seat.failure and seat.number == 0:
+                ray.get(rivals[0].__ray_ready__.remote())
+            real_hire(pool, seat)
+
+        def meddle():
+            wait_until(lambda: len(list(tmp_path.glob("began*"))) == 2)
+            monkeypatch.setattr(ray_workers, "_LATE_SECONDS", 0.5)
+            rivals.append(ray.remote(**half)(type("Rival", (), {})).remote())
+            (tmp_path / "rival waits").touch()
+            wait_until(lambda: any("Going on with 1 of 2" in each for each in said))
+            wait_until(lambda: "timeout" in study.to_frame()["reason"][1])
+            wait_until(lambda: {"failed", "done"} == set(study.to_frame()["state"][:3]))
+            ray.kill(rivals[0])
+
+        def say(run, message):
+            said.append(message)
+            if "All 2" in message and rivals:
+                run.clerk._limits = type(run.clerk._limits)(budget=3)
+
+        half, rivals, said = {"num_cpus": ray.cluster_resources()["CPU"] / 2}, [], []
+        real_hire, study = ray_workers.RayDispatcher._hire, Study({"n": Real(0, 9)}, workers=2)
+        monkeypatch.setattr(ray_workers.RayDispatcher, "_hire", hire)
+        monkeypatch.setattr("almab._study.run.Run.say", say)
+        for n in (0, 1):
+            study.add_pending({"n": n})
+        (thread := threading.Thread(target=meddle)).start()
+        study.run(
+            objective, None, 5, max_seconds=120, rerun_pending=True, resources=half, fixed={"n": 5}, progress=False
+        )
+        thread.join()
+        assert "budget" in study.stop_reason
+
+    @pytest.mark.parametrize(
+        ("variable", "resources", "threads"), [(None, {}, 1), ("2", {}, 2), (None, {"num_cpus": 2}, 2)]
+    )
+    def test_both_ways_to_more_blas_threads_work(self, ray, monkeypatch, variable, resources, threads):
+        def objective(params):
+            import threadpoolctl
+
+            np.ones(1)
+            pools = threadpoolctl.threadpool_info()
+            return max([pool["num_threads"] for pool in pools] or [int(os.environ["VECLIB_MAXIMUM_THREADS"])])
+
+        if ray.cluster_resources()["CPU"] < 2:
+            pytest.skip("needs two cores")
+        if variable:
+            monkeypatch.setenv("OMP_NUM_THREADS", variable)
+        study = Study(LINE, workers=1).run(objective, 1, resources=resources, progress=False)
+        assert study.to_frame()["value"][0] == threads
+
+    def test_a_pool_within_an_objective_from_a_script_works_or_gives_the_remedy(self):
+        code = """
+            import multiprocessing
+
+            def prepare(value):
+                global offset
+                offset = value
+
+            def part(number):
+                return number + offset
+
+            def objective(params):
+                context = multiprocessing.get_context("fork" if params["x"] else "spawn")
+                with context.Pool(1, prepare, [10]) as pool:
+                    return sum(pool.map(part, [1, 2]))
+        """
+        exec(textwrap.dedent(code), names := {"__name__": "__main__"})
+        study = Study(LINE, workers=1)
+        for x in (1, 0):
+            study.add_pending({"x": x})
+        trials = study.run(names["objective"], 2, 60, rerun_pending=True, progress=False).to_frame()
+        assert trials["value"][0] == 23
+        assert "Move it into a module" in trials["reason"][1]
+
+    def test_an_objective_that_workers_cannot_load_is_refused(self):
+        class Unloadable:
+            def __call__(self, params):
+                return 1.0
+
+            def __reduce__(self):
+                return __import__, ("no_such_module",)
+
+        with pytest.raises(RuntimeError, match="(?s)could not load.*no_such_module"):
+            Study(LINE, workers=1).run(Unloadable(), 1, progress=False)
+
+    def test_an_address_must_name_the_ray_that_is_running(self, ray):
+        port = ray.get_runtime_context().gcs_address.split(":")[-1]
+        for address in (None, "", "auto", "local", f"127.0.0.1:{port}", f"localhost:{port}"):
+            with ray_session(address) as same:
+                assert same is ray
+        for address in ("127.0.0.1:1", "nonsense", "ray://127.0.0.1:1"):
+            with pytest.raises(ValueError, match="connected to another Ray"), ray_session(address):
+                pass
+
+    def test_a_job_that_is_killed_is_tried_again_a_few_times(self, ray, tmp_path):
+        from almab.paper.jobs import _on_ray
+
+        def job(deaths):
+            with (tmp_path / str(deaths)).open("a") as calls:
+                calls.write(".")
+            return os._exit(1) if len((tmp_path / str(deaths)).read_text()) <= deaths else deaths
+
+        results = {}
+        with pytest.warns(Notice, match="tried again alone"), pytest.raises(RuntimeError, match="3 times"):
+            for index, result in _on_ray(ray, job, {0: 1, 1: 99}):
+                results[index] = result
+        assert (results, (tmp_path / "99").read_text()) == ({0: 1}, "...")
+
     def test_every_socket_is_on_loopback(self):
         Study(LINE, workers=1).run(lambda params: 1.0, 2, progress=False)
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
@@ -157,38 +336,71 @@ def test_workers_are_shared_among_nodes_by_their_cores(cores, expected):
     assert [placed.count(node) for node in nodes] == expected
 
 
-def test_a_wrong_address_is_refused_at_once():
-    with pytest.raises(ValueError, match="No Ray cluster answers"):
-        Study(LINE).run(lambda params: 1.0, 2, address="127.0.0.1:1", progress=False)
+@pytest.mark.parametrize(
+    ("address", "variable", "message"),
+    [
+        ("127.0.0.1:1", "", "No Ray cluster answers at address"),
+        (None, "127.0.0.1:1", "No Ray cluster answers at RAY_ADDRESS"),
+        ("auto", "127.0.0.1:1", "No Ray cluster answers at RAY_ADDRESS"),
+        (None, "http://127.0.0.1:1", "head node's host:port"),
+        ("ray://127.0.0.1:1", "", r"ray\[client\]"),
+        (6379, "", "must be text"),
+    ],
+)
+def test_a_wrong_address_is_refused_at_once(monkeypatch, address, variable, message):
+    monkeypatch.setenv("RAY_ADDRESS", variable)
+    monkeypatch.setitem(sys.modules, "grpc", None)
+    with pytest.raises(ValueError, match=message):
+        Study(LINE).run(lambda params: 1.0, 2, address=address, progress=False)
 
 
-def test_an_interrupt_is_quiet_and_leaves_no_workers_even_if_ray_was_imported_first(tmp_path):
+@pytest.mark.parametrize(
+    "name",
+    [
+        "ray_constants.ENABLE_RAY_CLUSTER",
+        "ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV",
+        "authentication.authentication_token_setup.AuthenticationTokenLoader",
+    ],
+)
+def test_a_ray_without_our_switches_is_not_started(monkeypatch, name):
+    monkeypatch.delattr(f"ray._private.{name}")
+    monkeypatch.setattr("ray.init", lambda **_: pytest.fail("Ray was started."))
+    with pytest.raises(RuntimeError, match=f'pip install "{TESTED_RAY}"'):
+        Study(LINE).run(lambda params: 1.0, 2, address="local", progress=False)
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    assert TESTED_RAY in project["dependencies"]
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupt_is_quiet_and_leaves_nothing_behind_even_if_ray_was_imported_first(tmp_path, ending):
     code = """
         import ray, signal, sys, time, almab
         signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
         study = almab.Study({"x": almab.Real(0, 1)}, workers=2, path=sys.argv[1])
         print("made", flush=True)
         try:
-            study.run(lambda params: time.sleep(0.2) or params["x"], 500, progress=False)
+            study.run(lambda params: time.sleep(0.2) or params["x"], 500, address="local", progress=False)
         except KeyboardInterrupt:
-            print(ray.is_initialized(), study.stop_reason, flush=True)
+            print(ray.is_initialized(), signal.getsignal(signal.SIGTERM).name, study.stop_reason, flush=True)
         time.sleep(300)
     """
-    with script(code, tmp_path / "s") as process:
+    with script(code, tmp_path / "s", RAY_TMPDIR=str(tmp_path / "ray"), RAY_ADDRESS="127.0.0.1:1") as process:
         assert process.stdout.readline() == "made\n"
         wait_until(lambda: len(Study.open(tmp_path / "s").to_frame()) > 4)
+        assert list((tmp_path / "ray").glob("*/ray/session_*"))
         family = psutil.Process(process.pid).children(recursive=True)
         listening = {each.laddr.ip for each in sockets_of(family)}
         assert listening <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
-        process.send_signal(signal.SIGINT)
-        assert process.stdout.readline() == "False The run was interrupted.\n"
+        process.send_signal(ending)
+        assert process.stdout.readline() == "False SIG_DFL The run was interrupted.\n"
         wait_until(lambda: not any(map(alive, family)), 30)
     assert len(Study.open(tmp_path / "s").pending()) <= 2
+    assert sorted(each.name for each in tmp_path.rglob("*")) == ["ray", "s"]
 
 
 def test_a_cluster_that_loses_its_second_node(tmp_path):
     code = """
-        import threading, time, ray, almab
+        import os, threading, time, ray, almab
         from ray.cluster_utils import Cluster
 
         small = {"num_cpus": 1, "object_store_memory": 100 * 2**20, "include_dashboard": False}
@@ -208,16 +420,18 @@ def test_a_cluster_that_loses_its_second_node(tmp_path):
 
         threading.Thread(target=unplug, daemon=True).start()
         try:
-            study.run(objective, 20, address=cluster.address, progress=False)
+            os.environ["RAY_ADDRESS"] = cluster.address  # as for a submitted job
+            study.run(objective, 20, progress=False)
         finally:
             cluster.shutdown()
         trials = study.to_frame()
-        print("RESULT", (trials.state == "done").sum(), trials.reason.str.contains("died").sum())
+        avoided = len(study._ledger.trials.history().failed)
+        print("RESULT", (trials.state == "done").sum(), trials.reason.str.contains("its node").sum(), avoided)
     """
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
     loopback = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:1"}
     with script(code, HOME=str(tmp_path), RAY_USAGE_STATS_ENABLED="0", **loopback) as process:
         output = process.communicate(timeout=240)[0]
     assert "RESULT" in output, output
-    done, lost = map(int, output.split("RESULT")[1].split()[:2])
-    assert (done, lost) == (18, 2)  # equal nodes have two workers each
+    done, lost, avoided = map(int, output.split("RESULT")[1].split()[:3])
+    assert (done, lost, avoided) == (18, 2, 0)  # equal nodes have two workers each

@@ -1,16 +1,23 @@
 """Nothing acknowledged is ever lost, and a file that cannot be trusted is left alone."""
 
+import _thread
+import os
+import shutil
+import signal
 import sqlite3
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from almab import GP, Choice, Real, Study
+from almab import GP, Choice, Notice, Real, Study
+from almab._record import log
 
 BOX = {"x": Real(0, 1), "y": Real(0, 1)}
 WRITER = """
@@ -119,3 +126,142 @@ def test_a_forbidden_function_must_be_given_again(tmp_path):
     with pytest.raises(ValueError, match="forbidden"):
         Study.open(tmp_path / "s").ask()
     assert Study.open(tmp_path / "s", forbidden=lambda params: params["x"] > 0.1).ask().params["x"] <= 0.1
+
+
+def version(path):
+    with closing(sqlite3.connect(path)) as connection:
+        return connection.execute("PRAGMA user_version").fetchone()[0]
+
+
+def is_unlocked(path):
+    with closing(sqlite3.connect(path, 0, isolation_level=None)) as other:
+        return bool(other.execute("BEGIN EXCLUSIVE"))
+
+
+@pytest.fixture
+def old(tmp_path):
+    return Path(shutil.copy(Path(__file__).parents[1] / "stored/version1_auto.sqlite", tmp_path))
+
+
+def test_a_reader_holds_up_no_commit(path):
+    with closing(sqlite3.connect(path, isolation_level=None)) as reader:
+        reader.execute("BEGIN")
+        reader.execute("SELECT * FROM events").fetchall()
+        with warnings.catch_warnings(action="error"):
+            Study.open(path).add({"x": 0.1, "y": 0.1}, 1.0)
+    assert len(Study.open(path).to_frame()) == 2
+
+
+def test_the_file_alone_is_whole_while_a_viewer_has_it_open(path, tmp_path):
+    with closing(sqlite3.connect(path)) as viewer:
+        viewer.execute("SELECT * FROM events").fetchall()
+        Study.open(path).add({"x": 0.1, "y": 0.1}, 1.0)
+        shutil.copy(path, tmp_path / "copy")
+    assert len(Study.open(tmp_path / "copy").to_frame()) == 2
+
+
+def test_a_wait_for_a_writer_is_announced_and_can_be_interrupted(path, monkeypatch):
+    study, said = Study.open(path), []
+    monkeypatch.setattr(log, "_SILENT_SECONDS", 0)
+    monkeypatch.setattr(log, "notify", lambda message: (said.append(message), _thread.interrupt_main()))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with closing(sqlite3.connect(path, isolation_level=None)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        with pytest.raises(KeyboardInterrupt):
+            study.ask()
+        signal.signal(signal.SIGINT, before)
+        monkeypatch.undo()
+        monkeypatch.setattr(log, "LOCK_SECONDS", 0.2)
+        monkeypatch.setattr(log, "_SILENT_SECONDS", -1)
+        with pytest.warns(Notice, match="Waiting"), pytest.raises(OSError, match="locked"):
+            study.ask()
+    assert path.name in said[0]
+    assert study.ask().id == 1
+
+
+def test_no_interrupt_leaves_the_file_locked_while_its_traceback_is_kept(path):
+    """One is raised on entry to each function in turn, which is where Python looks for signals."""
+
+    def interrupt(frame, *_):
+        if frame.f_code.co_filename.endswith(("log.py", "ledger.py", "contextlib.py")):
+            calls.append(None)
+            if len(calls) > len(kept):
+                raise KeyboardInterrupt
+
+    study, kept, tracer = Study.open(path), [], sys.gettrace()
+    while True:
+        calls = []
+        sys.settrace(interrupt)
+        try:
+            study.correct(0, 7.0)
+            break
+        except KeyboardInterrupt as error:
+            kept.append(error)
+        finally:
+            sys.settrace(tracer)
+        assert is_unlocked(path)
+    assert len(kept) > 10
+    assert Study.open(path).history().equals(study.history())
+
+
+def test_a_version_1_file_is_changed_by_nothing_but_a_write(old):
+    before, study = old.read_bytes(), Study.open(old)
+    study.to_frame()
+    with pytest.raises(ValueError, match="Unknown trial"):
+        study.tell(99, 1.0)
+    assert (old.read_bytes(), list(old.parent.iterdir())) == (before, [old])
+    study.tell(13, 70.0)
+    assert (version(old), len(Study.open(old).history())) == (2, 30)
+
+
+@pytest.mark.parametrize(("statement", "events"), [("INSERT", 29), ("COMMIT", 29), ("PRAGMA journal_mode", 30)])
+def test_a_kill_during_the_migration_loses_nothing(old, statement, events):
+    code = """if True:
+        import os, sqlite3, sys, almab
+        study, connect = almab.Study.open(sys.argv[1]), sqlite3.connect
+
+        def doomed(*given, **named):
+            connection = connect(*given, **named)
+            connection.set_trace_callback(lambda text: text.startswith(sys.argv[2]) and os._exit(9))
+            return connection
+
+        sqlite3.connect = doomed
+        study.tell(13, 70.0)
+    """
+    assert subprocess.run([sys.executable, "-c", code, old, statement]).returncode == 9
+    study = Study.open(old)
+    assert (len(study.history()), version(old)) == (events, events - 28)
+    assert study.ask().id == 14
+
+
+def test_a_file_that_may_not_be_written_is_read_without_a_trace(path, monkeypatch):
+    monkeypatch.setattr(os, "access", lambda *_: False)  # permissions do not bind root
+    before = path.parent.stat().st_mtime_ns
+    assert len(Study.open(path).to_frame()) == 1
+    assert path.parent.stat().st_mtime_ns == before
+
+
+@pytest.mark.skipif(os.name != "posix", reason="limits the size of files")
+def test_on_a_full_disk_a_study_can_be_read_and_a_write_changes_nothing(path):
+    code = """if True:
+        import resource, sys, almab
+        resource.setrlimit(resource.RLIMIT_FSIZE, (0, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
+        study = almab.Study.open(sys.argv[1])
+        try:
+            study.correct(0, 7.0)
+        except OSError as error:
+            print(study.to_frame()["value"][0], error)
+    """
+    result = subprocess.run([sys.executable, "-B", "-c", code, path], capture_output=True, text=True)
+    assert result.stdout.startswith("0.123456 my study"), result.stderr
+    assert Study.open(path).ask().id == 1
+
+
+def test_a_study_in_memory_can_move_to_a_file(tmp_path, path):
+    study = Study(BOX)
+    trial = study.ask()
+    with pytest.raises(ValueError, match="exists already"):
+        study.save(path)
+    study.save(tmp_path / "new")
+    study.tell(trial.id, 1.0)
+    assert Study.open(tmp_path / "new").history().equals(study.history())
