@@ -1,7 +1,8 @@
 """The object that users hold: a study that can show itself."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 from almab._checks import one_of, whole
@@ -29,17 +30,38 @@ class Study(StudyCore):
     Bad input raises ValueError and changes nothing.
     """
 
-    def plot(self, kind: str = "progress", *, response: str | None = None, fixed: Params | None = None) -> Any:
-        """A Figure: "progress", "response", "fit" (leave-one-out), "front", "timeline" (workers) or "regions".
+    labels: Mapping[str, str] = MappingProxyType({})  # what pictures call factors and responses; not stored
 
-        response: one of several; the kind "response" otherwise shows the first.
+    def plot(
+        self,
+        kind: str = "progress",
+        *,
+        response: str | None = None,
+        fixed: Params | None = None,
+        factors: Sequence[str] = (),
+        labels: Mapping[str, str] | None = None,
+    ) -> Any:
+        """A Figure that answers one question.
+
+        kind: "progress", "importance" (which factors matter), "response" (what each does), "contour" (two at
+            once), "triangle" (a mixture), "map" (with its uncertainty), "front" (trade-offs), "prospects"
+            (whether more runs will pay), "fit" (leave-one-out), "timeline" (workers) or "regions".
+        response: one of several. A picture with room for only one otherwise shows the first.
         fixed: as for `recommend`.
+        factors: those to vary. By default all for "response", and else those that matter most.
+        labels: names with units, such as {"temp": "Temperature (°C)", "value": "Yield (%)"}.
         """
         from almab._views.plots import PLOTS  # Matplotlib is slow to import
+        from almab._views.plots.look import View, with_fonts
 
         one_of("kind", kind, PLOTS)
         one_of("response", response, [*self.responses, None])
-        return PLOTS[kind](self, list(self.responses) if response is None else [response], fixed)
+        for name in (factors := [factors] if isinstance(factors, str) else list(factors)):
+            one_of("Each of factors", name, self.factors)
+        for name in labels or {}:
+            one_of("Each key of labels", name, [*self.factors, *self.responses])
+        names = list(self.responses) if response is None else [response]
+        return with_fonts(PLOTS[kind](View(self, names, fixed, factors, {**self.labels, **(labels or {})})))
 
     def advise_workers(
         self, budget: int | None = None, workers: Sequence[int] = (1, 2, 4, 8, 16), replicates: int = 10
