@@ -1,4 +1,4 @@
-"""Props for the two notebooks about your own experiment."""
+"""What released copies of the two notebooks about your own experiment import."""
 
 import _thread
 import tempfile

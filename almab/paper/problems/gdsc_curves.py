@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from almab._sheets.book import Book, name_and_bytes
 from almab._sheets.table import Sheet
 
 # doses, budget, and the ratio of the highest dose to the lowest
@@ -83,7 +84,7 @@ def read_wheel(path: Path, release: str) -> pd.DataFrame:
 
 def read_official(path: Path, release: str) -> pd.DataFrame:
     """A fitted dose-response file from GDSC, as xlsx or CSV. An unusual dose range gets no top."""
-    sheet = Sheet(path, expect=["DRUG_NAME", "LN_IC50", "AUC"])
+    sheet = Sheet(Book(*name_and_bytes(path)), expect=["DRUG_NAME", "LN_IC50", "AUC"])
 
     def numbers(*names: str) -> np.ndarray:
         column = sheet.find(*names)

@@ -51,6 +51,7 @@ def workbook(folder, *sheets):
     return folder / "results.xlsx"
 
 
+@pytest.mark.filterwarnings("ignore:.*second header line")
 @pytest.mark.parametrize("form", SAVED)
 def test_every_form_reads_as_the_clean_file(tmp_path, form):
     pd.testing.assert_frame_equal(almab.read_table(saved(tmp_path, SAVED[form])), EXPECTED)
@@ -76,9 +77,8 @@ def test_a_workbook_reads_as_the_clean_file(tmp_path):
         ("a,b\n1,2\n1,2,5\n3,4\n", "row 3, column 3: more cells"),
         ("a,a\n1,2\n", "column 2: the header 'a' appears twice"),
         ("1,2,3\n3,4,5\n", "row 1: found numbers"),
-        ("a,b\n1,вода\n".encode("cp1251"), "row 2, column 2: the code page"),
+        ("a,b\n1,물엿\n".encode("cp949"), "row 2, column 2: the code page"),
         ('a,b\n1,"x\n2,y\n3,z\n', "row 2: a quotation mark"),
-        ("t °C,b\n1,2\n".encode("gbk"), "row 1, column 1: the code page"),
         ("\n\n", "is empty"),
         (b"PK\x03\x04broken", "not a readable xlsx"),
     ],
@@ -94,7 +94,7 @@ def test_options_settle_ambiguity(tmp_path):
     path = workbook(tmp_path, [["a"], ["=1+1"]], [["b"], [2]])
     with pytest.raises(ValueError, match="Choose one with sheet="):
         almab.read_table(path)
-    with pytest.raises(ValueError, match="row 2, column 1: a formula has no value"):
+    with pytest.raises(ValueError, match=r"row 2, column 'a' \(A2\): a formula has no value"):
         almab.read_table(path, sheet="Sheet")
     assert almab.read_table(path, sheet="other")["b"].tolist() == [2]
 
@@ -160,11 +160,47 @@ def test_text_never_becomes_a_formula_and_still_reads_back(tmp_path, ending):
     [
         ("0.5,water,8l.3", "row 2, column 'result': '8l.3' is not a number"),
         (",water,1", "row 2, column 'temp': the cell is empty"),
-        ("0.5,oil,1", "row 2: Factor 'solvent' must be one of"),
-        ("50,water,1", "row 2: Factor 'temp' is 50, far outside"),
+        ("0.5,oil,1", "row 2, column 'solvent': 'solvent' must be one of"),
+        ("50,water,1", "row 2, column 'temp': 'temp' is 50, far outside"),
     ],
 )
 def test_a_bad_row_is_named_and_nothing_is_written(tmp_path, row, message):
     with pytest.raises(ValueError, match=message):
         almab.next_runs(SPACE, saved(tmp_path, f"temp,solvent,result\n{row}\n"))
     assert len(list(tmp_path.iterdir())) == 1
+
+
+LANGUAGES = {
+    "Russian": ("температура время растворитель выход вода этанол", "cp1251 koi8_r cp866"),
+    "Chinese": ("温度 时间 溶剂 产率 水 乙醇", "gbk"),
+    "traditional Chinese": ("溫度 時間 溶劑 產率 水 乙醇", "big5"),
+    "Japanese": ("温度 時間 溶媒 収率 水 エタノール", "cp932 euc_jp"),
+    "Korean": ("온도 시간 용매 수율 물 에탄올", "cp949"),
+    "German": ("Wärme Größe Lösung Maß Öl Äther", "cp1252"),
+}
+CODE_PAGES = [(words.split(), page) for words, pages in LANGUAGES.values() for page in pages.split()]
+
+
+@pytest.mark.parametrize(("words", "page"), CODE_PAGES, ids=[page for _, page in CODE_PAGES])
+def test_a_code_page_is_detected_and_kept(tmp_path, words, page):
+    a, b, solvent, result, water, ethanol = words
+    text = f"{a};{b};{solvent};{result}\r\n1;2;{water};3\r\n4;5;{ethanol};6\r\n"
+    path = saved(tmp_path, text.encode(page))
+    table = almab.read_table(path)
+    assert [*table, *table[solvent]] == words
+    space = {a: Real(0, 9), b: Real(0, 9), solvent: Choice([water, ethanol])}
+    assert almab.next_runs(space, path, response=result, count=1).path.read_bytes().startswith(text.encode(page))
+
+
+@pytest.mark.parametrize(("words", "page"), CODE_PAGES, ids=[page for _, page in CODE_PAGES])
+def test_one_short_word_is_settled_by_the_factors(tmp_path, words, page):
+    path = saved(tmp_path, f"x,solvent,result\n1,{words[4]},3\n".encode(page))
+    plan = almab.next_runs({"x": Real(0, 9), "solvent": Choice(words[4:])}, path, count=1)
+    assert plan.study.to_frame()["solvent"][0] == words[4]
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_a_declared_separator_and_the_line_ends_are_kept(tmp_path, newline):
+    text = newline.join(["sep=;", "temp;solvent;result", "0,5;water;2", ""]).encode()
+    written = almab.next_runs(SPACE, saved(tmp_path, text), count=1).path.read_bytes()
+    assert written.startswith(text) and written.count(newline.encode()) == 4
