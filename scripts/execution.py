@@ -160,9 +160,13 @@ def refresh(notebooks: list[Path]) -> int:
     for path in notebooks:
         notebook = nbformat.read(path, 4)
         with watching() as usage:
-            NotebookClient(notebook, record_timing=False, coalesce_streams=True, config=kernel_settings()).execute(
-                cwd=str(path.parent)
-            )
+            NotebookClient(
+                notebook,
+                record_timing=False,
+                coalesce_streams=True,
+                store_widget_state=False,
+                config=kernel_settings(),
+            ).execute(cwd=str(path.parent))
         notebook.metadata["language_info"] = {"name": "python"}
         nbformat.write(notebook, path)
         print(f"{path.stem}: {usage['seconds']} s, {usage['peak_mb']} MB", flush=True)

@@ -52,6 +52,7 @@ def arguments() -> argparse.Namespace:
     )
     mode.add_argument("--test", action="store_true", help="run ruff, import-linter, mypy, pytest and nbval")
     mode.add_argument("--lab", action="store_true", help="open JupyterLab on the report")
+    mode.add_argument("--bench", action="store_true", help="serve the page for your own experiment, without code")
     mode.add_argument(
         "--peers", action="store_true", help="install PyTorch and BoTorch, and measure data/peers again"
     )
@@ -73,8 +74,12 @@ def arguments() -> argparse.Namespace:
         parser.print_help()
         sys.exit(3)
     settings = (options.replicates, options.seed, options.ray_address, options.output)
-    if (options.test or options.lab or options.refresh) and any(setting is not None for setting in settings):
-        parser.error("--test, --lab and --refresh use the notebooks' own defaults")
+    if (options.test or options.lab or options.bench or options.refresh) and any(
+        setting is not None for setting in settings
+    ):
+        parser.error("--test, --lab, --bench and --refresh use the notebooks' own defaults")
+    if options.bench and options.notebooks:
+        parser.error("--bench takes no notebook")
     return options
 
 
@@ -110,6 +115,16 @@ def check_everything(named: list[Path]) -> int:
     return len(failed) > 0
 
 
+def serve_bench() -> int:
+    """On loopback, behind a token. Voilà takes this process's place, so that a signal reaches it."""
+    page = PROJECT / "notebooks" / "page" / "bench.ipynb"
+    settings = ["--Voila.ip=127.0.0.1", "--token", "--VoilaConfiguration.file_allowlist=[]"]
+    # Voilà's template asks the web for icons that the page does not need.
+    sources = "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; frame-ancestors 'self'"
+    settings.append(f"--Voila.tornado_settings={ {'headers': {'Content-Security-Policy': sources}} }")
+    os.execv(sys.executable, [sys.executable, "-m", "voila", str(page), *settings])
+
+
 def main() -> int:
     options = arguments()
     if options.check_arguments:
@@ -125,6 +140,8 @@ def main() -> int:
             *offline,
             *root,
         )
+    if options.bench:
+        return serve_bench()
     from execution import refresh, run
 
     if options.test or options.refresh:

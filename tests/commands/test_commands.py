@@ -127,7 +127,7 @@ def test_a_notebook_is_stored_run_clean_and_parameterised(path):
     assert not re.search(r"[ \"'(]/(home|root|tmp|Users|work)/", path.read_text())
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/own-study.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/bench.md", "docs/own-study.md"])
 def test_the_examples_in_the_docs_run(page, tmp_path):
     shutil.copytree(PROJECT / "data/examples", tmp_path, dirs_exist_ok=True)
     code = "\n".join(re.findall(r"```python\n(.*?)```", (PROJECT / page).read_text(), re.DOTALL))
