@@ -27,30 +27,31 @@ _POOL, _CONTENDERS, _SCREENED, _STANDING = 128, 32, 512, 400
 _PLATE_OPTIONS, _PLATE_WELLS = 8, 8
 _RADII, _FINE_RADII = np.geomspace(0.1, 0.004, 3), np.geomspace(0.1, 1e-4, 24)
 Filter = Callable[[np.ndarray], np.ndarray]
-X: dict = dict(  # noqa: C408
-    start=4, noisy=0.01, kgtables=False
-)
+_FEWEST, _SPREAD_FIRST, _SPREAD_AGAIN = 4, 10, 20
 
 
 class AutoPolicy(Policy):
     # Attributes, so that benchmarks/auto_ablation.py can turn each part off.
+    noisy_above = 0.01  # noise variance, as a share of the results' variance
+    # Every other run seeks at least this gain, in standard deviations of the results. Otherwise all runs
+    # polish the first peak found, and a higher one elsewhere is missed.
+    least_gain = 0.02
     avoids_failures = True
     plan_length = 32
 
     def __init__(self, *common: Any) -> None:
         super().__init__(*common)
-        self.noisy_above = X["noisy"]  # noise variance, as a share of the results' variance
         self.fitters = [Fitter(self.space, response, self.gp) for response in self.responses]
         self._latest: tuple[Any, list[Model | None]] = None, []
 
     @property
     def initial_runs(self) -> int:
-        return super().initial_runs if self.goal == "map" or X["start"] is None else X["start"]
+        return super().initial_runs if self.goal == "map" else _FEWEST
 
     def has_started(self, history: History) -> bool:
         """Equal results say nothing of where to go, so runs keep spreading until one differs."""
         telling = any(varies(column[~np.isnan(column)]) for column in history.values.T)
-        return super().has_started(history) and (self.all_fixed or (telling and len(history.done) >= 4))
+        return super().has_started(history) and (self.all_fixed or (telling and len(history.done) >= _FEWEST))
 
     def _fits(self, history: History, thorough: bool = False) -> tuple[list[Note | None], list[Model | None]]:
         fits = list(history.latest("fits") or [None] * len(self.fitters))
@@ -82,6 +83,17 @@ class AutoPolicy(Policy):
         note: Note = {} if fits == history.latest("fits") else {"fits": fits}
         if check := self._check(history, request, fits):
             return check[0], note | {"checks": check[1]}
+        # Results that could be pure noise point nowhere: spread the first runs, and later every other.
+        silent = self.repeats and not self.all_fixed and not any(fit and fit["telling"] for fit in fits)
+        if (
+            silent
+            and self.goal != "map"
+            and (
+                len(history.tried) < _SPREAD_FIRST
+                or (len(history.tried) > _SPREAD_AGAIN and len(history.notes) % 2)
+            )
+        ):
+            return self.spread(history, request), note
         if self.goal == "map":
             codes, plan = self._map(history, cast(Model, models[0]), request, rng)
             return codes, note | plan
@@ -93,8 +105,10 @@ class AutoPolicy(Policy):
         """The setting with most to gain, and the logarithm of that gain."""
         domain, features = request.domain, self.space.features
         standing, pending = self._standing(history, domain), features(history.pending)
-        outlook = Outlook(self.responses, models, pending, features(standing))
-        noisy = (self.repeats or X["kgtables"]) and outlook.noise_share > self.noisy_above
+        outlook = Outlook(
+            self.responses, models, pending, features(standing), self.least_gain * (len(history.notes) % 2)
+        )
+        noisy = self.repeats and outlook.noise_share > self.noisy_above
         barred, safe = self.barred(history, request), self._likely_to_work(history)
 
         def worthwhile(codes: np.ndarray) -> np.ndarray:  # without noise, a repeat teaches nothing
@@ -129,7 +143,7 @@ class AutoPolicy(Policy):
         return contenders[first_best(outlook.value_of_reading(features(contenders)))], gains[0]
 
     def _standing(self, history: History, domain: Domain) -> np.ndarray:
-        """The settings to beat: those done or pending, as today's rules and fixed values would have them."""
+        """The settings to beat: those done or pending, as today's rules would have them."""
         done = history.done
         if len(done) > _STANDING:
             merits = [
@@ -145,7 +159,7 @@ class AutoPolicy(Policy):
         return np.vstack([codes[usable], domain.nearest(codes[~usable])])
 
     def _check(self, history: History, request: Request, fits: list[Note | None]) -> tuple[np.ndarray, int] | None:
-        """A reading that looks wild may be a true, narrow peak. It gets one more run, at its setting or the nearest."""
+        """A reading that looks wild may be a true, narrow peak. It gets one more run, there or nearby."""
         wild = {id for fit in fits if fit for id in fit["wild"]}
         for id in sorted(wild and wild - {note.get("checks") for note in history.notes}):
             setting, domain = history.done[history.ids == id], request.domain

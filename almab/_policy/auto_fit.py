@@ -1,7 +1,7 @@
-"""The surrogate of `auto`: one Matérn GP, averaged over samples of its hyperparameters.
+"""The surrogate of `auto`: one GP, averaged over samples of its hyperparameters.
 
-The evidence also decides how much to warp the response, and whether a reading is wild. A fit is
-stored as a note: the mode, the samples, the warp, the wild trials, and what it had seen.
+The evidence also decides how smooth it is, how much to warp the response, and whether a reading is wild.
+A fit is stored as a note: the mode, the samples, the form, the wild trials, and what it had seen.
 """
 
 from dataclasses import dataclass, replace
@@ -20,22 +20,27 @@ from almab._surrogate.options import GP, fixed_lengths
 from almab._surrogate.readings import Readings
 from almab._surrogate.scaling import Scaling, varies
 
+KERNELS = ("rbf", "matern52")
 WARPS = (0.0, 0.3, 1.0, 3.0, 10.0)
 _FITTED_RESULTS = 200  # a fit is cubic in these
 _FEWEST_TO_DOUBT, _MOST_WILD = 8, 3
-U: dict = dict(  # noqa: C408
-    kernel="matern52", members=12, steps=6, level=None, reluct=1.0, wild=7.0, screen=3.3, warps=WARPS
-)
+_MEMBERS, _CHAIN_STEPS = 8, 6
+# Log odds: against the rougher kernel, against any one reading being wild, and for a signal above noise.
+_ROUGH_COST, _WILD_COST, _TELLING = 2.0, 7.0, 2.0
+_SURPRISING = 3.3  # a standardised residual from which a reading is examined
+
+Form = tuple[str, float]  # a kernel and a warp
 
 
 @dataclass(frozen=True)
 class _Explanation:
-    """One account of the readings: a warp, the rows that are wild, and the best hyperparameters for the rest."""
+    """One account of the readings: a form, the rows that are wild, and the best hyperparameters for the rest."""
 
-    warp: float
+    form: Form
     wild: tuple[int, ...]
     mode: np.ndarray
     score: float
+    gain: float  # log evidence beyond that of pure noise
     evidence: Evidence
 
 
@@ -44,13 +49,17 @@ class Fitter:
 
     def __init__(self, space: Space, response: Response, gp: GP) -> None:
         self._space, self._response, self._gp = space, response, gp
-        self._lengths, self._kernel = fixed_lengths(gp, space), gp.kernel or U["kernel"]
+        self._lengths = fixed_lengths(gp, space)
         self.all_fixed = None not in (gp.variance, gp.noise_sd) and not np.isnan(self._lengths).any()
         self._fit_level = gp.mean is None and not self.all_fixed
         # Values in the user's units would not survive a warp, and a map or a target is judged in them.
         given = (gp.variance, gp.noise_sd, gp.mean) != (None, None, None)
-        self.warps = WARPS[:1] if given or response.goal == "map" or response.target is not None else U["warps"]
-        self.members, self.wild_cost = U["members"], U["wild"]
+        self.warps = WARPS[:1] if given or response.goal == "map" or response.target is not None else WARPS
+        # A map's variance should not presume smoothness.
+        self.kernels = (
+            (gp.kernel,) if gp.kernel else KERNELS[-1:] if response.goal == "map" or self.all_fixed else KERNELS
+        )
+        self.members, self.wild_cost = _MEMBERS, _WILD_COST
         self._memo: dict[Any, Any] = {}
 
     def usable(self, readings: Readings) -> Readings:
@@ -67,7 +76,7 @@ class Fitter:
         if fit is None or fit["revision"] != revision:
             return True
         old, grown = readings.values[: fit["results"]], len(readings) - fit["results"]
-        return grown > 0 and (grown >= len(old) / 25 or np.ptp(readings.values) > 1.5 * np.ptp(old))
+        return grown > 0 and (grown >= len(old) / 20 or np.ptp(readings.values) > 1.5 * np.ptp(old))
 
     def fit(
         self,
@@ -77,8 +86,15 @@ class Fitter:
         rng: np.random.Generator,
         thorough: bool = False,
     ) -> Note:
-        start = np.zeros(len(self._lengths) + 2)
-        note: Note = {"results": len(readings), "revision": revision, "warp": 0.0, "wild": [], "round": 0}
+        start = np.zeros(len(self._lengths) + 3)
+        note: Note = {
+            "results": len(readings),
+            "revision": revision,
+            "form": [self.kernels[0], 0.0],
+            "wild": [],
+            "round": 0,
+            "telling": False,
+        }
         if self.all_fixed or not varies(readings.values):
             return note | {"mode": start.tolist(), "samples": [start.tolist()]}
         cold = last is None or len(readings) > max(1.5 * last["results"], last["results"] + 8)
@@ -86,9 +102,10 @@ class Fitter:
         some = readings[self._fitted_rows(readings, last["wild"])]
         best = self._explain(some, last, thorough or (cold and len(some) > 8))
         count = max(1, min(self.members, round(self.members * (48 / len(readings)) ** 2)))
-        count, steps = (2 * count - (count == 1), 3 * U["steps"]) if thorough else (count, U["steps"])
+        count, steps = (2 * count - (count == 1), 3 * _CHAIN_STEPS) if thorough else (count, _CHAIN_STEPS)
         return note | {
-            "warp": best.warp,
+            "form": list(best.form),
+            "telling": bool(best.gain > _TELLING or best.evidence.scaled.max() > 2.5),
             "wild": some.ids[list(best.wild)].tolist(),
             "round": last["round"] + 1,
             "mode": best.mode.tolist(),
@@ -104,37 +121,41 @@ class Fitter:
     def _explain(self, readings: Readings, last: Note, thorough: bool) -> _Explanation:
         distances, n = block_distances(readings.features, self._space.owner), len(readings)
 
-        def explained(warp: float, wild: tuple[int, ...], start: np.ndarray) -> _Explanation:
-            keep = np.delete(np.arange(n), wild)
+        def explained(form: Form, wild: tuple[int, ...], start: np.ndarray) -> _Explanation:
+            (kernel, warp), keep = form, np.delete(np.arange(n), wild)
             rest, among = readings[keep], distances.reshape(-1, n, n)[:, keep][:, :, keep] if wild else distances
             scaling = self._scaling(rest, warp)
             # For the fit a bound is a vague reading; `Model` then gives it its exact meaning.
             errors = rest.errors(scaling) + 0.25 * (rest.side != 0)
             parts = among.reshape(len(distances), -1), scaling.forward(rest.values), errors
-            evidence = Evidence(self._kernel, self._hyperprior(scaling), *parts, self._fit_level)
+            evidence = Evidence(kernel, self._hyperprior(scaling), *parts, self._fit_level)
             mode, score = evidence.mode(start, 60 if thorough or wild != known else 15)
-            score += np.log(scaling.slope(rest.values)).sum() - U["reluct"] * (
+            gain = score + len(rest) / 2
+            score += np.log(scaling.slope(rest.values)).sum() - (
                 np.log1p(warp) + (warp > 0)
             )  # a warp must earn its place
+            score -= _ROUGH_COST * self.kernels.index(kernel)
             score += _wild_density(readings.values[list(wild)], rest.values) - self.wild_cost * len(wild)
-            return _Explanation(warp, wild, mode, score, evidence)
+            return _Explanation(form, wild, mode, score, gain, evidence)
 
         def improved(best: _Explanation, every: bool) -> _Explanation:
             for _ in range(len(self.warps) if every else 1):
                 rivals, before = self._rivals(best), best
-                for warp, start in rivals if every else [rivals[last["round"] % len(rivals)]]:
-                    if (rival := explained(warp, best.wild, start)).score > best.score + 0.01:
+                for form, start in rivals if every else [rivals[last["round"] % len(rivals)]]:
+                    if (rival := explained(form, best.wild, start)).score > best.score + 0.01:
                         best = rival
-                if best.warp == before.warp:
+                if best.form == before.form:
                     break
             return best
 
         known = tuple(np.flatnonzero(np.isin(readings.ids, last["wild"])).tolist())
-        best = trial = improved(explained(last["warp"], (), np.array(last["mode"])), thorough or bool(known))
+        best = trial = improved(
+            explained(tuple(last["form"]), (), np.array(last["mode"])), thorough or bool(known)
+        )
         while n - len(trial.wild) >= _FEWEST_TO_DOUBT and len(trial.wild) < _MOST_WILD:
             if (row := self._oddest(readings, trial, known)) is None:
                 break
-            trial = explained(last["warp"], (*trial.wild, row), np.array(last["mode"]))
+            trial = explained(tuple(last["form"]), (*trial.wild, row), np.array(last["mode"]))
             if trial.score > best.score - self.wild_cost:  # close enough to deserve its own best fit
                 trial = improved(trial, thorough or row not in known)
             best = max(best, trial, key=lambda each: each.score)
@@ -146,11 +167,11 @@ class Fitter:
         values, surprises = readings.values[keep], account.evidence.surprises(account.mode)
         offsets = np.abs(values - np.median(values))
         far = offsets > 3 * np.sort(offsets)[-1 - min(_MOST_WILD, len(values) // 8)]
-        oddness = surprises + U["screen"] * (far | np.isin(keep, known))
+        oddness = surprises + _SURPRISING * (far | np.isin(keep, known))
         for position in np.argsort(-oddness.round(6), kind="stable")[: _MOST_WILD + 1]:
             row, rest = int(keep[position]), np.delete(values, position)
             if (
-                oddness[position] > U["screen"]
+                oddness[position] > _SURPRISING
                 and not readings.side[row]
                 and varies(rest)
                 and not _borne_out(readings, row)
@@ -158,12 +179,16 @@ class Fitter:
                 return row
         return None
 
-    def _rivals(self, account: _Explanation) -> list[tuple[float, np.ndarray]]:
-        """The neighbouring warps, and a fresh start with the opposite view of the noise."""
-        fresh = np.append(np.zeros(len(account.mode) - 1), -2.5 if account.mode[-1] > -1.5 else 0.5)
-        position = self.warps.index(account.warp)
+    def _rivals(self, account: _Explanation) -> list[tuple[Form, np.ndarray]]:
+        """The neighbouring warps, the other kernel, and the opposite view: exact and rough, or noisy."""
+        fresh = np.append(
+            np.zeros(len(account.mode) - 3), [-2.0, 0, -2.0] if account.mode[-1] > -1.2 else [0, 0, 0.5]
+        )
+        kernel, warp = account.form
+        position = self.warps.index(warp)
         neighbours = [self.warps[each] for each in (position + 1, position - 1) if 0 <= each < len(self.warps)]
-        return [*((warp, account.mode) for warp in neighbours), (account.warp, fresh)]
+        forms = [(kernel, each) for each in neighbours] + [(each, warp) for each in self.kernels if each != kernel]
+        return [*((form, account.mode) for form in forms), (account.form, fresh)]
 
     def _scaling(self, readings: Readings, warp: float) -> Scaling:
         return Scaling.of(readings.telling, self._response.sign, self._gp, warp, self._response.possible)
@@ -176,13 +201,13 @@ class Fitter:
 
     def model(self, readings: Readings, fit: Note) -> Model:
         trusted = readings[~np.isin(readings.ids, fit["wild"])] if fit["wild"] else readings
-        scaling = self._scaling(trusted, fit["warp"])
+        scaling = self._scaling(trusted, fit["form"][1])
         scales = np.exp(self._hyperprior(scaling).logs(np.array(fit["samples"])))
         variance = scales[:, -2:-1]
         prior = Prior(
-            self._kernel, scales[:, None, self._space.owner], variance, scales[:, -1:] + JITTER * variance
+            fit["form"][0], scales[:, None, self._space.owner], variance, scales[:, -1:] + JITTER * variance
         )
-        return Model(prior, scaling, trusted, U["level"] if self._fit_level else 0.0, self._memo)
+        return Model(prior, scaling, trusted, None if self._fit_level else 0.0, self._memo)
 
 
 def _wild_density(wild: np.ndarray, others: np.ndarray) -> float:

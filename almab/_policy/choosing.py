@@ -10,9 +10,7 @@ from almab._space.space import Space
 from almab._surrogate.model import Model
 
 LIKELY = 0.9  # the chance of meeting the limits that a recommendation should have
-W: dict = dict(  # noqa: C408
-    caution=0.5
-)
+_CAUTION = 0.3  # standard deviations taken off a prediction, against the winner's curse
 
 
 def chance_of_limits(
@@ -44,7 +42,7 @@ def preference(
         features, merits = space.features(codes), np.zeros((len(codes), max(len(goals), 1)))
         for column, (response, model, _) in enumerate(goals):
             mean, variance = model.moments(features)
-            cautious, scaling = mean - W["caution"] * np.sqrt(variance), model.scaling
+            cautious, scaling = mean - _CAUTION * np.sqrt(variance), model.scaling
             if response.target is not None:
                 merits[:, column] = -np.sqrt((mean - scaling.forward(np.array(response.target))) ** 2 + variance)
             else:  # of equals at a possible end, the one furthest beyond it is the surest

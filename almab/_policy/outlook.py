@@ -15,13 +15,13 @@ from almab._surrogate.model import Model
 from almab._surrogate.posterior import pieces
 
 _FRONT_POINTS, _TINY = 60, 1e-300
-V: dict = dict(  # noqa: C408
-    ref=0.0, xi=0.0, sdmul=1.0
-)
 
 
 class Outlook:
-    """`standing` are the features of the settings to beat: those done or pending that could be used today."""
+    """`standing` are the features of the settings to beat: those done or pending that could be used today.
+
+    A single goal must be beaten by `least_gain`, in standard deviations of the results.
+    """
 
     def __init__(
         self,
@@ -29,11 +29,12 @@ class Outlook:
         models: Sequence[Model | None],
         pending: np.ndarray,
         standing: np.ndarray,
+        least_gain: float = 0.0,
     ) -> None:
         known = [(response, model) for response, model in zip(responses, models, strict=True) if model]
         self._parts = [(response, model, model.posterior.believing(pending)) for response, model in known]
         self._goals = [index for index, (response, _) in enumerate(known) if response.optimised]
-        self.standing = standing
+        self.standing, self._least_gain = standing, least_gain
         self._believed = [posterior.mean_at(standing[None]) for _, _, posterior in self._parts]
         self._merits, feasible = np.zeros((len(standing), len(known))), np.ones(len(standing), bool)
         for column, ((response, model), means) in enumerate(zip(known, self._believed, strict=True)):
@@ -74,7 +75,7 @@ class Outlook:
         for response, model, _ in (self._parts[index] for index in self._goals):
             seen = response.merit(model.readings.values)
             limits = [response.merit(end) for end in response.limits if np.isfinite(end)]
-            floor = np.quantile(seen, V["ref"])
+            floor = seen.min()
             worst = floor - 0.1 * (seen.max() - floor or model.scaling.scale)
             bounded_below = np.isfinite(response.limits[response.sign < 0]) and response.target is None
             reference.append(min(limits) if bounded_below or len(limits) == 2 else worst)
@@ -91,7 +92,7 @@ class Outlook:
         moments = [(belief.mean, np.sqrt(belief.variance + 1e-16)) for belief in beliefs]
         if self.is_simple and len(self.standing) and not np.isfinite(self._parts[0][1].scaling.possible).any():
             (mean, sd), best = moments[0], self._believed[0].max(1, keepdims=True)
-            each = log_expected_improvement(mean - best - V["xi"], sd * V["sdmul"])
+            each = log_expected_improvement(mean - best - self._least_gain, sd)
             return np.log(np.exp(each - each.max(0)).mean(0)) + each.max(0)
         total = np.zeros(points.shape[1])
         for (response, model, _), belief in zip(self._parts, beliefs, strict=True):

@@ -5,7 +5,7 @@ alone takes longer than a whole suggestion may. The constant mean is set to its 
 
 B      blocks of features, each with a length-scale
 logs   (B + 2,)  log length-scales, log signal variance, log noise variance
-z      (B + 2,)  the same, on a scale where the prior is standard normal
+z      (B + 3,)  standard normal under the prior: each length's own part, a part that all share, signal, noise
 """
 
 from dataclasses import dataclass
@@ -20,56 +20,48 @@ from almab._surrogate.kernels import correlation, correlation_and_slope, squared
 JITTER = 1e-10  # times the signal variance
 _REACH = 5.0  # of z
 
-T: dict = dict(  # noqa: C408
-    length=0.4,
-    choice=3.0,
-    own=0.8,
-    shared=0.5,
-    noise=0.05,
-    noise_up=1.2,
-    noise_tail=1.0,
-    var=1.5,
-    var_sd=0.7,
-    var_tail=0.3,
-    step=0.7,
-    power=0.5,
-)
+_STEP = 0.7  # of a Metropolis proposal; 1 would be an independent draw
 
 
 @dataclass(frozen=True)
 class Hyperprior:
-    """For a standardised response over the unit cube. `given` holds the logs that are fixed, and NaN elsewhere."""
+    """For a standardised response over the unit cube. `given` holds the logs that are fixed, and NaN elsewhere.
+
+    Each log is typical + scale z + curve z², with one curve above 0 and one below. That gives a firm
+    core, which a few noisy results cannot move, and long tails, which telling results can reach.
+    """
 
     typical: np.ndarray
+    shape: np.ndarray  # (3, B + 3): scale, curve above, curve below
     given: np.ndarray
 
     @classmethod
     def of(cls, is_identity: np.ndarray, factors: int, given: np.ndarray) -> "Hyperprior":
-        """Points lie further apart among more factors, so length-scales grow likewise.
+        """With more factors, points lie further apart and more are idle: lengths are longer and vaguer.
 
         The options of a Choice are presumed to share most of their response.
         """
-        length = T["length"] * factors ** T["power"]
-        return cls(np.log([*np.where(is_identity, max(length, T["choice"]), length), T["var"], T["noise"]]), given)
+        length, vague = 0.2 * factors**0.75, min(0.05 * factors**1.5, 1.0)
+        typical = np.log([*np.where(is_identity, max(length, 1.5), length), 1.0, 0.2])
+        tail = min(vague / 4, 0.1)
+        own = [(0.8, 0.1, -0.05) if each else (vague, tail, -tail / 2) for each in is_identity]
+        shared, signal, noise = (min(vague / 1.5, 0.5), tail, -0.15), (0.7, 0.3, 0), (1, 0, -1.3)
+        return cls(typical, np.array([*own, shared, signal, noise]).T, given)
 
     @cached_property
-    def _shape(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A mixing matrix, and the curvature above and below 0. Long tails let the data argue noise away."""
+    def _mixing(self) -> np.ndarray:
         blocks = len(self.typical) - 2
-        mixing = np.diag([*[T["own"]] * blocks, T["var_sd"], T["noise_up"]])
-        mixing[:-2, :-2] += (np.sqrt(T["own"] ** 2 + blocks * T["shared"] ** 2) - T["own"]) / blocks
-        above, below = np.zeros((2, blocks + 2))
-        above[-2], below[-1] = T["var_tail"], -T["noise_tail"]
-        return mixing * np.isnan(self.given)[:, None], above, below
+        mixing = np.insert(np.eye(blocks + 2), blocks, np.arange(blocks + 2) < blocks, axis=1)
+        return mixing * np.isnan(self.given)[:, None]
 
     def logs(self, z: np.ndarray) -> np.ndarray:
-        mixing, above, below = self._shape
-        free = self.typical + z @ mixing.T + np.where(z > 0, above, below) * z**2
+        scale, above, below = self.shape
+        free = self.typical + (z * (scale + np.where(z > 0, above, below) * z)) @ self._mixing.T
         return np.where(np.isnan(self.given), free, self.given)
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
-        mixing, above, below = self._shape
-        return mixing + np.diag(2 * np.where(z > 0, above, below) * z * np.isnan(self.given))
+        scale, above, below = self.shape
+        return self._mixing * (scale + 2 * np.where(z > 0, above, below) * z)
 
 
 def block_distances(features: np.ndarray, owner: np.ndarray) -> np.ndarray:
@@ -112,7 +104,7 @@ class Evidence:
         return value, np.append(by_length, [pull @ signal + JITTER * scales[-2] * trace, scales[-1] * trace]) / 2
 
     def mode(self, start: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
-        """The most probable z near `start`, and its log density."""
+        """The most probable z near `start`, and the log evidence of its peak, allowing for its width."""
         weight = 1 + len(self.scaled) / 8  # gives curvature near 1, so that the first step has the right size
 
         def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -121,7 +113,9 @@ class Evidence:
 
         options, bounds = {"maxfun": steps, "ftol": 3e-4, "gtol": 0.05 / weight}, [(-_REACH, _REACH)] * len(start)
         found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        return found.x.round(2), float(-found.fun * weight)  # the last digits depend on the CPU and the units
+        z = found.x.round(2)  # the last digits depend on the CPU and the units
+        root = self._laplace(z)
+        return z, float(-found.fun * weight + np.linalg.slogdet(root)[1])
 
     def surprises(self, z: np.ndarray) -> np.ndarray:
         """How far each reading is from what the others predict, in units of how far those others are."""
@@ -136,11 +130,11 @@ class Evidence:
         """
         if count == 1:
             return mode[None]
-        root, step = self._laplace(mode), T["step"]
+        root = self._laplace(mode)
         state = np.zeros((count, len(mode)))
         density = np.full(count, self._densities(mode[None])[0])
         for _ in range(steps):
-            moved = np.sqrt(1 - step**2) * state + step * rng.standard_normal(state.shape)
+            moved = np.sqrt(1 - _STEP**2) * state + _STEP * rng.standard_normal(state.shape)
             proposed = self._densities(mode + moved @ root) + (moved**2).sum(1) / 2
             accepted = np.log(rng.random(count)) < proposed - density
             state[accepted], density[accepted] = moved[accepted], proposed[accepted]
@@ -154,7 +148,7 @@ class Evidence:
         changes = precision @ np.vstack([by_length, signal, np.exp(logs[-1]) * np.eye(n).ravel()]).reshape(
             -1, n, n
         )
-        information = changes.reshape(len(z), -1) @ changes.swapaxes(1, 2).reshape(len(z), -1).T / 2
+        information = changes.reshape(len(logs), -1) @ changes.swapaxes(1, 2).reshape(len(logs), -1).T / 2
         jacobian = self.hyperprior.jacobian(z)
         strengths, directions = np.linalg.eigh(jacobian.T @ information @ jacobian)
         return (directions / np.sqrt(1 + strengths.clip(0))) @ directions.T
