@@ -67,6 +67,8 @@ class Campaign:
         self.design, self.options, self.account = design, options, account
         if not isinstance(options.meanings, Mapping | None):
             raise ValueError(f'meanings must be a dict such as {{"n.d.": "<0.1"}}, not {options.meanings!r}.')
+        if not isinstance(options.response, str):
+            raise ValueError(f"response must be the name of a column, not {options.response!r}.")
         self.goal, names = self._aim()
         responses = dict(zip(names, checked_responses(self.goal, ()).values(), strict=True))
         account.note(aim_in_words(responses))

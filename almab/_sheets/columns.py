@@ -34,7 +34,7 @@ class Columns:
         self.used = [each for each in table.columns if each in (*self.headers.values(), *self.bars.values())]
 
     def _find(self, name: str) -> None:
-        table, is_factor = self.table, name in self.factors.space
+        table, is_factor = self.table, name not in self.responses
         may_be_added = name in self.factors.earlier or (not table.rows and WHY in table.columns)
         hint = " If it is new, give its value in the old runs under 'earlier' in the sheet of factors."
         header = table.find(name, required=not may_be_added, hint=hint * is_factor)

@@ -183,8 +183,8 @@ class _Row:
             cause = f"the type must be real, log, integer, levels or choice, not {word!r}."
             raise self.refusal("type", cause + nearest_hint(word, _KINDS))
         has_list = self.text("options") or self.text("descriptors")
-        listed = "choice" if rest == word else "levels"
-        return _KINDS.get(rest, listed if has_list and not self.text("low") else "real"), rest != word
+        listed = "choice" if rest == word else "real" if self.text("low") else "levels"
+        return _KINDS.get(rest, listed if has_list else "real"), rest != word
 
     def _factor(self, common: dict[str, Any], table: pd.DataFrame | None) -> Factor:
         kind, log = self._kind()

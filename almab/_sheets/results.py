@@ -99,6 +99,8 @@ class Results:
         options = [*factor.options, *self.factors.retired.get(name, ())] if isinstance(factor, Choice) else []
         if (option := option_for(cell, options)) in options:
             run.params[name] = option
+            if str(option) != str(cell) and not readings(bare(cell)):
+                self.account.note(f"{str(cell)!r} is read as the option {option!r}.")
         elif is_error(cell):
             raise ValueError(why_no_number(cell))
         elif is_missing(cell) and name in self.factors.earlier:

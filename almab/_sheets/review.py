@@ -48,6 +48,8 @@ def _review_other_rows(results: Results) -> None:
 
 def _review_columns(results: Results) -> None:
     table, columns, account = results.table, results.columns, results.account
+    for header in (each for each in columns.used if len(table.marks_in(each)) > 1):
+        account.note(f"In column {header!r}, both points and commas are read as decimal marks.")
     for name, header in columns.bars.items():
         account.note(f"Column {header!r} holds the error bars of {name!r}, as one standard deviation.")
     for name in filter(columns.is_percent, columns.headers):

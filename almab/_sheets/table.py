@@ -226,8 +226,8 @@ class Sheet:
             self._percent[column] = any(map(is_percent, numbers)) if numbers else formatted
         return self._percent[column]
 
-    def _marks_in(self, column: str) -> set[str]:
-        """Not from text such as "2,4" among names."""
+    def marks_in(self, column: str) -> set[str]:
+        """The decimal marks that it proves to be in use. Not from text such as "2,4" among names."""
         if column not in self._marks:
             cells = {bare(side_and_rest(cell)[1]) for cell in self.cells(column) if not is_missing(cell)}
             numeric = 2 * sum(bool(readings(cell)) for cell in cells) > len(cells)
@@ -236,7 +236,7 @@ class Sheet:
 
     @cached_property
     def _file_marks(self) -> set[str]:
-        return set().union(*map(self._marks_in, self.columns))
+        return set().union(*map(self.marks_in, self.columns))
 
     @property
     def decimal(self) -> str:
@@ -258,7 +258,7 @@ class Sheet:
         if len(set(found.values())) == 1:
             value = next(iter(found.values()))
             return float(value) if isinstance(value, Percent) else value
-        marks = {given} if given else self._marks_in(column) or self._file_marks
+        marks = {given} if given else self.marks_in(column) or self._file_marks
         usual = "," if self.book.dialect.delimiter == ";" else "."
         if len(marks) == 1 or (not marks and usual in cell):
             return found[next(iter(marks), usual)]

@@ -186,3 +186,16 @@ def test_no_row_of_a_random_table_vanishes(lab, seed):
 def test_zeros_at_the_end_of_a_text_file_may_be_from_formulas(lab):
     assert values(lab.plan(f"{lab.results}70,7,water,0\n80,8,water,0.0\n"))[8:] == [0, 0]
     assert lab.warned("rows 10 to 11: 0 counts as a result")
+
+
+def test_a_respelt_option_and_a_stray_decimal_comma_are_in_the_account(lab):
+    plan = lab.plan(f'{lab.results}70,7,Water,"31,5"\n')
+    assert plan.study.to_frame().loc[8, ["solvent", "value"]].tolist() == ["water", 31.5]
+    assert "'Water' is read as the option 'water'." in plan.account
+    assert any("both points and commas" in line for line in plan.account)
+
+
+@pytest.mark.parametrize(("response", "message"), [(None, "name of a column"), ("temp", "is also a factor")])
+def test_a_response_that_cannot_be_one(lab, response, message):
+    with pytest.raises(ValueError, match=message):
+        lab.plan(response=response)
