@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from almab._space.factors import Choice
 from almab._space.space import Params
@@ -59,9 +60,13 @@ def response(view: View) -> Figure:
             axes.vlines(places, low, high, color=BLUE)
             axes.plot(places, mean, "o", color=BLUE)
             axes.set_xticks(
-                places, list(map(shortened, levels)), rotation=25 if len(levels) < 6 else 60, ha="right"
+                places,
+                list(map(shortened, levels)),
+                rotation=25 if len(levels) < 6 else 90,
+                rotation_mode="anchor",
+                ha="right",
             )
-            axes.margins(x=0.2)
+            axes.margins(x=0.2 if len(levels) < 6 else 0.05)
         else:
             axes.plot(levels, mean, BLUE, marker="." if len(levels) <= 25 else "")
             axes.fill_between(levels, low, high, color=BLUE, alpha=0.2, linewidth=0)
@@ -104,6 +109,7 @@ def importance(view: View) -> Figure:
     for name, axes in zip(view.names, panels.flat, strict=False):
         axes.barh(range(count), sizes[name], color=BLUE, height=0.65)
         axes.set_yticks(range(count), list(map(view.label, sizes.index)))
+        axes.xaxis.set_major_locator(MaxNLocator(4))
         axes.set(xlabel=f"Typical change in {view.label(name, 24)}")
     for axes in panels.flat[len(view.names) :]:
         axes.set_visible(False)

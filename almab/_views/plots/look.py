@@ -83,7 +83,15 @@ def legend_above(figure: Figure) -> None:
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=6, frameon=False)
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside upper center",
+        ncols=6,
+        frameon=False,
+        columnspacing=1,
+        handletextpad=0.3,
+    )
 
 
 def with_fonts(figure: Figure) -> Figure:

@@ -93,7 +93,7 @@ def front(view: View) -> Figure:
     figure, panels = canvas(
         math.ceil(len(pairs) / 3),
         columns,
-        (2.8 + 3.2 * columns, 0.8 + 3.2 * math.ceil(len(pairs) / 3)),
+        (3.2 + 3.2 * columns, 0.8 + 3.2 * math.ceil(len(pairs) / 3)),
         squeeze=False,
     )
     for (up, across), axes in zip(pairs, panels.flat, strict=False):

@@ -46,6 +46,7 @@ def _predicted(view: View, varied: pd.DataFrame) -> tuple[pd.DataFrame, str]:
         centre.setdefault(name, factor.decode(factor.draw(np.array([0.5])))[0])
     frame = completed(study, [centre] * len(varied)).assign(**{name: varied[name].to_numpy() for name in varied})
     frame, moved = balanced(study, frame, list(varied))
+    moved = [name for name in moved if not np.allclose(frame[name], centre[name])]
     usable = np.ones(len(frame), bool)
     for name in [*varied, *moved]:
         if not isinstance(factor := study.factors[name], Choice):
@@ -238,4 +239,6 @@ def _rule_triangle(axes: Any, labels: list[str], lows: np.ndarray, room: float) 
                 )
                 axes.text(*near + 0.06 * (start - other), f"{value:g}", ha="center", va="center", fontsize="small")
         middle = (own + start) / 2
-        axes.text(*middle + 0.17 * (middle - other), label, rotation=angle, ha="center", va="center")
+        axes.text(
+            *middle + 0.17 * (middle - other), label, rotation=angle * (len(label) > 3), ha="center", va="center"
+        )
