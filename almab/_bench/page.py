@@ -214,6 +214,7 @@ class Page:
         is_map = any(each.goal == "map" for each in study.responses.values())
         fits = {
             "contour": not is_map and sum(each.count > 1 for each in study.factors.values()) > 1,
+            "importance": len(study.factors) > 1,
             "map": is_map,
             "triangle": bool(mixture_parts(study)),
             "front": len(study.responses) > 1,
