@@ -25,14 +25,15 @@ from almab._surrogate.scaling import varies
 
 _POOL, _CONTENDERS, _SCREENED, _STANDING = 128, 32, 512, 400
 _PLATE_OPTIONS, _PLATE_WELLS = 8, 8
-_RADII, _FINE_RADII = np.geomspace(0.1, 0.004, 3), np.geomspace(0.1, 1e-4, 24)
+_RADII, _FINE_RADII = np.geomspace(0.1, 0.004, 3), np.geomspace(0.1, 1e-4, 18)
 Filter = Callable[[np.ndarray], np.ndarray]
+_SAME_PLACE = 0.01  # in ranges
 _FEWEST, _SPREAD_FIRST, _SPREAD_AGAIN = 4, 10, 20
 
 
 class AutoPolicy(Policy):
     # Attributes, so that benchmarks/auto_ablation.py can turn each part off.
-    noisy_above = 0.01  # noise variance, as a share of the results' variance
+    values_readings = True
     # Every other run seeks at least this gain, in standard deviations of the results. Otherwise all runs
     # polish the first peak found, and a higher one elsewhere is missed.
     least_gain = 0.02
@@ -108,7 +109,7 @@ class AutoPolicy(Policy):
         outlook = Outlook(
             self.responses, models, pending, features(standing), self.least_gain * (len(history.notes) % 2)
         )
-        noisy = self.repeats and outlook.noise_share > self.noisy_above
+        noisy = self.repeats and any(model and model.is_noisy for model in models)
         barred, safe = self.barred(history, request), self._likely_to_work(history)
 
         def worthwhile(codes: np.ndarray) -> np.ndarray:  # without noise, a repeat teaches nothing
@@ -133,7 +134,7 @@ class AutoPolicy(Policy):
             gains = np.hstack([outlook.log_gain(features(part[0])) for part in pieces(codes[None], 8192)])
             return gains if codes is pool else np.where(worthwhile(codes), gains, -np.inf)
 
-        by_reading = noisy and outlook.is_simple and len(standing)
+        by_reading = self.values_readings and noisy and outlook.is_simple and len(standing)
         ranked, gains = refine(score, domain, pool, rng, _RADII[: 0 if by_reading else None])
         if not by_reading:
             return ranked[0], gains[0]
@@ -167,6 +168,9 @@ class AutoPolicy(Policy):
                 not domain.allowed(setting := np.where(self.space.measured, domain.held, setting)).all()
                 and domain.fixed
             ):
+                continue
+            apart = squared_distances(*map(self.space.features, (setting, history.tried)))
+            if (apart < _SAME_PLACE**2).sum() > 1:  # the user has repeated it already
                 continue
             pool = domain.candidates
             if pool is None:

@@ -25,8 +25,8 @@ WARPS = (0.0, 0.3, 1.0, 3.0, 10.0)
 _FITTED_RESULTS = 200  # a fit is cubic in these
 _FEWEST_TO_DOUBT, _MOST_WILD = 8, 3
 _MEMBERS, _CHAIN_STEPS = 8, 6
-# Log odds: against the rougher kernel, against any one reading being wild, and for a signal above noise.
-_ROUGH_COST, _WILD_COST, _TELLING = 2.0, 7.0, 2.0
+# Log odds: against the other kernel, against any one reading being wild, and for a signal above noise.
+_KERNEL_COST, _WILD_COST, _TELLING = 2.0, 7.0, 2.0
 _SURPRISING = 3.3  # a standardised residual from which a reading is examined
 
 Form = tuple[str, float]  # a kernel and a warp
@@ -55,10 +55,9 @@ class Fitter:
         # Values in the user's units would not survive a warp, and a map or a target is judged in them.
         given = (gp.variance, gp.noise_sd, gp.mean) != (None, None, None)
         self.warps = WARPS[:1] if given or response.goal == "map" or response.target is not None else WARPS
-        # A map's variance should not presume smoothness.
-        self.kernels = (
-            (gp.kernel,) if gp.kernel else KERNELS[-1:] if response.goal == "map" or self.all_fixed else KERNELS
-        )
+        # The first is presumed. A map's variance should not presume smoothness.
+        presumed = KERNELS[::-1] if response.goal == "map" or self.all_fixed else KERNELS
+        self.kernels = (gp.kernel,) if gp.kernel else presumed
         self.members, self.wild_cost = _MEMBERS, _WILD_COST
         self._memo: dict[Any, Any] = {}
 
@@ -100,10 +99,22 @@ class Fitter:
         cold = last is None or len(readings) > max(1.5 * last["results"], last["results"] + 8)
         last = last or note | {"mode": start}
         some = readings[self._fitted_rows(readings, last["wild"])]
+        if some.side.any():  # for the fit, a bound is a reading of what a first model expects there
+            first = self.model(
+                some, last if not cold else self._noted(self._explain(some, last, False), some, last, 1, 0, rng)
+            )
+            expected = first.scaling.inverse(first.moments(some.features)[0])
+            some = replace(some, values=np.where((expected - some.values) * some.side > 0, expected, some.values))
         best = self._explain(some, last, thorough or (cold and len(some) > 8))
         count = max(1, min(self.members, round(self.members * (48 / len(readings)) ** 2)))
         count, steps = (2 * count - (count == 1), 3 * _CHAIN_STEPS) if thorough else (count, _CHAIN_STEPS)
-        return note | {
+        return note | self._noted(best, some, last, count, steps, rng)
+
+    @staticmethod
+    def _noted(
+        best: _Explanation, some: Readings, last: Note, count: int, steps: int, rng: np.random.Generator
+    ) -> Note:
+        return {
             "form": list(best.form),
             "telling": bool(best.gain > _TELLING or best.evidence.scaled.max() > 2.5),
             "wild": some.ids[list(best.wild)].tolist(),
@@ -125,7 +136,6 @@ class Fitter:
             (kernel, warp), keep = form, np.delete(np.arange(n), wild)
             rest, among = readings[keep], distances.reshape(-1, n, n)[:, keep][:, :, keep] if wild else distances
             scaling = self._scaling(rest, warp)
-            # For the fit a bound is a vague reading; `Model` then gives it its exact meaning.
             errors = rest.errors(scaling) + 0.25 * (rest.side != 0)
             parts = among.reshape(len(distances), -1), scaling.forward(rest.values), errors
             evidence = Evidence(kernel, self._hyperprior(scaling), *parts, self._fit_level)
@@ -134,7 +144,7 @@ class Fitter:
             score += np.log(scaling.slope(rest.values)).sum() - (
                 np.log1p(warp) + (warp > 0)
             )  # a warp must earn its place
-            score -= _ROUGH_COST * self.kernels.index(kernel)
+            score -= _KERNEL_COST * self.kernels.index(kernel)
             score += _wild_density(readings.values[list(wild)], rest.values) - self.wild_cost * len(wild)
             return _Explanation(form, wild, mode, score, gain, evidence)
 
@@ -197,7 +207,7 @@ class Fitter:
         space, (variance, noise) = self._space, scaling.given(self._gp)
         given = np.log(np.array([*self._lengths, variance, 1e-12 if noise == 0 else noise], dtype=float))
         first = np.append(True, np.diff(space.factor_of) > 0)
-        return Hyperprior.of(first & ~space.numeric[space.factor_of], len(space.names), given)
+        return Hyperprior.of(first & ~space.numeric[space.factor_of], given)
 
     def model(self, readings: Readings, fit: Note) -> Model:
         trusted = readings[~np.isin(readings.ids, fit["wild"])] if fit["wild"] else readings

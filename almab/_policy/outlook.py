@@ -32,7 +32,13 @@ class Outlook:
         least_gain: float = 0.0,
     ) -> None:
         known = [(response, model) for response, model in zip(responses, models, strict=True) if model]
-        self._parts = [(response, model, model.posterior.believing(pending)) for response, model in known]
+        self.is_simple = len(known) == 1 and known[0][0].goal is not None and not known[0][0].limited
+        # One plain goal lets each sample have its own best. Otherwise all share a front, and so their beliefs.
+        self._own_best = self.is_simple and len(standing) > 0 and not np.isfinite(known[0][0].possible).any()
+        self._parts = [
+            (r, m, m.posterior.believing(pending, not (m.is_noisy and self.is_simple), not self._own_best))
+            for r, m in known
+        ]
         self._goals = [index for index, (response, _) in enumerate(known) if response.optimised]
         self.standing, self._least_gain = standing, least_gain
         self._believed = [posterior.mean_at(standing[None]) for _, _, posterior in self._parts]
@@ -42,13 +48,6 @@ class Outlook:
             self._merits[:, column] = response.merit(values)
             feasible &= response.met_by(values)
         self._feasible = feasible
-        self.is_simple = len(known) == 1 and known[0][0].goal is not None and not known[0][0].limited
-
-    @property
-    def noise_share(self) -> float:
-        """Of the first response: its noise variance over that of the results."""
-        model = self._parts[0][1]
-        return float(np.median(model.prior.noise) + np.median(model.errors))
 
     def leaders(self) -> np.ndarray:
         """Rows of `standing` worth searching near: the front, or the best few, those within limits first."""
@@ -90,7 +89,7 @@ class Outlook:
     def _log_gain(self, points: np.ndarray) -> np.ndarray:
         beliefs = [posterior.at(points) for _, _, posterior in self._parts]
         moments = [(belief.mean, np.sqrt(belief.variance + 1e-16)) for belief in beliefs]
-        if self.is_simple and len(self.standing) and not np.isfinite(self._parts[0][1].scaling.possible).any():
+        if self._own_best:
             (mean, sd), best = moments[0], self._believed[0].max(1, keepdims=True)
             each = log_expected_improvement(mean - best - self._least_gain, sd)
             return np.log(np.exp(each - each.max(0)).mean(0)) + each.max(0)
@@ -113,7 +112,9 @@ class Outlook:
         scaling = model.scaling
 
         def above(values: np.ndarray) -> np.ndarray:
-            return expected_improvement(mean - scaling.forward(values)[:, None, None], sd).mean(1)
+            return expected_improvement(
+                mean - scaling.forward(values)[:, None, None] - self._least_gain * self.is_simple, sd
+            ).mean(1)
 
         if response.target is not None:  # the excess over a distance from the target is a triangle
             centre = np.array([response.target])

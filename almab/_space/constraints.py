@@ -73,6 +73,7 @@ class Constraints:
         table = np.array(rows).reshape(len(rows), len(factors) + 2)
         self._matrix, self._lower, self._upper = table[:, :-2], table[:, -2], table[:, -1]
         self.involved = self._matrix.any(0)
+        self._spreads: dict[tuple[bytes, int], np.ndarray] = {}
 
     def met_by(self, codes: np.ndarray, tolerance: float = _TOLERANCE) -> np.ndarray:
         sums = np.nan_to_num(codes) @ self._matrix.T
@@ -90,6 +91,8 @@ class Constraints:
             values[:, j] = np.where(free[:, j], self._factors[j].nearest(values[:, j]), values[:, j])
             free[:, j] = False
             values = self._projected(values, free)
+        for end in (self._low, self._high):  # nobody can weigh out 1e-11 of a part
+            values = np.where(self.involved & (np.abs(values - end) < 1e-12 * self._spans), end, values)
         return np.where(np.isnan(codes), np.nan, values)
 
     def _projected(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -99,8 +102,8 @@ class Constraints:
         for _ in range(len(self._lower) + int(self.involved.sum())):
             sums = values @ self._matrix.T
             # Aim a hair inside, so that the user's own arithmetic agrees.
-            aim = np.where(loose & (sums < self._lower - 1e-14), self._lower + 1e-13, aim)
-            aim = np.where(loose & (sums > self._upper + 1e-14), self._upper - 1e-13, aim)
+            aim = np.where(loose & (sums < self._lower + 5e-14) & (sums != self._lower), self._lower + 1e-13, aim)
+            aim = np.where(loose & (sums > self._upper - 5e-14) & (sums != self._upper), self._upper - 1e-13, aim)
             missing = np.nan_to_num(aim - sums) * weights.any(1, keepdims=True)
             if not len(rows := np.flatnonzero(np.abs(missing).max(1) > 1e-14)):
                 break
@@ -112,12 +115,19 @@ class Constraints:
             weights[rows] *= values[rows] == moved
         return values
 
-    def spread(self, held: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Points (count, F) spread evenly over the feasible region, ending with some of its corners.
+    def spread(self, held: np.ndarray, seed: int) -> np.ndarray:
+        """Points spread evenly over the feasible region, and some of its corners. `held` is NaN where free."""
+        held = np.where(self.involved, held, np.nan)
+        if (key := (held.tobytes(), seed)) not in self._spreads:
+            if len(self._spreads) > 16:
+                self._spreads.clear()
+            self._spreads[key] = self._walked(
+                held, 2048 if np.isnan(held).all() else 512, np.random.default_rng(seed)
+            )
+        return self._spreads[key]
 
-        `held` is NaN for a free factor. Hit-and-run along the differences between the points
-        themselves suits any shape, however thin, and keeps to every equality.
-        """
+    def _walked(self, held: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Hit-and-run along the points' own differences suits any shape, however thin, and keeps equalities."""
         everything = np.ones(len(self._lower), bool)
         if self._corner(np.zeros(len(held)), held, everything) is None:
             raise ValueError(self._contradiction(held))

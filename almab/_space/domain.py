@@ -1,6 +1,5 @@
 """Which settings may be tried: steps, levels, conditions, constraints, rules and fixed values, as one question."""
 
-import itertools
 import math
 from collections.abc import Collection, Mapping
 from functools import cached_property
@@ -56,7 +55,10 @@ class Domain:
         if size > (_SIFTED if space.conditions or space.constraints.texts else _LISTED):
             return None
         values: Any = zip(space.factors, self.held, strict=True)
-        codes = np.array(list(itertools.product(*(f.listed() if math.isnan(at) else [at] for f, at in values))))
+        axes = np.meshgrid(*(f.listed() if math.isnan(at) else [at] for f, at in values), indexing="ij")
+        codes = np.column_stack([axis.ravel() for axis in axes])
+        if not any(space.constraints.involved[index] for index in space.conditions):
+            codes = codes[space.constraints.met_by(codes)]  # first, since it is far quicker than the conditions
         codes = distinct(space.masked(codes)) if space.conditions else codes
         codes = codes[self.allowed(codes)]
         return codes if len(codes) <= _LISTED else None
@@ -98,16 +100,11 @@ class Domain:
         columns = [factor.nearest(column) for factor, column in zip(self.space.factors, codes.T, strict=True)]
         return self.settled(np.column_stack(columns))
 
-    @cached_property
-    def _feasible(self) -> np.ndarray:
-        return self.space.constraints.spread(self.held, 2**_COVER_POWER, np.random.default_rng(self.seed))
-
     def _drawn(self, uniform: np.ndarray) -> np.ndarray:
         codes, involved = self.space.draw(uniform), self.space.constraints.involved
         if involved.any():
-            codes[:, involved] = self._feasible[(uniform[:, involved.argmax()] * len(self._feasible)).astype(int)][
-                :, involved
-            ]
+            feasible = self.space.constraints.spread(self.held, self.seed)
+            codes[:, involved] = feasible[(uniform[:, involved.argmax()] * len(feasible)).astype(int)][:, involved]
             for index in np.flatnonzero(
                 involved
             ):  # within the range: the region stretches to 0 for an optional factor
@@ -176,7 +173,7 @@ class Domain:
     def _why_empty(self) -> str:
         space = self.space
         if space.constraints.texts and space.table is None:
-            space.constraints.spread(self.held, 2, np.random.default_rng(0))  # raises, naming the contradiction
+            space.constraints.spread(self.held, self.seed)  # raises, naming the contradiction
         causes = {
             "forbidden": space.forbidden,
             "constraints": space.constraints.texts,

@@ -148,9 +148,12 @@ class Condition(Expression):
 
     def __init__(self, label: str, text: str, factors: Mapping[str, Factor], strict: bool = True) -> None:
         super().__init__(label, text, factors)
-        self._whole = self.compiled(self.tree)
         if strict:
-            self._expect(self.tree, {TRUTH})
+            try:
+                self._expect(self.tree, {TRUTH})
+            except RecursionError as error:
+                raise self.refusal("is too long.") from error
+        self._whole = self.compiled(self.tree)
 
     def holds(self, columns: Mapping[str, Sequence[Any]], count: int, otherwise: bool) -> np.ndarray:
         """For each setting; `otherwise` where Python's arithmetic fails, as in a division by zero."""

@@ -152,7 +152,7 @@ class Findings:
                     if why
                     else (
                         f"far from the {mean:.4g} ± {sd:.2g} that the others predict; "
-                        "it is set aside until a repeat bears it out"
+                        "it is set aside unless a repeat bears it out"
                     )
                 )
                 rows.append((every.ids[row], name, every.values[row], mean, why))

@@ -36,12 +36,12 @@ class Hyperprior:
     given: np.ndarray
 
     @classmethod
-    def of(cls, is_identity: np.ndarray, factors: int, given: np.ndarray) -> "Hyperprior":
+    def of(cls, is_identity: np.ndarray, given: np.ndarray) -> "Hyperprior":
         """With more factors, points lie further apart and more are idle: lengths are longer and vaguer.
 
         The options of a Choice are presumed to share most of their response.
         """
-        length, vague = 0.2 * factors**0.75, min(0.05 * factors**1.5, 1.0)
+        length, vague = 0.2 * len(is_identity) ** 0.75, min(0.05 * len(is_identity) ** 1.5, 1.0)
         typical = np.log([*np.where(is_identity, max(length, 1.5), length), 1.0, 0.2])
         tail = min(vague / 4, 0.1)
         own = [(0.8, 0.1, -0.05) if each else (vague, tail, -tail / 2) for each in is_identity]
@@ -118,10 +118,15 @@ class Evidence:
         return z, float(-found.fun * weight + np.linalg.slogdet(root)[1])
 
     def surprises(self, z: np.ndarray) -> np.ndarray:
-        """How far each reading is from what the others predict, in units of how far those others are."""
+        """How far each reading is from what the others predict, in units of how far those others are.
+
+        A miss of under half the results' spread is no surprise, however exact the others: it does no harm.
+        """
         _, precision, weights, _, _ = self._solved(self.hyperprior.logs(z))
         squares, total = weights**2 / precision.diagonal(), weights @ self.scaled
-        return np.sqrt(squares * max(len(weights) - 2, 1) / np.maximum(total - squares, 1e-12))
+        return (np.abs(weights) > precision.diagonal() / 2) * np.sqrt(
+            squares * max(len(weights) - 2, 1) / np.maximum(total - squares, 1e-12)
+        )
 
     def samples(self, mode: np.ndarray, count: int, steps: int, rng: np.random.Generator) -> np.ndarray:
         """Of z, from `count` Metropolis chains that start at the mode.

@@ -13,6 +13,7 @@ from almab._surrogate.posterior import Posterior, pieces
 from almab._surrogate.readings import Readings, resolve_bounds
 from almab._surrogate.scaling import Scaling
 
+NOISY_ABOVE = 0.01  # noise variance, as a share of the results' variance
 _BOUNDS_AMONG = 1000  # exact readings that help to place the bounds
 
 
@@ -66,6 +67,11 @@ class Model:
             level = ((white_ones * white_values).sum(1) / (white_ones**2).sum(1))[:, None]
         posterior.observe(y + level * (1 - ones), level)
         return posterior
+
+    @cached_property
+    def is_noisy(self) -> bool:
+        """Whether a repeat would teach something."""
+        return bool(np.median(self.prior.noise) + np.median(self.errors if len(self.errors) else 0) > NOISY_ABOVE)
 
     @cached_property
     def rough(self) -> "Model":

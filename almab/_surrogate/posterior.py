@@ -86,13 +86,18 @@ class Posterior:
             self._watched_variance = np.maximum(self._watched_variance - fresh**2, 0)
         self.n += 1
 
-    def believing(self, pending: np.ndarray) -> "Posterior":
-        """A copy with the `pending` (m, D) points sent out too, the same for every replicate."""
+    def believing(self, pending: np.ndarray, exactly: bool = False, alike: bool = False) -> "Posterior":
+        """A copy with the `pending` (m, D) points sent out too, the same for every replicate.
+
+        Believed `exactly`, a point is taken to be read without noise, so that nothing is left to gain there.
+        With `alike`, all replicates believe the mean of their means, and not each its own.
+        """
         if not len(pending):
             return self
         other, n, m = copy.copy(self), self.n, len(pending)
         belief = self.at(pending[None])
-        factor = np.linalg.cholesky(self.covariance(belief, belief) + self._floored_noise() * np.eye(m))
+        noise = np.maximum(self.prior.noise * (not exactly), 1e-9 * self.prior.variance)  # above rounding errors
+        factor = np.linalg.cholesky(self.covariance(belief, belief) + noise[..., None] * np.eye(m))
         corner = np.array([dtrtri(each, lower=1)[0] for each in factor])
         inverse = np.zeros((len(corner), n + m, n + m))
         inverse[:, :n, :n], inverse[:, n:, n:] = self.inverse_factor, corner
@@ -101,12 +106,9 @@ class Posterior:
         vars(other).update(n=n + m, _sent=sent, _inverse=inverse, _watched=None)
         other.values = np.hstack([self.values, np.full((len(corner), m), np.nan)])
         other.pending = np.isnan(other.values)
-        other.innovations = np.concatenate([self.innovations, np.zeros((len(corner), 1, m))], axis=2)
+        surprises = corner @ (alike * (belief.mean.mean(0) - belief.mean))[..., None]
+        other.innovations = np.concatenate([self.innovations, surprises.swapaxes(1, 2)], axis=2)
         return other
-
-    def _floored_noise(self) -> np.ndarray:
-        """Above the rounding errors of a posterior covariance."""
-        return np.maximum(self.prior.noise, 1e-9 * self.prior.variance)[..., None]
 
     def observe(self, values: np.ndarray, mean: float | np.ndarray | None = 0.0) -> None:
         """`values` (R, n) is NaN where pending. A prior mean of None is the mean of the values so far."""

@@ -31,21 +31,13 @@ def mixed(params):
     return (params["solvent"] == "ethanol") - distance - 0.2 * (params["depth"] - 3) ** 2
 
 
-def optimise(study, objective, runs):
-    asked = []
-    for _ in range(runs):
-        asked.append(study.ask())
-        study.tell(asked[-1].id, objective(asked[-1].params))
-    return [trial.params for trial in asked]
-
-
 def distinct(settings):
     return len({tuple(params.values()) for params in settings})
 
 
 @both_methods
 @pytest.mark.parametrize("sign", [1, -1])
-def test_finds_the_optimum(method, sign):
+def test_finds_the_optimum(optimise, method, sign):
     study = Study(BOX, "maximize" if sign > 0 else "minimize", method, workers=2)
     optimise(study, lambda params: 10 + sign * bowl(params), 18)
     best = study.recommend()
@@ -54,7 +46,7 @@ def test_finds_the_optimum(method, sign):
     assert 0 <= best.sd < 0.01
 
 
-def test_mixed_factors_keep_their_types_and_bounds():
+def test_mixed_factors_keep_their_types_and_bounds(optimise):
     study = Study(MIXED)
     for params in optimise(study, mixed, 35):
         assert [type(value) for value in params.values()] == [float, float, int, str]
@@ -64,7 +56,7 @@ def test_mixed_factors_keep_their_types_and_bounds():
 
 @both_methods
 @pytest.mark.parametrize("results", [0, 12])
-def test_four_asks_at_once_are_distinct(method, results):
+def test_four_asks_at_once_are_distinct(optimise, method, results):
     study = Study(BOX, method=method)
     optimise(study, bowl, results)
     assert distinct(study.ask().params for _ in range(4)) == 4
@@ -72,7 +64,7 @@ def test_four_asks_at_once_are_distinct(method, results):
 
 @both_methods
 @pytest.mark.parametrize("case", ["equal results", "one point"])
-def test_degenerate_results_give_finite_predictions_and_exploration(method, case):
+def test_degenerate_results_give_finite_predictions_and_exploration(optimise, method, case):
     study = Study(BOX, method=method)
     for index in range(3):
         study.add(
@@ -85,7 +77,7 @@ def test_degenerate_results_give_finite_predictions_and_exploration(method, case
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])
-def test_nan_is_a_failure_and_stays_out_of_the_fit(value):
+def test_nan_is_a_failure_and_stays_out_of_the_fit(optimise, value):
     study, at = Study(BOX), pd.DataFrame({"x": [0.2], "y": [0.2]})
     optimise(study, bowl, 4)
     before = study.predict(at)
@@ -95,7 +87,7 @@ def test_nan_is_a_failure_and_stays_out_of_the_fit(value):
 
 
 @both_methods
-def test_without_repeats_the_candidates_run_out(method):
+def test_without_repeats_the_candidates_run_out(optimise, method):
     study = Study(pd.DataFrame({"n": [1, 2, 3, 4], "kind": list("abab")}), method=method, repeats=False)
     assert sorted(params["n"] for params in optimise(study, lambda params: params["n"], 4)) == [1, 2, 3, 4]
     with pytest.raises(ValueError, match="repeats are turned off"):
@@ -144,7 +136,7 @@ def test_corrections_and_withdrawals_keep_their_history():
         (lambda study: study.plot("pie"), "kind must be one of"),
     ],
 )
-def test_bad_input_is_named_and_changes_nothing(action, message):
+def test_bad_input_is_named_and_changes_nothing(optimise, action, message):
     study = Study(BOX)
     optimise(study, bowl, 1)
     study.ask()
@@ -186,7 +178,7 @@ def test_bad_definitions_are_named(make, message):
 
 @both_methods
 @pytest.mark.parametrize("rule", ["x + y > 0.8 or `x` < 0.1", lambda p: p["x"] + p["y"] > 0.8 or p["x"] < 0.1])
-def test_forbidden_settings_are_never_suggested_or_recommended(method, rule):
+def test_forbidden_settings_are_never_suggested_or_recommended(optimise, method, rule):
     study = Study(BOX, method=method, forbidden=rule)
     for params in [*optimise(study, bowl, 16), study.recommend().params]:
         assert params["x"] + params["y"] <= 0.8
@@ -194,7 +186,7 @@ def test_forbidden_settings_are_never_suggested_or_recommended(method, rule):
     assert study.recommend().params == pytest.approx({"x": 0.2, "y": 0.6}, abs=0.06)
 
 
-def test_auto_steers_away_from_failures():
+def test_auto_steers_away_from_failures(optimise):
     study = Study(BOX, workers=1)
     optimise(study, lambda p: p["x"] - (p["y"] - 0.4) ** 2 if p["x"] < 0.7 else np.nan, 30)
     assert (study.to_frame()["state"] == "failed").mean() < 0.4
@@ -219,7 +211,7 @@ def test_fixed_hyperparameters_are_in_the_users_units(method):
 @pytest.mark.parametrize(
     "gp", [GP(noise_sd=0), GP(variance=0.1), GP("rbf", {"x": 0.5}), GP(mean=-0.2, noise_sd=0.01)]
 )
-def test_partly_fixed_surrogates_still_optimise(method, gp):
+def test_partly_fixed_surrogates_still_optimise(optimise, method, gp):
     study = Study(BOX, method=method, surrogate=gp)
     optimise(study, bowl, 14)
     assert bowl(study.recommend().params) > -0.02
@@ -227,7 +219,7 @@ def test_partly_fixed_surrogates_still_optimise(method, gp):
 
 @both_methods
 @pytest.mark.parametrize("noise", [0, 0.05])
-def test_suggestions_do_not_depend_on_units(method, noise):
+def test_suggestions_do_not_depend_on_units(optimise, method, noise):
     def unit_settings(low, span, offset, scale):
         rng, study = np.random.default_rng(0), Study({"x": Real(low, low + span), "y": Real(0, 1)}, method=method)
         asked = optimise(
@@ -239,7 +231,7 @@ def test_suggestions_do_not_depend_on_units(method, noise):
 
 
 @pytest.mark.parametrize("budget", [None, 30])
-def test_auto_maps_p3_at_least_as_well_as_max_variance(budget):
+def test_auto_maps_p3_at_least_as_well_as_max_variance(optimise, budget):
     grid = pd.DataFrame(cases.GRID, columns=["x", "y"])
     study = Study(grid, "map", surrogate=GP("matern32", 0.35, 1.0, 0.2), budget=budget)
     for corner in cases.CORNERS[0]:
@@ -249,7 +241,7 @@ def test_auto_maps_p3_at_least_as_well_as_max_variance(budget):
 
 
 @both_methods
-def test_a_map_with_a_fitted_surrogate_learns_the_surface(method):
+def test_a_map_with_a_fitted_surrogate_learns_the_surface(optimise, method):
     study, at = (
         Study(BOX, "map", method, budget=20),
         pd.DataFrame(np.random.default_rng(0).random((50, 2)), columns=["x", "y"]),
@@ -259,7 +251,7 @@ def test_a_map_with_a_fitted_surrogate_learns_the_surface(method):
 
 
 @pytest.mark.parametrize("acquisition", ["ucb", "ei", "max_variance", "thompson", "ipv"])
-def test_a_large_table_gives_one_of_its_rows(acquisition):
+def test_a_large_table_gives_one_of_its_rows(optimise, acquisition):
     table = pd.DataFrame(np.random.default_rng(0).random((6000, 2)), columns=["x", "y"])
     study = Study(
         table, method=Paper(acquisition, bandit="thompson"), surrogate=GP("rbf", 0.5, 0.1, 0.01), repeats=False
@@ -268,7 +260,7 @@ def test_a_large_table_gives_one_of_its_rows(acquisition):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_predictions_stay_useful_long_after_the_optimum_is_found(seed):
+def test_predictions_stay_useful_long_after_the_optimum_is_found(optimise, seed):
     def hill(params):
         return np.exp(-6 * (params["x"] - 0.4) ** 2 - 4 * (params["y"] - 0.65) ** 2)
 
@@ -278,7 +270,7 @@ def test_predictions_stay_useful_long_after_the_optimum_is_found(seed):
     assert (study.predict(at)["mean"] - hill(at)).abs().mean() < 0.03
 
 
-def test_plots_html_and_advice_with_awkward_text():
+def test_plots_html_and_advice_with_awkward_text(optimise):
     study = Study({"$<b>^": Real(0, 1), "kind": Choice(["<script>", "$_$"])})
     optimise(study, lambda params: params["$<b>^"], 8)
     study.fail(study.ask().id, "leak")

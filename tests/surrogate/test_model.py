@@ -1,0 +1,113 @@
+"""`auto`'s model against GPy, sampling and exact calculations."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+
+from almab import GP, Real, Study
+from almab._surrogate.evidence import Evidence, Hyperprior, block_distances
+from almab._surrogate.gpy import gpy_model
+from almab._surrogate.kernels import Prior
+from almab._surrogate.model import Model
+from almab._surrogate.posterior import Posterior
+from almab._surrogate.readings import Readings
+from almab._surrogate.scaling import Scaling
+
+RNG = np.random.default_rng(0)
+X = RNG.random((14, 2))
+Y = np.sin(5 * X).sum(1) + RNG.normal(0, 0.2, 14)
+LENGTHS, VARIANCE, NOISE = np.array([0.3, 0.5]), 1.7, 0.05
+HYPERPRIOR = Hyperprior.of(np.zeros(2, bool), np.full(4, np.nan))
+
+
+def evidence(kernel, fit_level):
+    return Evidence(kernel, HYPERPRIOR, block_distances(X, np.arange(2)), Y, np.zeros(14), fit_level)
+
+
+def model(x, y, prior, level=0.0):
+    return Model(prior, Scaling(1.0), Readings(np.arange(len(y)), x, y, 0 * y, 0 * y), level)
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "matern52"])
+def test_the_likelihood_matches_gpy_and_its_own_gradient(kernel):
+    logs, z = np.log([*LENGTHS, VARIANCE, NOISE]), np.array([0.5, -1, -0.7, 1.2, -0.4])
+    theirs = gpy_model(kernel, X, Y, LENGTHS, VARIANCE, NOISE).log_likelihood() + 7 * np.log(2 * np.pi)
+    assert evidence(kernel, False).likelihood(logs)[0] == pytest.approx(theirs, abs=1e-5)
+    likelihood = evidence(kernel, True).likelihood
+    assert likelihood(logs)[1] == pytest.approx(
+        optimize.approx_fprime(logs, lambda at: likelihood(at)[0]), abs=1e-4
+    )
+    assert HYPERPRIOR.jacobian(z) == pytest.approx(optimize.approx_fprime(z, HYPERPRIOR.logs), abs=1e-5)
+
+
+def test_samples_and_evidence_match_importance_sampling_from_the_prior():
+    fitted, rng = evidence("rbf", True), np.random.default_rng(1)
+    draws = HYPERPRIOR.logs(rng.standard_normal((6000, 5)).clip(-3, 3))
+    weights = np.exp([fitted.likelihood(logs)[0] for logs in draws])
+    mean = np.average(draws, 0, weights)
+    sd = np.sqrt(np.average((draws - mean) ** 2, 0, weights))
+    mode, log_evidence = fitted.mode(np.zeros(5), 60)
+    ours = HYPERPRIOR.logs(fitted.samples(mode, 400, 40, rng))
+    assert (np.abs(ours.mean(0) - mean) < 0.25 * sd).all()
+    assert ours.std(0) == pytest.approx(sd, rel=0.25)
+    assert log_evidence == pytest.approx(np.log(weights.mean()), abs=0.5)
+
+
+def test_leave_one_out_matches_refitting():
+    mean, variance = model(X, Y, Prior.shared("matern52", LENGTHS, VARIANCE, NOISE)).leave_one_out()
+    expected = gpy_model("matern52", X[1:], Y[1:], LENGTHS, VARIANCE, NOISE).predict(X[:1])
+    assert (mean[0], variance[0]) == pytest.approx(np.ravel(expected), abs=1e-6)
+
+
+def test_believing_pending_points_matches_sending_them_from_the_start():
+    prior, pending, at = (
+        Prior.shared("matern52", LENGTHS, VARIANCE, NOISE),
+        RNG.random((3, 2)),
+        RNG.random((1, 9, 2)),
+    )
+    whole = Posterior(prior, np.vstack([X, pending])[None])
+    whole.observe(np.append(Y, [np.nan] * 3)[None])
+    assert np.array(model(X, Y, prior).posterior.believing(pending).moments(at)) == pytest.approx(
+        np.array(whole.moments(at))
+    )
+
+
+@pytest.mark.parametrize(
+    ("warp", "possible", "tolerance"), [(3.0, (-np.inf, np.inf), 0.02), (0.0, (-10, -3), 0.06)]
+)
+def test_warped_and_bounded_predictions_match_sampling(warp, possible, tolerance):
+    values = -np.exp(np.linspace(0, 4, 12))
+    scaling = Scaling.of(values, 1.0, GP(), warp, possible)
+    assert scaling.inverse(scaling.forward(values)) == pytest.approx(values.clip(*possible))
+    sample = scaling.inverse(np.random.default_rng(0).normal(0.3, 0.4, 200_000))
+    found = np.ravel(scaling.back(np.array([0.3]), np.array([0.16])))
+    assert found == pytest.approx([sample.mean(), sample.std()], rel=tolerance)
+
+
+@pytest.mark.parametrize("level", [0.0, None])
+def test_a_long_study_is_condensed_without_losing_its_readings(level):
+    rng = np.random.default_rng(2)
+    x, at, prior = rng.random((1500, 3)), rng.random((200, 3)), Prior.shared("rbf", 0.35, 1.0, 0.09)
+    y = 0.5 + np.sin(4 * x).sum(1) + rng.normal(0, 0.3, 1500)
+    exact = Posterior(prior, x[None])
+    totals = exact.inverse_factor[0].T @ exact.inverse_factor[0].sum(1)
+    exact.observe(y[None], 0.0 if level == 0 else totals @ y / totals.sum())
+    (mean,), (variance,) = exact.moments(at[None])
+    condensed = model(x, y, prior, level)
+    assert condensed.posterior.n < 450
+    assert condensed.moments(at)[0] == pytest.approx(mean, abs=0.03)
+    assert condensed.moments(at)[1] == pytest.approx(variance, rel=0.1)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_a_study_goes_on_beyond_the_exact_size(method, optimise):
+    def bowl(params):
+        return -((params["x"] - 0.3) ** 2) - (params["y"] - 0.7) ** 2
+
+    study = Study({"x": Real(0, 1), "y": Real(0, 1)}, method=method, workers=1)
+    for params in pd.DataFrame(np.random.default_rng(0).random((700, 2)), columns=["x", "y"]).to_dict("records"):
+        study.add(params, bowl(params))
+    optimise(study, bowl, 3)
+    assert bowl(study.recommend().params) > -3e-4
+    assert study.suspects().empty
