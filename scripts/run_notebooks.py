@@ -54,7 +54,7 @@ def arguments() -> argparse.Namespace:
     mode.add_argument("--lab", action="store_true", help="open JupyterLab on the report")
     mode.add_argument("--bench", action="store_true", help="serve the page for your own experiment, without code")
     mode.add_argument(
-        "--peers", action="store_true", help="install PyTorch and BoTorch, and measure data/peers again"
+        "--peers", action="store_true", help="install PyTorch, BoTorch and BayBE, and measure data/peers again"
     )
     mode.add_argument(
         "--refresh", action="store_true", help="run notebooks with their defaults and store the outputs in them"
@@ -89,11 +89,11 @@ def module(*words: str | Path) -> int:
 
 def fetch_gdsc(notebooks: list[Path]) -> bool:
     """Here rather than in the notebook, so that the download's progress is seen."""
-    from almab.paper.problems.gdsc_download import Unavailable, wheel
+    from almab.paper.problems.wheels import GDSC, Unavailable, fetch
 
     try:
         if any("gdsc" in path.stem for path in notebooks):
-            wheel()
+            fetch(GDSC)
     except Unavailable as error:
         print(f"{error} The GDSC claims will be marked as not run.")
         return False
@@ -154,7 +154,15 @@ def main() -> int:
     if options.peers:
         notebooks, usual = [notebook_named("peers")], "build/peers"
         if module(
-            "pip", "install", "--quiet", "-c", "requirements.txt", "botorch==0.18.1", "torch==2.13.0", "greenlet"
+            "pip",
+            "install",
+            "--quiet",
+            "-c",
+            "requirements.txt",
+            "baybe==0.15.0",
+            "botorch==0.18.1",
+            "torch==2.13.0",
+            "greenlet",
         ):
             return 1
     fetch_gdsc(notebooks)

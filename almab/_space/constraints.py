@@ -72,7 +72,7 @@ class Constraints:
                 self._sources.append(text)
         table = np.array(rows).reshape(len(rows), len(factors) + 2)
         self._matrix, self._lower, self._upper = table[:, :-2], table[:, -2], table[:, -1]
-        self.involved = self._matrix.any(0)
+        self.involved: np.ndarray = np.asarray(self._matrix.any(0))
         self._spreads: dict[tuple[bytes, int], np.ndarray] = {}
 
     def met_by(self, codes: np.ndarray, tolerance: float = _TOLERANCE) -> np.ndarray:

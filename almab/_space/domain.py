@@ -57,7 +57,7 @@ class Domain:
         values: Any = zip(space.factors, self.held, strict=True)
         axes = np.meshgrid(*(f.listed() if math.isnan(at) else [at] for f, at in values), indexing="ij")
         codes = np.column_stack([axis.ravel() for axis in axes])
-        if not any(space.constraints.involved[index] for index in space.conditions):
+        if not space.constraints.involved[list(space.conditions)].any():
             codes = codes[space.constraints.met_by(codes)]  # first, since it is far quicker than the conditions
         codes = distinct(space.masked(codes)) if space.conditions else codes
         codes = codes[self.allowed(codes)]

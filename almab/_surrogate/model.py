@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from almab._surrogate.condensing import EXACT_UP_TO, Condensed, condense
 from almab._surrogate.kernels import Prior
-from almab._surrogate.posterior import Posterior, pieces
+from almab._surrogate.posterior import Belief, Posterior, pieces
 from almab._surrogate.readings import Readings, resolve_bounds
 from almab._surrogate.scaling import Scaling
 
@@ -105,9 +105,17 @@ class Model:
     def moments(self, features: np.ndarray, reading: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """On the modelled scale, of the noise-free response or of a `reading`."""
         size = max(64, 4096 // len(self.prior.noise))
-        parts = [pooled(b.mean, b.variance) for b in map(self.posterior.at, pieces(features[None], size))]
+        beliefs = map(self.posterior.at, pieces(features[None], size))
+        parts = [pooled(belief.mean, belief.variance + self._doubt_of_level(belief)) for belief in beliefs]
         mean, variance = np.hstack(parts)
         return mean, variance + reading * self.prior.noise.mean()
+
+    def _doubt_of_level(self, belief: Belief) -> np.ndarray | float:
+        """The variance that comes from having fitted the prior mean, which counts far from the readings."""
+        if self._level is not None or len(self.scaled) > EXACT_UP_TO:
+            return 0.0
+        ones = self.posterior.inverse_factor.sum(2)
+        return (1 - (ones[:, None] @ belief.whitened)[:, 0]) ** 2 / (ones**2).sum(1, keepdims=True)
 
     def predict(self, features: np.ndarray, reading: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Mean and standard deviation in the user's units."""

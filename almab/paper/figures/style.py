@@ -19,11 +19,11 @@ _LOOKS = {
     (AUTO,): ("#000000", "-"),
     ("Random",): (_GREY, ":"),
     ("Equal Spacing", "Grid", "LHS", "Space-Filling"): (_AMBER, "-."),
-    ("D-optimal", "BOHB", "Greedy IPV", "MLP"): (_GREEN, "--"),
+    ("D-optimal", "BOHB", "BayBE", "Greedy IPV", "MLP"): (_GREEN, "--"),
     ("Sequential BO", "Pure BO", "Greedy Max-Variance", "No regions", "Sync"): (_PINK, (0, (2, 3))),
     ("Optuna (TPE)",): (_RED, "--"),
     ("Optuna (GP)", "No AL", "RF"): (_WINE, "-."),
-    ("BoTorch (qLogNEI)", "No MAB"): (_OLIVE, "--"),
+    ("BoTorch (qLogNEI)", "BoTorch", "No MAB"): (_OLIVE, "--"),
 }
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
@@ -51,7 +52,7 @@ def _dose(level: int) -> float:
     return net_benefit(level / 4)
 
 
-def _branin(a: float, b: float) -> float:
+def branin(a: Any, b: Any) -> Any:
     valley = b - 5.1 / (4 * np.pi**2) * a**2 + 5 / np.pi * a - 6
     return -(valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a) + 10)
 
@@ -124,7 +125,7 @@ def problems() -> dict[str, Problem]:
     return {
         "P1": Problem(grid, _polymer, float(_polymer(3, 4)), 20, 3.2, corners),
         "P2": Problem({"level": Integer(0, 32)}, _dose, float(_dose(14)), 44, 0.18, doses),
-        "Branin": Problem(box((-5, 10), (0, 15)), _branin, -5 / (4 * np.pi), 40),
+        "Branin": Problem(box((-5, 10), (0, 15)), branin, -5 / (4 * np.pi), 40),
         "Hartmann-6": Problem(box(*[(0, 1)] * 6), _hartmann, 3.32236801, 60),
         "Noisy Hartmann-3": Problem(box(*[(0, 1)] * 3), _hartmann, 3.86277979, 50, 0.25),
         "Off-centre Ackley-3": Problem(box((-3, 7), (-8, 2), (-2.5, 7.5)), _ackley, 0.0, 50),

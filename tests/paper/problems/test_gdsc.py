@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 from almab.paper.notebook import Notebook
-from almab.paper.problems import gdsc_download
+from almab.paper.problems import wheels
 from almab.paper.problems.gdsc_curves import Source, inferred_tops, screen_blocks
 from almab.paper.sections.gdsc import Gdsc
 
@@ -57,7 +57,7 @@ def test_without_the_data_the_user_is_told_and_claims_are_not_run(tmp_path, monk
     monkeypatch.setenv("ALMAB_DOWNLOADS", str(tmp_path))
     monkeypatch.setenv("PIP_NO_INDEX", "1")
     if trouble == "damaged":
-        (tmp_path / gdsc_download.WHEEL).write_bytes(b"cut short")
+        (tmp_path / wheels.GDSC.file).write_bytes(b"cut short")
     notebook = Notebook("12_gdsc", output=tmp_path)
     assert Gdsc(notebook, {"GDSC2": ""}, 500).results() is None
     assert f"put it in {tmp_path}" in capsys.readouterr().out
@@ -68,12 +68,12 @@ def test_the_download_is_verified_and_happens_once(tmp_path, monkeypatch):
     calls = []
     monkeypatch.setenv("ALMAB_DOWNLOADS", str(tmp_path))
     monkeypatch.setattr(
-        gdsc_download,
+        wheels,
         "_download",
-        lambda to: calls.append((tmp_path / to / gdsc_download.WHEEL).write_bytes(b"x")),
+        lambda _, to: calls.append((tmp_path / to / wheels.GDSC.file).write_bytes(b"x")),
     )
-    with pytest.raises(gdsc_download.Unavailable, match="SHA-256"):
-        gdsc_download.wheel()
-    monkeypatch.setattr(gdsc_download, "SHA256", hashlib.sha256(b"x").hexdigest())
-    assert gdsc_download.wheel() == gdsc_download.wheel()
+    with pytest.raises(wheels.Unavailable, match="SHA-256"):
+        wheels.fetch(wheels.GDSC)
+    sound = wheels.GDSC._replace(sha256=hashlib.sha256(b"x").hexdigest())
+    assert wheels.fetch(sound) == wheels.fetch(sound)
     assert len(calls) == 2

@@ -2,7 +2,7 @@
 
 Nearly all of a fit's time is PyTorch's overhead on tiny matrices. Here NumPy computes the same loss
 and gradient, for the peer's own optimiser. Each fit first checks both against the peer's, and
-uses the peer's if they differ. CPU figures are measured without this.
+uses the peer's if they differ. A peer's CPU time is lower with this than its users would see.
 """
 
 from collections.abc import Iterator
