@@ -197,7 +197,12 @@ class Log:
             time.sleep(0.002)
 
     def _transaction(
-        self, work: Work, query: str = "mode=rw", writing: bool = False, kept: sqlite3.Connection | None = None
+        self,
+        work: Work,
+        query: str = "mode=rw",
+        writing: bool = False,
+        kept: sqlite3.Connection | None = None,
+        alone: bool = False,
     ) -> None:
         # Not a context manager: an interrupt can land before its exit, and a traceback then keeps the file locked.
         assert self.path is not None
@@ -208,6 +213,8 @@ class Log:
                 )
                 try:
                     connection.text_factory = bytes
+                    if alone:
+                        connection.execute("PRAGMA locking_mode = EXCLUSIVE")
                     connection.execute(f"PRAGMA synchronous = {'NORMAL' if kept else 'EXTRA'}")
                     # Fold a commit into the file itself, even while a viewer has it open. A keeper does its own.
                     connection.execute(f"PRAGMA wal_autocheckpoint = {0 if kept else 1}")
@@ -222,6 +229,8 @@ class Log:
                     connection.rollback() if kept else connection.close()
         except sqlite3.Error as error:
             kind = getattr(error, "sqlite_errorname", "")
+            if "SHM" in kind and not alone:  # some file systems cannot share memory, which a sole user can spare
+                return self._transaction(work, query, writing, alone=True)
             unusable = f"{self.path.name} cannot be used, and nothing was changed: {error}."
             if any(word in kind for word in ("BUSY", "LOCKED", "PROTOCOL")):
                 raise Locked(unusable) from error

@@ -15,6 +15,7 @@ from queue import Empty, SimpleQueue
 from almab._dispatch.ray_workers import RayDispatcher
 from almab._dispatch.wait_for_any import Outcome, run_loop
 from almab._errors import Exhausted, notify
+from almab._record.log import Locked
 from almab._record.trials import Record
 from almab._space.space import Params
 from almab._study.clerk import Clerk, Limits
@@ -22,6 +23,7 @@ from almab._study.ledger import Ledger
 from almab._study.lookahead import Fixed, Lookahead
 
 _TICK_SECONDS = 0.1
+_LAST_CHANCE_SECONDS = 5.0  # for another writer to finish, when the run is cut short
 
 
 class _Halted(BaseException):
@@ -116,9 +118,11 @@ class Run:
             self._error = error
             # A signal to the whole job ends the workers too. Their trials stay pending, as after an interrupt.
             self._ledger.unsaved.update({each.id: each for each in pool.finished() if not each.lost})
-            for _ in range(10):
-                with suppress(Exception):
-                    self._ledger.save(hurried=True)
+            deadline = time.monotonic() + _LAST_CHANCE_SECONDS
+            with suppress(Exception):  # what is left will be shown
+                while self._ledger.unsaved and time.monotonic() < deadline:
+                    with suppress(Locked):
+                        self._ledger.save(hurried=True)
         finally:
             self._over = True
             self._to_caller.put("")

@@ -242,19 +242,21 @@ def test_a_file_that_may_not_be_written_is_read_without_a_trace(path, monkeypatc
 
 
 @pytest.mark.skipif(os.name != "posix", reason="limits the size of files")
-def test_on_a_full_disk_a_study_can_be_read_and_a_write_changes_nothing(path):
+def test_a_study_can_be_read_on_a_full_disk_and_written_without_shared_memory(path):
     code = """if True:
         import resource, sys, almab
-        resource.setrlimit(resource.RLIMIT_FSIZE, (0, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
-        study = almab.Study.open(sys.argv[1])
-        try:
-            study.correct(0, 7.0)
-        except OSError as error:
-            print(study.to_frame()["value"][0], error)
+        for room in (0, 30_000):  # SQLite's shared memory is a file of 32 kB
+            resource.setrlimit(resource.RLIMIT_FSIZE, (room, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
+            study = almab.Study.open(sys.argv[1])
+            try:
+                study.correct(0, 7.0)
+            except OSError:
+                print("refused")
+            print(study.to_frame()["value"][0])
     """
     result = subprocess.run([sys.executable, "-B", "-c", code, path], capture_output=True, text=True)
-    assert result.stdout.startswith("0.123456 my study"), result.stderr
-    assert Study.open(path).ask().id == 1
+    assert result.stdout.split() == ["refused", "0.123456", "7.0"], result.stderr
+    assert Study.open(path).to_frame()["value"].tolist() == [7.0]
 
 
 def test_a_study_in_memory_can_move_to_a_file(tmp_path, path):
