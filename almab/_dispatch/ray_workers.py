@@ -13,6 +13,7 @@ from queue import Empty, SimpleQueue
 from typing import Any, Literal
 
 from almab._dispatch import worker
+from almab._dispatch.errands import Errands
 from almab._dispatch.wait_for_any import Outcome
 from almab._errors import notify
 
@@ -66,7 +67,7 @@ class _Seat:
 class RayDispatcher:
     """A trial that may have begun is never sent again: that would repeat an experiment unasked.
 
-    After the start, nothing here waits for any one worker.
+    After the start, nothing here waits for any one worker, nor for the cluster's head.
     """
 
     def __init__(
@@ -104,6 +105,8 @@ class RayDispatcher:
         self._unsent: deque[tuple[int, Any]] = deque()
         self._outcomes: list[Outcome] = []
         self._news: SimpleQueue[None] = SimpleQueue()
+        # Hiring and dismissing block until the head answers. Results must be stored even if it never does.
+        self._errands = Errands()
         self._failed_on: list[str] = []  # a node for each false start, so that others are tried
         self._load_error: BaseException | None = None
         self._announced = workers
@@ -131,7 +134,8 @@ class RayDispatcher:
 
     def __exit__(self, *_: object) -> None:
         for seat in self._seats:
-            self._dismiss(seat)
+            self._errands.add(self._dismiss, seat)
+        self._errands.finish()
 
     @property
     def workers(self) -> int:
@@ -190,14 +194,14 @@ class RayDispatcher:
             if time.monotonic() < seat.fresh_until:
                 self._send(seat)
             else:
-                self._enter(seat, "knocking", seat.actor.answer.remote(), _ANSWER_SECONDS)
+                self._enter(seat, "knocking", seat.actor.answer.remote().future(), _ANSWER_SECONDS)
         return seats
 
     def _send(self, seat: _Seat) -> None:
-        self._enter(seat, "evaluating", seat.actor.evaluate.remote(seat.trial[1]), self._timeout)
+        self._enter(seat, "evaluating", seat.actor.evaluate.remote(seat.trial[1]).future(), self._timeout)
 
-    def _enter(self, seat: _Seat, step: Step, reference: Any = None, seconds: float = math.inf) -> None:
-        seat.answer = None if reference is None else reference.future()
+    def _enter(self, seat: _Seat, step: Step, answer: Future | None = None, seconds: float = math.inf) -> None:
+        seat.answer = answer
         seat.step, seat.since, seat.deadline = step, time.monotonic(), time.monotonic() + seconds
         if seat.answer:
             seat.answer.add_done_callback(self.wake)
@@ -210,7 +214,7 @@ class RayDispatcher:
         result: Any = answer.result() if answer and well else None
         match seat.step, well:
             case "vacant", _:
-                self._hire(seat)
+                self._enter(seat, "starting", self._errands.add(self._hire, seat))
             case "starting", True:
                 (seat.node, seat.output_file), self._last_joined = result, time.monotonic()
                 seat.false_starts, self._load_error = 0, None
@@ -219,7 +223,7 @@ class RayDispatcher:
                 self._failed_on.append(seat.node)
                 seat.false_starts, self._load_error = seat.false_starts + 1, error
                 self._enter(seat, "vacant", None, min(2 ** (seat.false_starts - 1) - 1, 60))
-                self._dismiss(seat)
+                self._errands.add(self._dismiss, seat)
             case "knocking", True:
                 self._send(seat)
             case "knocking", False:
@@ -233,9 +237,7 @@ class RayDispatcher:
                 )
                 started = self.now() - (time.monotonic() - seat.since)
                 seat.failure = Outcome(seat.trial[0], seat.number, started, self.now(), reason=reason)
-                reading = self._read_output.options(**_on(seat.node, soft=False)).remote(seat.output_file)
-                self._enter(seat, "inquiring", reading, _ANSWER_SECONDS)
-                self._dismiss(seat)
+                self._enter(seat, "inquiring", self._errands.add(self._inquire, seat), _ANSWER_SECONDS)
             case "inquiring", _:
                 assert seat.failure is not None
                 lost = replace(seat.failure, reason="The worker died with its node, or lost touch.", lost=True)
@@ -272,7 +274,11 @@ class RayDispatcher:
             self._announced = wanted
             self._say(f"All {wanted} workers are at work now.")
 
-    def _hire(self, seat: _Seat) -> None:
+    def _inquire(self, seat: _Seat) -> Future:
+        self._dismiss(seat)
+        return self._read_output.options(**_on(seat.node, soft=False)).remote(seat.output_file).future()
+
+    def _hire(self, seat: _Seat) -> Future:
         self._dismiss(seat)
         seat.node, placement = "", {}
         # Ray's own spreading counts nodes and not cores, which only matters when no cores are reserved.
@@ -282,7 +288,7 @@ class RayDispatcher:
             seat.node = roomiest(cores, [*(each.node for each in self._seats), *self._failed_on])
             placement = _on(seat.node, soft=True)  # the node may have been lost without Ray knowing yet
         seat.actor = self._kind.options(**placement).remote()
-        self._enter(seat, "starting", seat.actor.load.remote(self._objective, sys.path, self._threads))
+        return seat.actor.load.remote(self._objective, sys.path, self._threads).future()
 
     def _dismiss(self, seat: _Seat) -> None:
         actor, seat.actor = seat.actor, None

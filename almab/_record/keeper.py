@@ -7,6 +7,7 @@ it outlives a killed driver, and folds the log into the file. It runs as a scrip
 """
 
 import os
+import signal
 import sqlite3
 import subprocess
 import sys
@@ -70,4 +71,5 @@ def _keep(path: Path) -> None:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler sends it to the whole job; we end with the driver
     _keep(Path(sys.argv[1]))

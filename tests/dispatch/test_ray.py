@@ -196,7 +196,7 @@ class TestOnOneRay:
         def hire(pool, seat):
             if seat.failure and seat.number == 0:
                 ray.get(rivals[0].__ray_ready__.remote())
-            real_hire(pool, seat)
+            return real_hire(pool, seat)
 
         def meddle():
             wait_until(lambda: len(list(tmp_path.glob("began*"))) == 2)
@@ -225,6 +225,24 @@ class TestOnOneRay:
         )
         thread.join()
         assert "budget" in study.stop_reason
+
+    def test_results_are_stored_while_the_clusters_head_does_not_answer(self, ray, tmp_path, monkeypatch):
+        def objective(params):
+            while params["x"] and not (tmp_path / "silent").exists():
+                time.sleep(0.02)
+            return params["x"] or os._exit(1)
+
+        def silent_kill(actor):
+            (tmp_path / "silent").touch()
+            wait_until(lambda: study.to_frame()["state"][1] == "done", 60)
+            kill(actor)
+
+        study, kill = Study(LINE, workers=2), ray.kill
+        monkeypatch.setattr(ray, "kill", silent_kill)
+        for x in (0, 1):
+            study.add_pending({"x": x})
+        study.run(objective, 2, rerun_pending=True, progress=False)
+        assert study.history()["event"][2:].tolist() == ["tell", "fail"]
 
     @pytest.mark.parametrize(
         ("variable", "resources", "threads"), [(None, {}, 1), ("2", {}, 2), (None, {"num_cpus": 2}, 2)]
