@@ -22,7 +22,7 @@ from almab._surrogate.scaling import Scaling, varies
 
 KERNELS = ("rbf", "matern52")
 WARPS = (0.0, 0.3, 1.0, 3.0, 10.0)
-_FITTED_RESULTS = 200  # a fit is cubic in these
+_FITTED_RESULTS = 160  # a fit is cubic in these
 _FEWEST_TO_DOUBT, _MOST_WILD = 8, 3
 _MEMBERS, _CHAIN_STEPS = 8, 6
 # Log odds: against the other kernel, against any one reading being wild, and for a signal above noise.
@@ -139,7 +139,7 @@ class Fitter:
             errors = rest.errors(scaling) + 0.25 * (rest.side != 0)
             parts = among.reshape(len(distances), -1), scaling.forward(rest.values), errors
             evidence = Evidence(kernel, self._hyperprior(scaling), *parts, self._fit_level)
-            mode, score = evidence.mode(start, 60 if thorough or wild != known else 15)
+            mode, score = evidence.mode(start, 60 if thorough else 15 if wild == known else 25)
             gain = score + len(rest) / 2
             score += np.log(scaling.slope(rest.values)).sum() - (
                 np.log1p(warp) + (warp > 0)
@@ -159,15 +159,13 @@ class Fitter:
             return best
 
         known = tuple(np.flatnonzero(np.isin(readings.ids, last["wild"])).tolist())
-        best = trial = improved(
-            explained(tuple(last["form"]), (), np.array(last["mode"])), thorough or bool(known)
-        )
+        best = trial = improved(explained(tuple(last["form"]), (), np.array(last["mode"])), thorough)
         while n - len(trial.wild) >= _FEWEST_TO_DOUBT and len(trial.wild) < _MOST_WILD:
             if (row := self._oddest(readings, trial, known)) is None:
                 break
             trial = explained(tuple(last["form"]), (*trial.wild, row), np.array(last["mode"]))
-            if trial.score > best.score - self.wild_cost:  # close enough to deserve its own best fit
-                trial = improved(trial, thorough or row not in known)
+            if trial.score > best.score - self.wild_cost * thorough:  # close enough to deserve its own best form
+                trial = improved(trial, thorough)
             best = max(best, trial, key=lambda each: each.score)
         return best
 
