@@ -28,6 +28,7 @@ class Domain:
         self.held = np.full(len(space.names), np.nan)
         for name, value in self.fixed.items():
             code, factor = space.code(name, value), space.factors[space.names.index(name)]
+            space.refuse_slip(name, code)
             nearest = code if factor.measured else factor.nearest(np.array([code])).item()
             if not abs(nearest - code) <= 1e-9 * getattr(factor, "span", 0):
                 raise ValueError(f"Factor {name!r} cannot be fixed at {value!r}, which {factor!r} does not allow.")

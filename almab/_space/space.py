@@ -161,13 +161,17 @@ class Space:
         self._require(params.keys(), unmeasured=True)
         given = {name: self.code(name, value) for name, value in params.items()}
         codes = self._complete(np.array([[given.get(name, np.nan) for name in self.names]]), [""])[0]
-        for name, known, code in zip(self.names, self.known, codes, strict=True):
-            if isinstance(known, Numeric) and known.count > 1 and _ranges_outside(known, code) > _SLIP:
-                raise ValueError(
-                    f"Factor {name!r} is {code:g}, far outside {known.low:g} to {known.high:g}. "
-                    "If that is no slip, widen its range."
-                )
+        for name, code in zip(self.names, codes, strict=True):
+            self.refuse_slip(name, code)
         return codes
+
+    def refuse_slip(self, name: str, code: float) -> None:
+        known = self.known[self.names.index(name)]
+        if isinstance(known, Numeric) and known.count > 1 and _ranges_outside(known, code) > _SLIP:
+            raise ValueError(
+                f"Factor {name!r} is {code:g}, far outside {known.low:g} to {known.high:g}. "
+                "If that is no slip, widen its range."
+            )
 
     def remark_on(self, codes: np.ndarray) -> None:
         """Say so if a run that took place is not one that could be suggested."""

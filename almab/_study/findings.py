@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from almab._checks import number, one_of
 from almab._errors import notify
-from almab._policy.choosing import chance_of_limits
+from almab._policy.auto.choosing import chance_of_limits
 from almab._record.results import by_response
 from almab._space.responses import unbeaten
 from almab._space.space import Params

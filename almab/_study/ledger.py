@@ -276,7 +276,7 @@ def _with_pending(history: History, codes: np.ndarray, note: Note) -> History:
 
 def make_policy(space: Space, definition: Event) -> Policy:
     # Imported here: SciPy's optimiser and samplers would double the time that `import almab` takes.
-    from almab._policy.auto import AutoPolicy
+    from almab._policy.auto.policy import AutoPolicy
     from almab._policy.paper import PaperPolicy
 
     responses = checked_responses(goal_from_json(definition["goal"]), [*RESERVED, *space.names])

@@ -9,7 +9,7 @@ from scipy.spatial.distance import pdist
 
 from almab import GP, Bound, Notice, Real, Response, Study
 from almab._policy.acquisition import expected_improvement
-from almab._policy.hypervolume import Boxes
+from almab._policy.auto.hypervolume import Boxes
 
 pytestmark = pytest.mark.filterwarnings("error::almab.Notice")
 LINE, BOX = {"x": Real(0, 1)}, {"x": Real(0, 1), "y": Real(0, 1)}

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 from almab._policy import acquisition
-from almab._policy.mapping import plan_readings
+from almab._policy.auto.mapping import plan_readings
 from almab._surrogate.gpy import fit_with_gpy, gpy_model
 from almab._surrogate.kernels import KERNELS, Prior
 from almab._surrogate.posterior import Posterior

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.optimize import minimize
 
 from almab._space.factors import Choice, Factor, Integer, Real
-from almab._space.space import Params
+from almab._space.space import Params, Space
 from almab.paper.problems.datasets import data_file
 from almab.paper.problems.definitions import Task
 from almab.paper.problems.surfaces import net_benefit, polymer_yield
@@ -35,6 +35,13 @@ class Problem:
 
     def regret(self, params: Params) -> float:
         return max(self.optimum - self.value(params), 0.0)
+
+    @cached_property
+    def median_regret(self) -> float:
+        """Of a random setting: the unit in which problems can be averaged."""
+        space = Space(self.space)
+        settings = space.all_params(space.draw(np.random.default_rng(0).random((1001, len(self.space)))))
+        return float(np.median([self.regret(params) for params in settings]))
 
     def measure(self, params: Params, fidelity: float, noise: float, duration: float) -> tuple[float, float]:
         return self.value(params) + self.noise_sd * noise, duration

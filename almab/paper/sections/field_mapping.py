@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from almab._policy.algorithm1 import Paper
-from almab._policy.mapping import plan_readings
+from almab._policy.auto.mapping import plan_readings
 from almab._surrogate.posterior import Posterior
 from almab.paper.claims import scores, statistics
 from almab.paper.contests.live import LiveRun

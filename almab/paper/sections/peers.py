@@ -1,4 +1,4 @@
-"""Tables and a figure from the stored comparison with peers."""
+"""Tables and a figure from the stored comparison with peers on synthetic problems."""
 
 import json
 from pathlib import Path
@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy.stats import gmean
 
 from almab._checks import one_of
 from almab.paper.claims import statistics
-from almab.paper.contests.synthetic import BOTORCH, MAKERS, OPTUNA_GP, measure_all
+from almab.paper.claims.standing import by_problem, standing
+from almab.paper.contests.synthetic import MAKERS, OPTUNA_GP, measure_all
 from almab.paper.figures import style
 from almab.paper.figures.style import AUTO
 from almab.paper.figures.tables import Table
@@ -18,6 +18,7 @@ from almab.paper.jobs import release_ray
 from almab.paper.notebook import Notebook
 from almab.paper.problems.datasets import PROJECT
 from almab.paper.problems.held_out import held_out_problems
+from almab.paper.problems.synthetic import problems
 
 _RULES = {"own": "own recommendation", "same": "best reading"}
 
@@ -46,38 +47,18 @@ class PeerResults:
         return self.runs[(self.runs["problem"] == problem) & (self.runs["method"] == method)][column].to_numpy()
 
     def regrets(self, rule: str) -> Table:
-        rows = [
-            {"Problem": problem, "R": len(self._sample(problem, AUTO, rule))}
-            | {m: self._sample(problem, m, rule).mean() for m in MAKERS}
-            for problem in self.problems
-        ]
-        return self.notebook.table(f"peers_{rule}", rows)
+        runs = self.runs.rename(columns={"replicate": "seed"})
+        return self.notebook.table(f"peers_{rule}", by_problem(runs, rule, AUTO))
 
-    def standing(self) -> Table:
-        """`auto` against whichever GP peer has the lower mean regret on each problem; paired Wilcoxon tests."""
-        held_out = list(held_out_problems())
-        groups = {
-            "Geometric mean, seen": [problem for problem in self.problems if problem not in held_out],
-            "Geometric mean, held out": held_out,
-            "Geometric mean, all": self.problems,
-        }
-        rows: dict[str, dict[str, object]] = {name: {"Problem": name} for name in [*self.problems, *groups]}
-        for rule, label in _RULES.items():
-            ratios = {}
-            for problem in self.problems:
-                ours = self._sample(problem, AUTO, rule)
-                peer = min((self._sample(problem, method, rule) for method in (OPTUNA_GP, BOTORCH)), key=np.mean)
-                gain = statistics.advantage(ours, peer, paired=True)
-                ratios[problem] = statistics.ratio(ours, peer)
-                verdict = "no clear difference" if gain.p >= 0.05 else "better" if gain.effect > 0 else "worse"
-                rows[problem] |= {
-                    f"Regret ratio, {label}": ratios[problem],
-                    f"p ({label})": gain.p,
-                    f"By {label}": verdict,
-                }
-            for name, members in groups.items():
-                rows[name][f"Regret ratio, {label}"] = statistics.exact(gmean([ratios[m].value for m in members]))
-        return self.notebook.table("peers", list(rows.values()))
+    def standing(self, rule: str) -> Table:
+        """Regrets as shares of a random setting's, so that problems can be averaged."""
+        units = {name: problem.median_regret for name, problem in (problems() | held_out_problems()).items()}
+        runs = self.runs.rename(columns={"replicate": "seed"}).assign(
+            gap=self.runs[rule] / self.runs["problem"].map(units)
+        )
+        return self.notebook.table(
+            "peers" if rule == "own" else f"peers_standing_{rule}", standing(runs, "gap", AUTO)
+        )
 
     def right_on_p1(self) -> Table:
         rows = [

@@ -1,9 +1,11 @@
 """A live `Study`, and random search, as stepwise optimisers."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
+from almab._errors import Notice
 from almab._space.space import Params, Space
 from almab._views.study import Study
 from almab.paper.problems.definitions import Task
@@ -28,7 +30,8 @@ class StudyPeer:
         self.study.tell(self._ids[id], value)
 
     def recommend(self) -> Params:
-        return self.study.recommend().params
+        with warnings.catch_warnings(action="ignore", category=Notice):  # of suspects among simulated results
+            return self.study.recommend().params
 
 
 class RandomPeer:

@@ -9,12 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from almab._policy.acquisition import expected_improvement, knowledge_gradient, log_expected_improvement
-from almab._policy.hypervolume import Boxes
+from almab._policy.auto.hypervolume import Boxes
+from almab._policy.history import History
+from almab._space.domain import Domain
 from almab._space.responses import Response, unbeaten
+from almab._surrogate.condensing import representatives
 from almab._surrogate.model import Model
 from almab._surrogate.posterior import pieces
 
-_FRONT_POINTS, _TINY = 60, 1e-300
+_FRONT_POINTS, _STANDING, _TINY = 60, 400, 1e-300
 
 
 class Outlook:
@@ -135,3 +138,17 @@ class Outlook:
         """For one plain goal: how much a reading at each setting would improve the best prediction among them."""
         rivals = np.vstack([features, self.standing[self.leaders()[:2]]])
         return knowledge_gradient(self._parts[0][2], rivals).mean(0)[: len(features)]
+
+
+def settings_to_beat(responses: Sequence[Response], history: History, domain: Domain) -> np.ndarray:
+    """Those done or pending, as today's rules would have them."""
+    done = history.done
+    if len(done) > _STANDING:
+        merits = [np.nan_to_num(r.merit(v), nan=-np.inf) for r, v in zip(responses, history.values.T, strict=True)]
+        done = done[np.unique(np.concatenate([representatives(m, _STANDING // len(merits)) for m in merits]))]
+    codes = np.vstack([done, history.pending])
+    codes = np.where(domain.space.measured, domain.held, codes)
+    usable = domain.settable(codes)
+    if usable.all() or domain.space.table is not None:
+        return codes[usable]
+    return np.vstack([codes[usable], domain.nearest(codes[~usable])])

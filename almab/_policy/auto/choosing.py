@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from almab._policy.search import Score
+from almab._policy.auto.search import Score
 from almab._space.responses import Response, unbeaten
 from almab._space.space import Space
 from almab._surrogate.model import Model
