@@ -10,7 +10,9 @@ from almab._space.space import Space
 from almab._surrogate.model import Model
 
 LIKELY = 0.9  # the chance of meeting the limits that a recommendation should have
-_CAUTION = 0.3  # standard deviations taken off a prediction, against the winner's curse
+# Standard deviations taken off a prediction, against the winner's curse, by whether results are noisy.
+# An exact result is a certainty, which a prediction must clearly beat.
+_CAUTION = {True: 0.3, False: 1.5}
 
 
 def chance_of_limits(
@@ -42,7 +44,7 @@ def preference(
         features, merits = space.features(codes), np.zeros((len(codes), max(len(goals), 1)))
         for column, (response, model, _) in enumerate(goals):
             mean, variance = model.moments(features)
-            cautious, scaling = mean - _CAUTION * np.sqrt(variance), model.scaling
+            cautious, scaling = mean - _CAUTION[model.is_noisy] * np.sqrt(variance), model.scaling
             if response.target is not None:
                 merits[:, column] = -np.sqrt((mean - scaling.forward(np.array(response.target))) ** 2 + variance)
             else:  # of equals at a possible end, the one furthest beyond it is the surest

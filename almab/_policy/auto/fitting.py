@@ -188,15 +188,16 @@ class Fitter:
         return None
 
     def _rivals(self, account: _Explanation) -> list[tuple[Form, np.ndarray]]:
-        """The neighbouring warps, the other kernel, and the opposite view: exact and rough, or noisy."""
-        fresh = np.append(
-            np.zeros(len(account.mode) - 3), [-2.0, 0, -2.0] if account.mode[-1] > -1.2 else [0, 0, 0.5]
-        )
-        kernel, warp = account.form
+        """The neighbouring forms, and fresh starts from other views, since the evidence has several peaks."""
+        (kernel, warp), own = account.form, np.zeros(len(account.mode) - 3)
         position = self.warps.index(warp)
-        neighbours = [self.warps[each] for each in (position + 1, position - 1) if 0 <= each < len(self.warps)]
-        forms = [(kernel, each) for each in neighbours] + [(each, warp) for each in self.kernels if each != kernel]
-        return [*((form, account.mode) for form in forms), (account.form, fresh)]
+        forms = [
+            (kernel, self.warps[each]) for each in (position + 1, position - 1) if 0 <= each < len(self.warps)
+        ]
+        forms += [(each, warp) for each in self.kernels if each != kernel]
+        noisy, rough, smooth = (np.append(own, rest) for rest in ([0, 0, 0.5], [-1.5, 0, -2.0], [1.5, 2.0, -3.0]))
+        opposite = ((self.kernels[-1], warp), rough) if account.mode[-1] > -1.2 else (account.form, noisy)
+        return [*((form, account.mode) for form in forms), opposite, ((self.kernels[0], 0.0), smooth)]
 
     def _scaling(self, readings: Readings, warp: float) -> Scaling:
         return Scaling.of(readings.telling, self._response.sign, self._gp, warp, self._response.possible)
