@@ -52,6 +52,7 @@ def by_almab(method: str, objective: Objective, workers: int, trials: int, folde
 def by_tune(objective: Objective, workers: int, trials: int, folder: Path) -> None:
     """Set up for speed: actors are reused, every free worker may have a trial waiting, and nothing is logged."""
     os.environ.update(TUNE_MAX_PENDING_TRIALS_PG=str(workers), TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1")
+    os.environ.update(RAY_AIR_NEW_OUTPUT="0")
     import optuna
     import ray
     from ray import tune
@@ -59,13 +60,21 @@ def by_tune(objective: Objective, workers: int, trials: int, folder: Path) -> No
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
 
+    (present := folder / "present").mkdir()
+
     class Trial(tune.Trainable):  # quicker than a function, which gets a thread and a second round trip
         def step(self) -> dict:
+            # Tune gives up starting an actor when another comes free, so short trials would never get them all.
+            (present / str(os.getpid())).touch()
+            deadline = time.monotonic() + 180
+            while len(os.listdir(present)) < workers and time.monotonic() < deadline:
+                time.sleep(0.2)
             return {"value": objective(self.config), "done": True}
 
         def reset_config(self, config: dict) -> bool:
             return True
 
+    # Cores set the number of workers. With `max_concurrent_trials` instead, no trial could wait for one.
     share = np.floor(1000 * ray.cluster_resources()["CPU"] / workers) / 1000
     tune.Tuner(
         tune.with_resources(Trial, {"cpu": float(share)}),
@@ -75,7 +84,6 @@ def by_tune(objective: Objective, workers: int, trials: int, folder: Path) -> No
             mode="max",
             search_alg=OptunaSearch(seed=0),
             num_samples=trials,
-            max_concurrent_trials=workers,
             reuse_actors=True,
         ),
         run_config=tune.RunConfig(
@@ -96,7 +104,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, nargs="+", choices=SIZES, default=list(SIZES))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     options = parser.parse_args()
-    print("workers  method  trials   busy    best  driver's CPU per trial  load")
+    print("workers  method  trials  processes   busy    best  driver's CPU per trial  load")
     for workers in options.workers:
         seconds, trials = SIZES[workers]
         for method in options.methods:
@@ -109,7 +117,7 @@ def main() -> None:
                 by_tune(*task) if method == "tune" else by_almab(method, *task)
                 diary, cpu = np.loadtxt(folder / "diary"), time.process_time() - cpu
             print(
-                f"{workers:7}  {method:6}  {len(diary):6}  {busy_share(diary, workers):5.1%}  "
+                f"{workers:7}  {method:6}  {len(diary):6}  {len(set(diary[:, 0])):9}  {busy_share(diary, workers):5.1%}  "
                 f"{diary[:, 3].max():6.3f}  {1000 * cpu / trials:19.0f} ms  {os.getloadavg()[0]:4.1f}",
                 flush=True,
             )

@@ -83,7 +83,8 @@ class Subject:
         allowed = Counter(settings[id] for id in trials["id"]) + self.reruns
         faults += [f"repeated: {each}" for each in Counter(each for _, each in self.begun) - allowed]
         if on_workers:  # a worker gets its next trial only when its last result is stored
-            last, stored = {process: at for at, (process, _) in enumerate(self.begun)}, set(values.values())
+            last = {process: at for at, (process, _) in enumerate(self.begun)}
+            stored = set(study.to_frame()["value"])  # a version 1 file's pending trial may have been run too
             faults += [
                 f"lost: the reading at {each}, though its worker went on"
                 for value, (each, at) in self.readings.items()
@@ -142,6 +143,12 @@ class Child:
 def is_alive(process: psutil.Process) -> bool:
     with suppress(psutil.NoSuchProcess):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def is_keeper(process: psutil.Process) -> bool:
+    with suppress(psutil.NoSuchProcess):
+        return any(word.endswith("keeper.py") for word in process.cmdline())
     return False
 
 
@@ -264,10 +271,14 @@ class Soak:
             self.hear(subject, driver)
 
         def end() -> None:
-            family = driver.handle.children(True) + workers()
+            family = driver.handle.children(True)
+            writers = workers() + [each for each in family if is_keeper(each)]
             driver.end(how)
             self.counts[how.name] += 1
-            until(lambda: not any(map(is_alive, family)), "the driver's processes to end")
+            until(lambda: not any(map(is_alive, writers)), "the workers and the keeper to end")
+            for each in family:  # Ray's agents would take a minute
+                with suppress(psutil.NoSuchProcess):
+                    each.kill()
 
         goes_on()
         pause(0.5)
