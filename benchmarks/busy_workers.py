@@ -117,7 +117,8 @@ def main() -> None:
                 by_tune(*task) if method == "tune" else by_almab(method, *task)
                 diary, cpu = np.loadtxt(folder / "diary"), time.process_time() - cpu
             print(
-                f"{workers:7}  {method:6}  {len(diary):6}  {len(set(diary[:, 0])):9}  {busy_share(diary, workers):5.1%}  "
+                f"{workers:7}  {method:6}  {len(diary):6}  {len(set(diary[:, 0])):9}  "
+                f"{busy_share(diary, workers):5.1%}  "
                 f"{diary[:, 3].max():6.3f}  {1000 * cpu / trials:19.0f} ms  {os.getloadavg()[0]:4.1f}",
                 flush=True,
             )
