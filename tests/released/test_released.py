@@ -118,3 +118,18 @@ def test_a_version_1_file_opens_whole(tmp_path, method):
     assert len(study.history()) == 29
     assert study.ask().params["temp"] <= 230
     assert np.isfinite(study.recommend().mean)
+
+
+def test_a_version_2_file_opens_whole(tmp_path):
+    study = almab.Study.open(shutil.copy(PROJECT / "tests/stored/version2_auto.sqlite", tmp_path))
+    trials = study.to_frame()
+    assert trials["state"].tolist() == ["withdrawn", *["done"] * 8, "failed", "pending"]
+    assert trials.loc[1, ["yield", "yield sd", "stirring", "humidity"]].tolist() == [81.3, 0.4, 300, 30]
+    assert trials.loc[2, ["dirt", "dirt bound"]].tolist() == [0.1, "at most"]
+    assert trials.loc[8, ["b", "ligand", "dose"]].tolist() == [49.9, "C", 2]
+    assert trials["cost"].count() == 7
+    assert study.history()["event"].value_counts()[["ask", "tell", "space"]].tolist() == [10, 8, 1]
+    assert study.responses["pH"].target == 7
+    params = study.ask().params
+    assert (params["a"] + params["b"], params["ligand"] in "AB", params["a"] <= 90) == (pytest.approx(100), 1, 1)
+    assert study.recommend().probability > 0.5
