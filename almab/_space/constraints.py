@@ -91,8 +91,13 @@ class Constraints:
             values[:, j] = np.where(free[:, j], self._factors[j].nearest(values[:, j]), values[:, j])
             free[:, j] = False
             values = self._projected(values, free)
-        for end in (self._low, self._high):  # nobody can weigh out 1e-11 of a part
-            values = np.where(self.involved & (np.abs(values - end) < 1e-12 * self._spans), end, values)
+        unit = 10 ** (6 - np.floor(np.log10(np.where(self.involved, self._spans, 1))))
+        plain = np.rint(values * unit) / unit + 0.0  # nobody can weigh out 0.9999999999999626 of a part
+        values = np.where(
+            self.involved & (np.abs(values - plain) < 1e-12 * self._spans),
+            plain.clip(self._low, self._high),
+            values,
+        )
         return np.where(np.isnan(codes), np.nan, values)
 
     def _projected(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:

@@ -61,6 +61,11 @@ def test_every_run_of_a_recipe_meets_its_constraints(optimise, method, parts, st
     assert runs["a"].iloc[-1] > (55 if method == "auto" else 30)  # at most 63.3
 
 
+def test_a_part_that_the_others_determine_has_no_dust():
+    space = {"a": Real(0.01, 100, log=True), "b": Levels([1, 10, 50]), "c": Integer(0, 100)}
+    assert (Study(space, constraints="a + b + c == 100").sample()["a"] % 1 == 0).all()
+
+
 def test_the_feasible_region_is_sampled_evenly():
     sample = Study(dict.fromkeys("abcde", Real(0, 1)), constraints="a + b + c + d + e == 1").sample()
     assert stats.kstest(sample["c"], stats.beta(1, 4).cdf).statistic < 0.05

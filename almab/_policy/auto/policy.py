@@ -87,7 +87,8 @@ class AutoPolicy(Policy):
         # Results that could be pure noise point nowhere: spread the first runs, and later every other.
         silent = self.repeats and not self.all_fixed and not any(fit and fit["telling"] for fit in fits)
         runs = len(history.tried)
-        if silent and (runs < _SPREAD_FIRST or (runs > _SPREAD_AGAIN and len(history.notes) % 2)):
+        early = runs < _SPREAD_FIRST and len(history.done) < _SPREAD_FIRST - 2
+        if silent and (early or (runs > _SPREAD_AGAIN and len(history.notes) % 2)):
             return self.spread(history, request), note
         return self._best(history, models, request, rng), note
 
