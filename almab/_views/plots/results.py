@@ -123,6 +123,9 @@ def replay_figure(summary: pd.DataFrame, at_random: np.ndarray, best: float, nam
     axes.plot(runs, mean, color="black", marker=".", label="almab auto, ± 2 se")
     axes.fill_between(runs, mean - half, mean + half, color="black", alpha=0.12, linewidth=0)
     axes.plot([budget, needed], [mean.iloc[-1]] * 2, color=ORANGE, marker="|")
+    if needed > 4 * budget:  # or almab's whole curve would hug the axis
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
     axes.set(xlabel="Runs", ylabel=f"Best {shortened(name)} so far (mean)")
     axes.set_title(f"Random order needs {needed} runs to match almab's {budget}", fontsize="medium")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)

@@ -17,7 +17,7 @@ from almab.paper.methods.peers.botorch import BotorchPeer
 from almab.paper.methods.peers.optuna import OptunaPeer
 from almab.paper.methods.peers.study import RandomPeer, StudyPeer
 from almab.paper.methods.stepwise import Maker, Trace, drive
-from almab.paper.problems.held_out import held_out_problems
+from almab.paper.problems.further import further_problems
 from almab.paper.problems.streams import Streams
 from almab.paper.problems.synthetic import Problem, problems
 
@@ -88,7 +88,7 @@ def suggestion_ms(cell: tuple[str, int, int]) -> dict[str, object]:
 
 def measure_all(jobs: Jobs, folder: Path, workers: int, seed: int, replicates: int) -> None:
     folder.mkdir(exist_ok=True)
-    regrets(jobs, list(MAKERS), problems() | held_out_problems(), workers, seed, replicates).to_csv(
+    regrets(jobs, list(MAKERS), problems() | further_problems(), workers, seed, replicates).to_csv(
         folder / "runs.csv", index=False, float_format="%.6g"
     )
     cells = [(name, results, seed) for name in ("Branin", "Hartmann-6") for results in (20, 40, 60, 200, 1000)]

@@ -17,7 +17,7 @@ from almab.paper.figures.tables import Table
 from almab.paper.jobs import release_ray
 from almab.paper.notebook import Notebook
 from almab.paper.problems.datasets import PROJECT
-from almab.paper.problems.held_out import held_out_problems
+from almab.paper.problems.further import further_problems
 from almab.paper.problems.synthetic import problems
 
 _RULES = {"own": "own recommendation", "same": "best reading"}
@@ -52,7 +52,7 @@ class PeerResults:
 
     def standing(self, rule: str) -> Table:
         """Regrets as shares of a random setting's, so that problems can be averaged."""
-        units = {name: problem.median_regret for name, problem in (problems() | held_out_problems()).items()}
+        units = {name: problem.median_regret for name, problem in (problems() | further_problems()).items()}
         runs = self.runs.rename(columns={"replicate": "seed"}).assign(
             gap=self.runs[rule] / self.runs["problem"].map(units)
         )

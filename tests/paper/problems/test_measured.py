@@ -17,7 +17,7 @@ from almab.paper.methods.stepwise import drive
 from almab.paper.notebook import Notebook
 from almab.paper.problems.datasets import data_file
 from almab.paper.problems.development import development_problems
-from almab.paper.problems.held_out import held_out_problems
+from almab.paper.problems.further import further_problems
 from almab.paper.problems.measured import load_benchmark
 from almab.paper.problems.streams import Streams
 from almab.paper.problems.synthetic import problems
@@ -114,7 +114,7 @@ def test_the_shortlist_loses_nothing_to_a_far_longer_one():
     assert (long - short).mean() < 3 * stats.sem(long - short)
 
 
-PROBLEMS = problems() | held_out_problems() | development_problems()
+PROBLEMS = problems() | further_problems() | development_problems()
 
 
 @pytest.mark.parametrize("name", list(PROBLEMS))
