@@ -68,7 +68,12 @@ def main() -> None:
     count = parser.parse_args().seeds
     whole = gaps(None, count)
     rows = [standing(pd.DataFrame(whole + gaps(part, count)), "gap", "auto")[1] for part in PARTS]
-    print(Table(pd.DataFrame(rows).drop(columns=["Mean gap", "Mean rank"]), digits=2).markdown())
+    print(
+        Table(
+            pd.DataFrame(rows).drop(columns=["Mean gap", "Mean rank"]).rename(columns={"Method": "Without"}),
+            digits=2,
+        ).markdown()
+    )
     shares = [np.mean([failed_share(avoids, seed) for seed in range(3 * count)]) for avoids in (True, False)]
     print(f"Failed runs: {shares[0]:.0%} when steering away from failures, {shares[1]:.0%} when not.")
 
