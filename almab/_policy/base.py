@@ -20,7 +20,7 @@ from almab._space.domain import Domain
 from almab._space.responses import Response
 from almab._space.space import Space, among
 from almab._surrogate.model import Model
-from almab._surrogate.options import GP, fixed_lengths
+from almab._surrogate.options import GP, fixed_lengths, leaves_nothing_to_fit
 
 _REFERENCE_POINTS = 512
 
@@ -43,7 +43,7 @@ class Policy(ABC):
         self.goal, self.sign = responses[0].goal, responses[0].sign
         self.region_count, self.partition_rule = workers, "grid"
         self.lengths = fixed_lengths(gp, space)
-        self.all_fixed = gp.variance is not None and gp.noise_sd is not None and not np.isnan(self.lengths).any()
+        self.all_fixed = leaves_nothing_to_fit(gp, self.lengths)
         if len(responses) > 1 and (gp.variance, gp.noise_sd, gp.mean) != (None, None, None):
             raise ValueError(
                 "A GP's variance, noise_sd and mean are in one response's units, and there are several."

@@ -85,8 +85,8 @@ class Domain:
         """Whether any settings at all, such as those of old runs, could be suggested today."""
         if self.space.table is not None and self.candidates is not None:
             return among(codes, self.candidates)
-        nearest = np.column_stack([f.nearest(c) for f, c in zip(self.space.factors, codes.T, strict=True)])
-        return ((nearest == codes) | np.isnan(codes) | self.space.measured).all(1) & self.allowed(codes)
+        on_step = (self._snapped(codes) == codes) | np.isnan(codes) | self.space.measured
+        return on_step.all(1) & self.allowed(codes)
 
     def settled(self, codes: np.ndarray) -> np.ndarray:
         """The allowed settings that these settable values lead to; rows that lead to none are dropped."""
@@ -98,8 +98,10 @@ class Domain:
 
     def nearest(self, codes: np.ndarray) -> np.ndarray:
         """Allowed settings at or beside those of old runs."""
-        columns = [factor.nearest(column) for factor, column in zip(self.space.factors, codes.T, strict=True)]
-        return self.settled(np.column_stack(columns))
+        return self.settled(self._snapped(codes))
+
+    def _snapped(self, codes: np.ndarray) -> np.ndarray:
+        return np.column_stack([f.nearest(column) for f, column in zip(self.space.factors, codes.T, strict=True)])
 
     def _drawn(self, uniform: np.ndarray) -> np.ndarray:
         codes, involved = self.space.draw(uniform), self.space.constraints.involved

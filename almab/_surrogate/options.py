@@ -53,3 +53,8 @@ def fixed_lengths(gp: GP, space: Space) -> np.ndarray:
         raise ValueError(f"lengthscale names {unknown[0]!r}, which is not a factor.")
     spans = [1.0 if isinstance(factor, Choice) else factor.span for factor in space.known]
     return (np.array([given.get(name) for name in space.names], dtype=float) / spans)[space.factor_of]
+
+
+def leaves_nothing_to_fit(gp: GP, lengths: np.ndarray) -> bool:
+    """`lengths` are those of `fixed_lengths`."""
+    return gp.variance is not None and gp.noise_sd is not None and not np.isnan(lengths).any()

@@ -16,7 +16,7 @@ from almab._surrogate.condensing import representatives
 from almab._surrogate.evidence import JITTER, Evidence, Hyperprior, block_distances
 from almab._surrogate.kernels import Prior, squared_distances
 from almab._surrogate.model import Model
-from almab._surrogate.options import GP, fixed_lengths
+from almab._surrogate.options import GP, fixed_lengths, leaves_nothing_to_fit
 from almab._surrogate.readings import Readings
 from almab._surrogate.scaling import Scaling, varies
 
@@ -50,7 +50,7 @@ class Fitter:
     def __init__(self, space: Space, response: Response, gp: GP) -> None:
         self._space, self._response, self._gp = space, response, gp
         self._lengths = fixed_lengths(gp, space)
-        self.all_fixed = None not in (gp.variance, gp.noise_sd) and not np.isnan(self._lengths).any()
+        self.all_fixed = leaves_nothing_to_fit(gp, self._lengths)
         self._fit_level = gp.mean is None and not self.all_fixed
         # Values in the user's units would not survive a warp, and a map or a target is judged in them.
         given = (gp.variance, gp.noise_sd, gp.mean) != (None, None, None)
@@ -58,7 +58,7 @@ class Fitter:
         # The first is presumed. A map's variance should not presume smoothness.
         presumed = KERNELS[::-1] if response.goal == "map" or self.all_fixed else KERNELS
         self.kernels = (gp.kernel,) if gp.kernel else presumed
-        self.members, self.wild_cost = _MEMBERS, _WILD_COST
+        self.members = _MEMBERS
         self._memo: dict[Any, Any] = {}
 
     def usable(self, readings: Readings) -> Readings:
@@ -145,7 +145,7 @@ class Fitter:
                 np.log1p(warp) + (warp > 0)
             )  # a warp must earn its place
             score -= _KERNEL_COST * self.kernels.index(kernel)
-            score += _wild_density(readings.values[list(wild)], rest.values) - self.wild_cost * len(wild)
+            score += _wild_density(readings.values[list(wild)], rest.values) - _WILD_COST * len(wild)
             return _Explanation(form, wild, mode, score, gain, evidence)
 
         def improved(best: _Explanation, every: bool) -> _Explanation:
@@ -164,7 +164,7 @@ class Fitter:
             if (row := self._oddest(readings, trial, known)) is None:
                 break
             trial = explained(tuple(last["form"]), (*trial.wild, row), np.array(last["mode"]))
-            if trial.score > best.score - self.wild_cost * thorough:  # close enough to deserve its own best form
+            if trial.score > best.score - _WILD_COST * thorough:  # close enough to deserve its own best form
                 trial = improved(trial, thorough)
             best = max(best, trial, key=lambda each: each.score)
         return best
