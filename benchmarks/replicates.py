@@ -43,7 +43,7 @@ def with_gpy(replicates: int) -> np.ndarray:
 
 def main() -> None:
     for replicates in (2000, 20_000):
-        scores.final_regrets(cases.polymer(), batched(replicates), 88)
+        scores.scored(cases.polymer(), batched(replicates))
         print(f"{replicates:,} replicates, scored: peak {peak_megabytes():.0f} MB")
     with_gpy(1)
     started = time.process_time()

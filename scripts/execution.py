@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import itertools
 import json
 import logging
 import multiprocessing
@@ -20,6 +19,7 @@ from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import nbformat
 import papermill
@@ -54,7 +54,7 @@ def watching() -> Iterator[dict[str, int]]:
     usage, done, started = {"peak_mb": 0}, threading.Event(), time.monotonic()
 
     def watch() -> None:
-        while not done.wait(1):
+        while not done.wait(2):
             total = 0
             for process in [psutil.Process(), *psutil.Process().children(recursive=True)]:
                 with contextlib.suppress(psutil.Error):
@@ -94,8 +94,10 @@ def record(folder: Path, notebook: Path, sizes: dict[str, int], usage: dict[str,
     path.write_text(json.dumps(whole, indent=1) + "\n")
 
 
-def execute(notebook: Path, folder: Path, options: argparse.Namespace, bar: bool = False) -> dict[str, int] | str:
-    """What it used, or why it failed."""
+def execute(
+    notebook: Path, folder: Path, options: argparse.Namespace, bar: bool = False
+) -> tuple[Path, dict[str, int] | str]:
+    """The notebook, with what it used or why it failed."""
     logging.getLogger("papermill").setLevel(logging.CRITICAL)
     executed = PROJECT / "build" / "executed" / folder.name / notebook.name
     executed.parent.mkdir(parents=True, exist_ok=True)
@@ -108,39 +110,40 @@ def execute(notebook: Path, folder: Path, options: argparse.Namespace, bar: bool
                 progress_bar={"desc": notebook.stem, "leave": False} if bar else False,
                 cwd=notebook.parent,
                 config=kernel_settings(),
+                request_save_on_cell_execute=False,  # each save checks and writes every picture so far
             )
     except (papermill.PapermillExecutionError, DeadKernelError) as error:
         cause = "its kernel died" if isinstance(error, DeadKernelError) else f"{error.ename}: {error.evalue}"
         last_line = re.sub(r"\x1b\[[\d;]*m", "", cause).strip().splitlines()[-1]
-        return f"{last_line}\n    Details: {os.path.relpath(executed)}"
-    return usage
+        return notebook, f"{last_line}\n    Details: {os.path.relpath(executed)}"
+    return notebook, usage
 
 
-def needs_the_machine(notebook: Path) -> bool:
-    """Those that measure times must run alone; so must the report, which reads all before it."""
-    cells = nbformat.read(notebook, 4).cells
-    return "report" in notebook.stem or any("nbval-ignore-output" in c.metadata.get("tags", ()) for c in cells)
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def outcomes(notebooks: list[Path], folder: Path, options: argparse.Namespace) -> Iterator[dict[str, int] | str]:
-    """In order. A quick notebook keeps one core busy, so two run at once; a larger one spreads its own jobs."""
+def outcomes(
+    notebooks: list[Path], folder: Path, options: argparse.Namespace
+) -> Iterator[tuple[Path, dict[str, int] | str]]:
+    """Two at a time, with half the cores each, so that no core idles during a drawing. The report comes last."""
     job = partial(execute, folder=folder, options=options)
-    in_pairs = options.quick and not options.replicates and (os.cpu_count() or 1) > 1
-    for alone, group in itertools.groupby(notebooks, lambda path: not in_pairs or needs_the_machine(path)):
-        if alone:
-            yield from (job(notebook, bar=sys.stderr.isatty()) for notebook in group)
-        else:  # an interrupt is left to this process, which then ends the pool
-            with multiprocessing.Pool(2, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
-                yield from pool.imap(job, list(group))
+    paired = [path for path in notebooks if "report" not in path.stem]
+    if len(paired) < 2 or cores() < 2:
+        paired = []
+    else:  # an interrupt is left to this process, which then ends the pool
+        share = patch.dict(os.environ, ALMAB_CORES=str(cores() // 2))
+        with share, multiprocessing.Pool(2, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+            yield from pool.imap_unordered(job, paired)
+    for notebook in sorted(set(notebooks) - set(paired), key=lambda path: ("report" in path.stem, path)):
+        yield job(notebook, bar=sys.stderr.isatty())
 
 
 def run(notebooks: list[Path], folder: Path, options: argparse.Namespace) -> int:
     """A notebook that fails does not stop the others."""
     folder.mkdir(parents=True, exist_ok=True)
-    failed, cold = [], not (folder / ".cache").exists()
-    for number, (notebook, outcome) in enumerate(
-        zip(notebooks, outcomes(notebooks, folder, options), strict=True), 1
-    ):
+    failed, cold, started = [], not (folder / ".cache").exists(), time.monotonic()
+    for number, (notebook, outcome) in enumerate(outcomes(notebooks, folder, options), 1):
         label = f"[{number}/{len(notebooks)}] {notebook.stem}"
         if isinstance(outcome, str):
             print(f"{label} FAILED: {outcome}", file=sys.stderr)
@@ -151,23 +154,24 @@ def run(notebooks: list[Path], folder: Path, options: argparse.Namespace) -> int
         settings = defaults | parameters_for(notebook, folder, options)
         sizes = {name: int(value) for name, value in settings.items() if name.endswith(("replicates", "seed"))}
         record(folder, notebook, sizes, outcome | {"cold": cold})
-    print(f"Failed: {', '.join(failed)}." if failed else f"Results are in {os.path.relpath(folder)}.")
+    print(f"Failed: {', '.join(failed)}." if failed else f"Results are in {os.path.relpath(folder)}.", end=" ")
+    print(f"It took {(time.monotonic() - started) / 60:.1f} minutes.")
     return len(failed) > 0
+
+
+def _refreshed(path: Path) -> str:
+    notebook = nbformat.read(path, 4)
+    with watching() as usage:
+        options: dict[str, Any] = {"record_timing": False, "coalesce_streams": True, "store_widget_state": False}
+        NotebookClient(notebook, config=kernel_settings(), **options).execute(cwd=str(path.parent))
+    notebook.metadata["language_info"] = {"name": "python"}
+    nbformat.write(notebook, path)
+    return f"{path.stem}: {usage['seconds']} s, {usage['peak_mb']} MB"
 
 
 def refresh(notebooks: list[Path]) -> int:
     runpy.run_path(str(PROJECT / "notebooks" / "conftest.py"))["pytest_configure"]()  # as nbval will run them
-    for path in notebooks:
-        notebook = nbformat.read(path, 4)
-        with watching() as usage:
-            NotebookClient(
-                notebook,
-                record_timing=False,
-                coalesce_streams=True,
-                store_widget_state=False,
-                config=kernel_settings(),
-            ).execute(cwd=str(path.parent))
-        notebook.metadata["language_info"] = {"name": "python"}
-        nbformat.write(notebook, path)
-        print(f"{path.stem}: {usage['seconds']} s, {usage['peak_mb']} MB", flush=True)
+    with multiprocessing.Pool(min(2, cores())) as pool:
+        for line in pool.imap(_refreshed, notebooks):
+            print(line, flush=True)
     return 0

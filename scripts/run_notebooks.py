@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
 
 PROJECT = Path(__file__).resolve().parents[1]
@@ -51,6 +52,7 @@ def arguments() -> argparse.Namespace:
         "--quick", action="store_true", help="few replicates where they are costly; writes to build/quick"
     )
     mode.add_argument("--test", action="store_true", help="run ruff, import-linter, mypy, pytest and nbval")
+    mode.add_argument("--book", action="store_true", help="make a static site of everything in build/book")
     mode.add_argument("--lab", action="store_true", help="open JupyterLab on the report")
     mode.add_argument("--bench", action="store_true", help="serve the page for your own experiment, without code")
     mode.add_argument(
@@ -74,12 +76,12 @@ def arguments() -> argparse.Namespace:
         parser.print_help()
         sys.exit(3)
     settings = (options.replicates, options.seed, options.ray_address, options.output)
-    if (options.test or options.lab or options.bench or options.refresh) and any(
+    if (options.test or options.lab or options.bench or options.refresh or options.book) and any(
         setting is not None for setting in settings
     ):
-        parser.error("--test, --lab, --bench and --refresh use the notebooks' own defaults")
-    if options.bench and options.notebooks:
-        parser.error("--bench takes no notebook")
+        parser.error("--test, --lab, --bench, --book and --refresh use the notebooks' own defaults")
+    if (options.bench or options.book) and options.notebooks:
+        parser.error("--bench and --book take no notebook")
     return options
 
 
@@ -101,17 +103,31 @@ def fetch_gdsc(notebooks: list[Path]) -> bool:
 
 
 def check_everything(named: list[Path]) -> int:
-    """With notebooks named, only nbval on those."""
-    checks = [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"], ["pytest"]]
-    failed = [" ".join(check) for check in ([] if named else checks) if module(*check)]
-    if not named and subprocess.run([sys.executable, "-c", _LINT_IMPORTS], cwd=PROJECT).returncode:
-        failed.append("import-linter")
+    """Two checks at a time, the longest first. With notebooks named, only nbval on those."""
     notebooks = named or NOTEBOOKS
     if not fetch_gdsc(notebooks):
         notebooks = [path for path in notebooks if "gdsc" not in path.stem]
-    if notebooks and module("pytest", "--nbval", "--nbval-current-env", *notebooks):
-        failed.append("nbval")
-    print(f"Failed: {', '.join(failed)}." if failed else "All checks passed.")
+    tests = ["-m", "pytest", "-p", "no:cacheprovider"]
+    checks = {"nbval": [*tests, "--nbval", "--nbval-current-env", *map(str, notebooks)]} if notebooks else {}
+    if not named:
+        checks |= {
+            "pytest, all but dispatch": [*tests, "--ignore", "tests/dispatch"],
+            "pytest, dispatch": [*tests, "tests/dispatch"],
+            "mypy": ["-m", "mypy"],
+            "import-linter": ["-c", _LINT_IMPORTS],
+            "ruff check": ["-m", "ruff", "check", "."],
+            "ruff format": ["-m", "ruff", "format", "--check", "."],
+        }
+
+    def passes(name: str) -> bool:
+        done = subprocess.run([sys.executable, *checks[name]], cwd=PROJECT, stdout=subprocess.PIPE, text=True)
+        print(f"== {name}\n{done.stdout}", end="", flush=True)
+        return done.returncode == 0
+
+    print(f"Running {', '.join(checks)}. Each reports when it ends.", flush=True)
+    with ThreadPool(2) as pool:
+        failed = [name for name, passed in zip(checks, pool.map(passes, checks, 1), strict=True) if not passed]
+    print(f"Failed: {'; '.join(failed)}." if failed else "All checks passed.")
     return len(failed) > 0
 
 
@@ -123,6 +139,19 @@ def serve_bench() -> int:
     sources = "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; frame-ancestors 'self'"
     settings.append(f"--Voila.tornado_settings={ {'headers': {'Content-Security-Policy': sources}} }")
     os.execv(sys.executable, [sys.executable, "-m", "voila", str(page), *settings])
+
+
+def make_book(options: argparse.Namespace) -> int:
+    """From the paper-scale run, whose notebooks are executed first if they are missing or have changed."""
+    from book import build, is_current
+    from execution import run
+
+    if stale := [path for path in NOTEBOOKS if not is_current(path)]:
+        print(f"Running {len(stale)} notebooks at paper scale first.")
+        fetch_gdsc(stale)
+        if run(sorted({*stale, notebook_named("report")}), PROJECT / "figures", options):
+            return 1
+    return build(PROJECT / "build" / "book")
 
 
 def main() -> int:
@@ -144,6 +173,11 @@ def main() -> int:
         return serve_bench()
     from execution import refresh, run
 
+    # Our matrices are small, so threads only contend. The rest lets glibc reuse their memory without page faults.
+    quicker = {"OMP_NUM_THREADS": "1", "MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
+    os.environ.update(quicker | dict(os.environ))
+    if options.book:
+        return make_book(options)
     if options.test or options.refresh:
         with tempfile.TemporaryDirectory() as fresh:  # so that nothing comes from a cache
             os.environ["ALMAB_OUTPUT"] = fresh

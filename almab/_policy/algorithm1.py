@@ -81,8 +81,10 @@ def _score(
     shrink: float | np.ndarray = 1.0
     bonus: float | np.ndarray = 0.0
     if (options.shrink < 1 or options.distance_bonus) and posterior.pending.any():
-        squared = squared_distances(posterior.sent, belief.points)
-        nearest = np.where(posterior.pending[..., None], squared, np.inf).min(1).round(12)
+        rows = np.arange(len(posterior.pending))[:, None]
+        first = np.argsort(~posterior.pending, axis=1, kind="stable")[:, : posterior.pending.sum(1).max()]
+        squared = squared_distances(posterior.sent[rows, first], belief.points)
+        nearest = np.where(posterior.pending[rows, first, None], squared, np.inf).min(1).round(12)
         shrink = np.where(nearest == 0, options.shrink, 1)
         bonus = options.distance_bonus * np.sqrt(np.where(np.isinf(nearest), 0, nearest))
     sd = np.sqrt(belief.variance) * shrink

@@ -10,7 +10,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, fields, is_dataclass
 from importlib import metadata
 from pathlib import Path
@@ -18,7 +18,7 @@ from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from almab._dispatch.cluster import ray_session
 from almab._dispatch.worker import restore_home
@@ -85,18 +85,24 @@ def fingerprint(thing: Any) -> str:
         text = "".join(map(fingerprint, thing))
     elif isinstance(thing, MethodType):
         text = fingerprint((thing.__func__, thing.__self__))
-    elif isinstance(thing, type | FunctionType) and "<" not in thing.__qualname__:
+    elif isinstance(thing, type | FunctionType) and "<" not in thing.__qualname__ and _is_ours(thing.__module__):
         text = thing.__qualname__ + _code_digest(thing.__module__)
     elif isinstance(thing, str | int | float | range | np.generic | None):
         text = repr(thing)
-    else:  # a closure or an arbitrary object could change without its digest changing
+    else:  # a closure, a function from a notebook or an arbitrary object could change without its digest changing
         raise TypeError(f"Cannot fingerprint {thing!r}.")
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+@functools.lru_cache(1)
+def _thread_pools(modules_loaded: int) -> ThreadpoolController:
+    """Finding them takes longer than a small job, and only an import can add one."""
+    return ThreadpoolController()
+
+
 def _compute(function: Callable[[Any], Any], item: Any) -> Any:
     restore_home()
-    with threadpool_limits(1):
+    with _thread_pools(len(sys.modules)).limit(limits=1):
         return function(item)
 
 
@@ -118,18 +124,21 @@ class Jobs:
     ray_address: str = ""
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """`[function(item) for item in items]`, wherever it runs."""
-        stem = fingerprint((function, library_versions()))
-        paths = [self.cache and self.cache / f"{fingerprint((stem, item))}.pickle" for item in items]
-        results = {}
-        for index, path in enumerate(paths):
-            if path and path.exists():
-                try:
+        """`[function(item) for item in items]`, wherever it runs. Jobs that hold a user's code are not cached."""
+        paths: list[Path | None] = [None] * len(items)
+        if self.cache:
+            with suppress(TypeError):
+                stem = fingerprint((function, library_versions()))
+                paths = [self.cache / f"{fingerprint((stem, item))}.pickle" for item in items]
+        results: dict[int, Any] = {}
+
+        def is_missing(index: int) -> bool:
+            if (path := paths[index]) and index not in results:
+                with suppress(FileNotFoundError, pickle.UnpicklingError, EOFError):
                     results[index] = pickle.loads(path.read_bytes())
-                except (pickle.UnpicklingError, EOFError):
-                    path.unlink()
-        missing = {index: item for index, item in enumerate(items) if index not in results}
-        for index, result in self._run(function, missing):
+            return index not in results
+
+        for index, result in self._run(function, items, is_missing):
             results[index] = result
             if path := paths[index]:
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -138,13 +147,18 @@ class Jobs:
                 draft.replace(path)
         return [results[index] for index in range(len(items))]
 
-    def _run(self, function: Callable[[Any], Any], items: dict[int, Any]) -> Iterator[tuple[int, Any]]:
-        waiting = list(items)
+    def _run(
+        self, function: Callable[[Any], Any], items: Sequence[Any], is_missing: Callable[[int], bool]
+    ) -> Iterator[tuple[int, Any]]:
+        waiting = list(filter(is_missing, range(len(items))))
         on_ray = bool(self.ray_address) or ("ray" in sys.modules and sys.modules["ray"].is_initialized())
+        spare_cores = int(os.environ.get("ALMAB_CORES") or os.cpu_count() or 1) > 1
         while waiting and not on_ray:
             started, index = time.perf_counter(), waiting.pop(0)
-            yield index, _compute(function, items[index])
-            on_ray = len(waiting) > 1 and (time.perf_counter() - started) * len(waiting) > _SECONDS_WORTH_RAY
+            if is_missing(index):  # a notebook that runs beside this one may have done it by now
+                yield index, _compute(function, items[index])
+            left = (time.perf_counter() - started) * len(waiting)
+            on_ray = spare_cores and len(waiting) > 1 and left > _SECONDS_WORTH_RAY
         if waiting:
             yield from _on_ray(shared_ray(self.ray_address), function, {index: items[index] for index in waiting})
 

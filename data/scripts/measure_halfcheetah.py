@@ -4,6 +4,8 @@ The learner is augmented random search (Mania, Guy and Recht, 2018) on a small t
 It has no entropy bonus and no replay buffer. Their nearest counterparts are `exploration`, the
 size of its parameter perturbations, and `directions`, the rollout pairs behind one update.
 
+The ranges stop short of steps so large that a search ends wherever chance leaves it.
+
 Needs the `measure` extra. Rows are appended as they finish, so a stopped run resumes.
 """
 
@@ -14,13 +16,14 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium
+import mujoco
 import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
 CHECKPOINTS = (18_000, 54_000, 162_000)  # environment steps; thirds, as successive halving wants
 TRAINING_HORIZON = 150  # short rollouts buy more updates from the same steps
-TEST_HORIZON, TEST_EPISODES = 1000, 2
+TEST_HORIZON, TEST_EPISODES = 1000, 3
 OBSERVATIONS, ACTIONS = 17, 6
 
 
@@ -29,12 +32,12 @@ def settings(count: int) -> list[dict[str, Any]]:
     return [
         {
             "setting": index,
-            "learning_rate": float(f"{10 ** (-3 + 2.5 * u[0]):.4g}"),
+            "learning_rate": float(f"{10 ** (-3.3 + 1.9 * u[0]):.4g}"),
             "depth": 1 + int(3 * u[1]),
             "width": round(4 * 16 ** u[2]),
             "discount": round(0.9 + 0.099 * u[3], 4),
-            "exploration": float(f"{10 ** (-2.3 + 2 * u[4]):.4g}"),
-            "directions": round(2 * 16 ** u[5]),
+            "exploration": float(f"{10 ** (-2 + 1.6 * u[4]):.4g}"),
+            "directions": round(4 * 8 ** u[5]),
         }
         for index, u in enumerate(qmc.Sobol(6, seed=0).random(count))
     ]
@@ -45,9 +48,9 @@ class Learner:
 
     def __init__(self, setting: dict[str, Any]) -> None:
         self.setting = setting
-        self.rng = np.random.default_rng(setting["setting"])
+        self.rng = np.random.default_rng([setting["setting"], setting["seed"]])
         self.env = gymnasium.make("HalfCheetah-v5").unwrapped
-        self.env.reset(seed=setting["setting"])
+        self.env.reset(seed=int(self.rng.integers(2**31)))
         sizes = [OBSERVATIONS, *[setting["width"]] * setting["depth"], ACTIONS]
         self.layers = [self.rng.normal(0, n**-0.5, (m, n)) for n, m in zip(sizes, sizes[1:], strict=False)]
         self.layers[-1][:] = 0  # start by standing still
@@ -55,15 +58,21 @@ class Learner:
         self.sums, self.steps = np.zeros((2, OBSERVATIONS)), 0
 
     def rollout(self, layers: list[np.ndarray], horizon: int) -> tuple[np.ndarray, np.ndarray]:
-        seen, rewards = np.empty((horizon, OBSERVATIONS)), np.empty(horizon)
-        observation, _ = self.env.reset()
+        """The environment's own observation and reward, without its bookkeeping, which doubles a step's time."""
+        self.env.reset()
+        model, data = self.env.model, self.env.data
+        states, actions = np.empty((horizon + 1, OBSERVATIONS + 1)), np.empty((horizon, ACTIONS))
+        position, velocity, control = data.qpos, data.qvel, data.ctrl
+        first, rest = layers[0] / self.spread, layers[1:]
+        states[0] = *position, *velocity
         for step in range(horizon):
-            seen[step] = observation
-            signal = (observation - self.centre) / self.spread
-            for layer in layers:
+            signal = np.tanh(first @ (states[step, 1:] - self.centre))
+            for layer in rest:
                 signal = np.tanh(layer @ signal)
-            observation, rewards[step], *_ = self.env.step(signal)
-        return seen, rewards
+            control[:] = actions[step] = signal
+            mujoco.mj_step(model, data, self.env.frame_skip)
+            states[step + 1, :9], states[step + 1, 9:] = position, velocity
+        return states[:-1, 1:], np.diff(states[:, 0]) / self.env.dt - 0.1 * (actions**2).sum(1)
 
     def training_return(self, direction: list[np.ndarray], step: float) -> float:
         moved = [layer + step * change for layer, change in zip(self.layers, direction, strict=True)]
@@ -103,10 +112,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("output", type=Path)
     parser.add_argument("--settings", type=int, default=256, help="a power of two")
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
-    done = set(pd.read_csv(options.output)["setting"]) if options.output.exists() else set()
-    waiting = [setting for setting in settings(options.settings) if setting["setting"] not in done]
+    done = pd.read_csv(options.output, index_col=["setting", "seed"]).index if options.output.exists() else []
+    runs = [setting | {"seed": seed} for setting in settings(options.settings) for seed in range(options.seeds)]
+    waiting = [run for run in runs if (run["setting"], run["seed"]) not in done]
     with ProcessPoolExecutor(options.processes) as pool:
         for row in pool.map(measure, waiting):
             pd.DataFrame([row]).to_csv(options.output, mode="a", header=not options.output.exists(), index=False)

@@ -142,3 +142,26 @@ def test_links_in_the_docs_lead_somewhere():
     for page in [PROJECT / "README.md", *PROJECT.glob("*/*.md")]:
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+@pytest.mark.parametrize("path", [path for path in NOTEBOOKS if "paper_scale" in nbformat.read(path, 4).metadata])
+def test_a_quick_notebook_says_so_and_shows_the_paper_scale_verdicts(path):
+    notebook = nbformat.read(path, 4)
+    said = any("quick-only" in cell.metadata.get("tags", ()) for cell in notebook.cells)
+    assert said == bool(notebook.metadata.paper_scale)
+    for cell in notebook.cells:
+        shown = "".join(output.get("data", {}).get("text/plain", "") for output in cell.get("outputs", ()))
+        if "reproduced" in shown and "report" not in path.stem:
+            assert shown.startswith("From the paper-scale run")
+
+
+def test_the_book_has_working_links_and_mathematics_and_needs_no_network(tmp_path):
+    assert not runpy.run_path(str(PROJECT / "scripts/book.py"))["build"](tmp_path, PROJECT / "notebooks")
+    pages = {path: path.read_text() for path in tmp_path.rglob("*.html")}
+    assert len(pages) > len(NOTEBOOKS) + 8
+    for path, page in pages.items():
+        assert not re.search(r'<script|src="https?:', page)
+        for target in re.findall(r'(?:href|src)="(?!https?:|data:)([^"#]+)', page):
+            assert (path.parent / target).exists(), f"{path.name}: {target}"
+    theory = pages[tmp_path / "notebooks/14_theory.html"]
+    assert "<msup>" in theory and "\\alpha" not in theory and "quick version" not in theory

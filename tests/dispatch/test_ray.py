@@ -340,7 +340,8 @@ class TestOnOneRay:
 
         notebook, problem = Notebook("test", 1100, output=tmp_path), (cases.polymer(), almab_dc(), Plan(12, 4))
         here = simulate(*problem, notebook.streams, range(1100))
-        assert (notebook.simulate(*problem).chosen == here.chosen).all()
+        there = notebook.replicate(problem[0], {"UCB": problem[1]}, 12, 4)
+        assert (np.sort(there["candidate"].to_numpy().reshape(1100, 12)) == np.sort(here.chosen)).all()
 
 
 @pytest.mark.parametrize(

@@ -1,64 +1,96 @@
-"""Judge finished runs against the truth."""
+"""Judge finished runs against the truth, and read the tidy table that results."""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from almab._policy.acquisition import first_best
-from almab._surrogate.posterior import Posterior
+from almab._surrogate.posterior import Belief, Posterior
 from almab.paper.methods.engine import Runs, blocks
-from almab.paper.problems.definitions import Case, Setup
+from almab.paper.problems.definitions import Case, Setup, rows_for
 
-REGRETS = ("visited", "best observed", "recommended")
-
-
-def visited(case: Case, runs: Runs) -> np.ndarray:
-    """The best true value among the points evaluated so far, (R, n)."""
-    return np.maximum.accumulate(case.true_values(runs.chosen), axis=1)
+Scores = dict[str, np.ndarray]  # each (R, n)
 
 
-def leading(values: np.ndarray) -> np.ndarray:
-    """Where the highest reading so far stands, (R, n)."""
-    record = np.diff(np.maximum.accumulate(values, axis=1), axis=1, prepend=-np.inf) > 0
-    return np.maximum.accumulate(np.where(record, np.arange(values.shape[1]), 0), axis=1)
+def scored(case: Case, runs: Runs, first: int = 0, cost: np.ndarray | None = None) -> Scores:
+    """The columns of `Notebook.replicate`. `first` is the replicate in the first row.
+
+    `cost` is each evaluation's share of a full one. A reading that cost more outranks any that cost less.
+    """
+    order = np.argsort(runs.finished, axis=1, kind="stable")
+    chosen, values, time = (np.take_along_axis(x, order, 1) for x in (runs.chosen, runs.values, runs.finished))
+    truth, field = case.true_values(chosen, first), rows_for(case.truth, range(first, first + len(chosen)))
+    scores = {"time": time, "candidate": chosen, "reading": case.sign * values, "value": case.sign * truth}
+    if case.goal == "map":
+        return scores | _mapped(case.setup, chosen, values, field)
+    optimum = case.optimum
+    if optimum is None:
+        optimum = case.truth.max() if len(case.truth) == 1 else field.max(1, keepdims=True)
+    spent = np.ones(truth.shape) if cost is None else np.take_along_axis(cost, order, 1)
+    merit = values if cost is None else np.lexsort((-time, values, spent)).argsort()
+    best = np.take_along_axis(truth, _leading(merit), 1)
+    scores |= {"best": case.sign * best, "observed": optimum - best, "cost": spent.cumsum(1)}
+    scores["visited"] = optimum - np.maximum.accumulate(truth, axis=1)
+    scores["cumulative"] = np.cumsum(spent * (optimum - truth), axis=1)
+    if case.setup.prior is not None:
+        favourite = np.concatenate([first_best(belief.mean) for belief in _beliefs(case.setup, chosen, values)])
+        scores["recommended"] = at_the_end(optimum - case.true_values(favourite[:, None], first), chosen)
+    return scores
 
 
-def best_observed(case: Case, runs: Runs) -> np.ndarray:
-    """The true value at the highest reading so far, (R, n)."""
-    return np.take_along_axis(case.true_values(runs.chosen), leading(runs.values), 1)
+def at_the_end(finals: np.ndarray, like: np.ndarray) -> np.ndarray:
+    column = np.full(like.shape, np.nan)
+    column[:, -1] = finals.ravel()
+    return column
 
 
-def final_belief(setup: Setup, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
-    """Posterior mean and variance at every candidate under the case's fixed GP, each (R, A)."""
+def _leading(merit: np.ndarray) -> np.ndarray:
+    """Where the highest so far stands."""
+    record = np.diff(np.maximum.accumulate(merit, axis=1), axis=1, prepend=-np.inf) > 0
+    return np.maximum.accumulate(np.where(record, np.arange(merit.shape[1]), 0), axis=1)
+
+
+def _beliefs(setup: Setup, chosen: np.ndarray, values: np.ndarray) -> Iterator[Belief]:
     assert setup.prior is not None
-    parts = []
-    for block in blocks(len(runs.chosen), 250):
-        posterior = Posterior(setup.prior, setup.features[runs.chosen[block]])
-        posterior.observe(runs.values[block], setup.mean)
-        parts.append(posterior.moments(setup.features[None]))
-    return np.vstack([mean for mean, _ in parts]), np.vstack([variance for _, variance in parts])
+    for block in blocks(len(chosen), 100):
+        posterior = Posterior(setup.prior, setup.features[chosen[block]])
+        posterior.observe(values[block], setup.mean)
+        yield posterior.at(setup.features[None])
 
 
-def final_regrets(case: Case, runs: Runs, optimum: float) -> dict[str, np.ndarray]:
-    recommended = case.true_values(first_best(final_belief(case.setup, runs)[0])[:, None])
-    curves = visited(case, runs), best_observed(case, runs), recommended
-    return {kind: optimum - curve[:, -1] for kind, curve in zip(REGRETS, curves, strict=True)}
-
-
-def integrated_variance(setup: Setup, chosen: np.ndarray) -> np.ndarray:
-    """IPV after each evaluation, (R, n). Rounded, so that mirror-image designs tie exactly."""
+def _mapped(setup: Setup, chosen: np.ndarray, values: np.ndarray, field: np.ndarray) -> Scores:
     assert setup.prior is not None
-    parts = []
-    for block in blocks(len(chosen), 250):
-        whitened = Posterior(setup.prior, setup.features[chosen[block]]).at(setup.features[None]).whitened
-        parts.append(setup.prior.variance - np.cumsum((whitened**2).mean(2), axis=1))
-    return np.vstack(parts).round(10)
+    parts = [
+        (belief.mean, belief.variance, np.einsum("rns,rns->rn", belief.whitened, belief.whitened))
+        for belief in _beliefs(setup, chosen, values)
+    ]
+    means, variances, removed = map(np.vstack, zip(*parts, strict=True))
+    unseen = np.ones(means.shape, bool)
+    np.put_along_axis(unseen, chosen, False, 1)
+    left = np.maximum(unseen.sum(1), 1)
+    return {  # rounded, so that mirror-image designs tie exactly
+        "ipv": (setup.prior.variance - np.cumsum(removed, axis=1) / means.shape[1]).round(10),
+        "rmse": at_the_end(np.sqrt(((means - field) ** 2).sum(1, where=unseen) / left), chosen),
+        "apv": at_the_end(variances.sum(1, where=unseen) / left, chosen),
+    }
 
 
-def time_to(reached: np.ndarray, finished: np.ndarray) -> np.ndarray:
-    """When each replicate first meets a target; infinite if it never does."""
-    return np.where(reached, finished, np.inf).min(1)
+def final(runs: pd.DataFrame, column: str, by: str | Sequence[str] = "method") -> pd.DataFrame:
+    """Each run's last value of `column`: a row per replicate, and a column for each value of `by`."""
+    return _side_by_side(runs[runs["last"]], column, by)
 
 
-def at_times(curve: np.ndarray, finished: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """A curve in finishing order, read at each of `times`, (R, T)."""
-    counts = np.column_stack([(finished <= time).sum(1) for time in times])
-    return np.take_along_axis(curve, np.maximum(counts - 1, 0), 1)
+def time_to(runs: pd.DataFrame, column: str, target: float, by: str | Sequence[str] = "method") -> pd.DataFrame:
+    """When `column` is first at most `target`, laid out like `final`. Infinite where that never happens."""
+    met = runs["time"].where(runs[column] <= target, np.inf).to_numpy()
+    earliest = np.minimum.reduceat(met, np.flatnonzero(runs["last"].shift(fill_value=True)))
+    return _side_by_side(runs[runs["last"]].assign(time=earliest), "time", by)
+
+
+def _side_by_side(rows: pd.DataFrame, column: str, by: str | Sequence[str]) -> pd.DataFrame:
+    keys = [by] if isinstance(by, str) else list(by)
+    if rows.duplicated([*keys, "replicate"]).any():
+        raise ValueError(f"Several runs share a replicate and {', '.join(keys)}. Select some, or add to `by`.")
+    groups = rows.set_index("replicate").groupby(by if isinstance(by, str) else keys, sort=False, observed=True)
+    return pd.DataFrame({key: group[column] for key, group in groups}).rename_axis(columns=by)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from almab.paper.claims.statistics import advantage, bootstrap
+from almab.paper.claims.statistics import bootstrap, wins
 
 TIE = 0.001  # gaps closer than this are level: a win must be worth a thousandth of (best - median)
 
@@ -58,7 +58,7 @@ def by_problem(runs: pd.DataFrame, score: str, ours: str, sign: float = 1.0) -> 
         )
         for method in means.index.drop(ours):
             mine, theirs = (sign * _paired(part, score, [ours, method]).to_numpy()).T
-            if len(mine) > 1 and (gain := advantage(mine, theirs, paired=True)).p < 0.05:
-                found["auto beats" if gain.effect > 0 else "auto trails"].append(method)
+            if len(mine) > 1 and (gain := wins(mine, theirs, paired=True)).p < 0.05:
+                found["auto beats" if gain.value > 0.5 else "auto trails"].append(method)
         rows.append({"Problem": problem, **means, **{side: ", ".join(names) for side, names in found.items()}})
     return rows

@@ -1,6 +1,7 @@
 """The paper's formulas for scaling and regret. Bounds stated with O(...) are taken with constant 1."""
 
 import numpy as np
+from scipy import integrate, stats
 
 from almab._policy.acquisition import scheduled_beta
 
@@ -47,3 +48,10 @@ def bandit_bound(steps: Numbers, regions: int) -> Numbers:
 
 def delay_bound(steps: Numbers, workers: int, mean_cost: float = 1.0) -> Numbers:
     return np.sqrt((steps + workers * mean_cost) * workers * np.log(steps))
+
+
+def expected_longest(workers: int, spread: float) -> float:
+    """Mean of the longest of K log-normal durations of mean 1, which is async's long-run gain."""
+    z = np.linspace(-9, 12, 4001)
+    density = workers * stats.norm.cdf(z) ** (workers - 1) * stats.norm.pdf(z)
+    return float(integrate.trapezoid(np.exp(spread * z - spread**2 / 2) * density, z))

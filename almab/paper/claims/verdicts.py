@@ -24,20 +24,22 @@ RULE = f"""\
 | --- | --- | --- |
 | A number | it lies in our 95% interval, widened by its rounding and by {SLACK:.0%} of its size | \
 our estimate is within {NEAR:.0%} of it |
-| "Better than" | our win rate is above 0.5, with p no larger than the paper's | it is above 0.5, with p < {ALPHA} |
+| "Better than" | our win rate is above 0.5, with p no larger than the paper's | it is above 0.5 with p < {ALPHA} |
 | "No difference" | our whole interval lies within the margin shown | our estimate does |
 | A threshold | our whole interval meets it | our estimate does |
 
 Otherwise a claim is **{NOT_REPRODUCED}**. Two verdicts come before these. A number is **{NOT_ATTAINABLE}** if the
 paper's own set-up cannot give it. A claim **{DEPENDS}** if one of the choices that the paper leaves open turns it.
 
-A **win rate** is the chance that a run of one method ends better than a run of the other, a tie counting half. It is the
-statistic of the paper's own test, Mann–Whitney's or Wilcoxon's, and its interval and p have the same standard error and
-the same Bonferroni correction. Win rates from 0.44 to 0.56 count as no difference, the usual bound of a negligible effect.
-"Near-linear" is an efficiency of at least 0.6, the lowest that the paper itself calls so (2.43 with four workers).
+A **win rate** is the chance that a run of one method ends better than a run of the other, a tie counting half. It
+is the statistic of the paper's own test, Mann–Whitney's or Wilcoxon's, and its interval and p have the same
+standard error and the same Bonferroni correction. Win rates from 0.44 to 0.56 count as no difference, the usual
+bound of a negligible effect. "Near-linear" is an efficiency of at least 0.6, the lowest that the paper itself
+calls so (2.43 with four workers).
 
-Readings marked "{OURS}" are stricter ones of our own, and those marked "{IF}" test a cause. Neither changes a verdict.
-Absolute values from the paper's unpublished simulators (C1 to C3, the mixture) can neither pass nor fail, and are left out.
+Readings marked "{OURS}" are stricter ones of our own, and those marked "{IF}" test a cause. Neither changes a
+verdict. Absolute values from the paper's unpublished simulators (C1 to C3, the mixture) can neither pass nor fail,
+and are left out.
 """
 
 

@@ -1,5 +1,6 @@
 """Designs that use no surrogate, as methods for the replicate engine."""
 
+import itertools
 import math
 
 import numpy as np
@@ -39,10 +40,23 @@ def equal_spacing(setup: Setup, plan: Plan, rng: np.random.Generator) -> Chooser
     return choose
 
 
+def raster_scan(setup: Setup, plan: Plan, rng: np.random.Generator) -> Chooser:
+    """The candidates in their own order, for as long as the budget lasts."""
+    position = itertools.count()
+    return lambda chosen, values: np.full(len(chosen), next(position) % len(setup.features))
+
+
 def space_filling(setup: Setup, plan: Plan, rng: np.random.Generator) -> Chooser:
     """The candidate furthest from all chosen so far."""
     distances = squared_distances(setup.features, setup.features)
-    return lambda chosen, values: first_best(distances[chosen].min(1))
+    nearest: list[np.ndarray] = []
+
+    def choose(chosen: np.ndarray, values: np.ndarray) -> np.ndarray:
+        earlier = nearest.pop() if nearest else distances[chosen].min(1, initial=distances.max())
+        nearest.append(np.minimum(earlier, distances[chosen[:, -1]]) if chosen.size else earlier)
+        return first_best(nearest[0])
+
+    return choose
 
 
 def latin_hypercube(setup: Setup, plan: Plan, rng: np.random.Generator) -> Chooser:
@@ -63,6 +77,8 @@ def grid_search(setup: Setup, plan: Plan, rng: np.random.Generator) -> Chooser:
 
     Ordered factors take evenly spread levels; unordered ones a random few, drawn per replicate.
     """
+    if not setup.levels:
+        raise ValueError("grid_search needs factors with levels: make the problem with benchmark(table).")
     counts = [1] * len(setup.levels)
     while math.prod(counts) < plan.budget:
         counts[min(range(len(counts)), key=lambda f: (counts[f] == setup.levels[f], counts[f]))] += 1

@@ -17,6 +17,18 @@ _MOVES = np.array(
 _RESTARTS = np.array([(-6, -6), (0, -3)])
 
 
+class _Isotropic(Prior):
+    def covariance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The whole exponent comes from one product: this is most of the engine's time."""
+        (ones_a, half_a), (ones_b, half_b) = (
+            (np.ones((*x.shape[:-1], 1)), np.einsum("...d,...d->...", x, x)[..., None] / 2) for x in (a, b)
+        )
+        left = np.concatenate([a, -half_a, ones_a], axis=-1) / self.lengthscale**2
+        left[..., -2] += np.log(self.variance)
+        exponent = left @ np.concatenate([b, ones_b, -half_b], axis=-1).swapaxes(-1, -2)
+        return np.exp(np.maximum(exponent, -200, out=exponent), out=exponent)  # clear of slow subnormal numbers
+
+
 def fit(points: np.ndarray, values: np.ndarray, start: np.ndarray | None) -> tuple[Prior, np.ndarray]:
     """`values` (R, n) is NaN where pending. Also returns the lattice positions, to start the next fit from."""
     known = ~np.isnan(values)
@@ -38,8 +50,9 @@ def fit(points: np.ndarray, values: np.ndarray, start: np.ndarray | None) -> tup
         return -counts[rows] / 2 * np.log(variance) - np.log(factor[:, diagonal, diagonal]).sum(1), variance
 
     def try_at(rows: np.ndarray, at: np.ndarray) -> np.ndarray:
-        differs = (at != position[rows]).any(1)
-        rows, at = rows[differs], at[differs]
+        fresh = ~tried[rows, *(at - _LOWEST).T]
+        rows, at = rows[fresh], at[fresh]
+        tried[rows, *(at - _LOWEST).T] = True
         score, variance = likelihood(rows, at)
         better = score > best[rows] + 1e-3
         rows = rows[better]
@@ -49,6 +62,8 @@ def fit(points: np.ndarray, values: np.ndarray, start: np.ndarray | None) -> tup
     moving = np.arange(len(values))
     position = np.tile(_RESTARTS[0], (len(values), 1)) if start is None else start.copy()
     best, variances = likelihood(moving, position)
+    tried = np.zeros((len(values), *(_HIGHEST - _LOWEST + 1)), bool)
+    tried[moving, *(position - _LOWEST).T] = True
     for restart in _RESTARTS:  # an early fit can settle on "all noise", where the likelihood is flat
         try_at(moving, np.tile(restart, (len(values), 1)))
     while len(moving):
@@ -56,4 +71,4 @@ def fit(points: np.ndarray, values: np.ndarray, start: np.ndarray | None) -> tup
         moving = np.unique(np.concatenate(moved))
     length, ratio = np.exp(position * _STEP).T
     variance = (variances * spread)[:, None]
-    return Prior("rbf", length[:, None, None], variance, ratio[:, None] * variance), position
+    return _Isotropic("rbf", length[:, None, None], variance, ratio[:, None] * variance), position

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from almab._policy.acquisition import first_best
@@ -36,8 +37,8 @@ def two_logistics(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndar
     return chance @ weight, np.concatenate([-change * slope, change * logit], axis=2)
 
 
-def d_optimal(model: Model, guess: tuple[float, ...], guess_sd: tuple[float, ...]) -> Method:
-    return partial(_start, model, np.array(guess), np.array(guess_sd))
+def d_optimal(model: Model, guess: ArrayLike, guess_sd: ArrayLike) -> Method:
+    return partial(_start, model, np.array(guess, float), np.array(guess_sd, float))
 
 
 def _start(

@@ -5,6 +5,7 @@ R replicates, A candidates, n evaluations in the order sent out. Larger values a
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 
@@ -34,10 +35,6 @@ class Runs:
         return cls(
             *(np.vstack([getattr(part, name) for part in parts]) for name in ("chosen", "values", "finished"))
         )
-
-    def in_finishing_order(self) -> "Runs":
-        order = np.argsort(self.finished, axis=1, kind="stable")
-        return Runs(*(np.take_along_axis(array, order, 1) for array in (self.chosen, self.values, self.finished)))
 
 
 # (chosen so far, their readings with NaN where pending) -> the next candidate of each replicate
@@ -69,3 +66,23 @@ def simulate(case: Case, method: Method, plan: Plan, streams: Streams, replicate
 def blocks(replicates: int, size: int) -> list[range]:
     """Jobs have a fixed size, so results do not depend on how many cores share them."""
     return [range(start, min(start + size, replicates)) for start in range(0, replicates, size)]
+
+
+def rule(choose: Callable[[np.ndarray, np.ndarray, np.ndarray, np.random.Generator], int]) -> Method:
+    """Make a method of a function that picks for one run: `choose(candidates, tried, readings, rng)`.
+
+    It returns a position in `candidates`. `tried` holds the positions so far, and `readings` their
+    results: larger is better, and NaN is pending.
+    """
+
+    def start(setup: Setup, plan: Plan, rng: np.random.Generator) -> Chooser:
+        def checked(tried: np.ndarray, readings: np.ndarray) -> int:
+            position, count = choose(candidates, tried.copy(), readings, rng), len(candidates)
+            if not isinstance(position, Integral) or not 0 <= position < count:
+                raise ValueError(f"{choose.__name__} must return a position from 0 to {count - 1}: {position!r}.")
+            return position
+
+        candidates = setup.features.copy()
+        return lambda chosen, values: np.array(list(map(checked, chosen, values)))
+
+    return start

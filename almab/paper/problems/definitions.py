@@ -3,13 +3,16 @@
 R replicates, A candidates. Larger values are better.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
 from almab._space.factors import Factor
 from almab._space.space import Params
 from almab._surrogate.kernels import Prior
+
+ROW = " row"  # in place of factors, a setting may name its candidate. No factor's name starts with a space
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,10 @@ class Setup:
 
 @dataclass(frozen=True)
 class Case:
-    """A problem with its truth. `truth` and `given` have a row per replicate, or one for all."""
+    """A problem with its truth. `truth` and `given` have a row per replicate, or one for all.
+
+    Regret is measured from `optimum`, or else from the best candidate.
+    """
 
     setup: Setup
     truth: np.ndarray  # (R or 1, A)
@@ -34,6 +40,16 @@ class Case:
     given: np.ndarray = field(default_factory=lambda: np.empty((1, 0), int))  # known at time zero
     readings: np.ndarray | None = None  # (A, 6) measured repeats, which replace the truth as the base of a reading
     durations: np.ndarray | None = None  # (A,)
+    goal: str = "maximize"  # to minimise, `truth` and `readings` are stored negated
+    optimum: float | None = None
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.goal == "minimize" else 1.0
+
+    def assuming(self, **changes: Any) -> Self:
+        """With another prior `mean`, or rule on `repeats`."""
+        return replace(self, setup=replace(self.setup, **changes))
 
     def true_values(self, chosen: np.ndarray, first: int = 0) -> np.ndarray:
         """`first` is the replicate of `chosen`'s first row."""
@@ -62,3 +78,4 @@ class Task:
     workers: int
     given: tuple[Params, ...] = ()
     fidelities: tuple[float, ...] = (1.0,)
+    features: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # of candidates, if it has a list

@@ -15,6 +15,8 @@ from scipy.special import expit
 
 from almab._sheets.book import Book, name_and_bytes
 from almab._sheets.table import Sheet
+from almab.paper.jobs import Jobs
+from almab.paper.problems import wheels
 
 # doses, budget, and the ratio of the highest dose to the lowest
 DESIGNS = {"GDSC2": (7, 4, 1000), "GDSC1": (9, 5, 256)}
@@ -126,6 +128,26 @@ class Source:
         if len(rows) < 2:
             raise ValueError(f"{Path(self.path).name} has no curves with {self.release}'s usual range of doses.")
         return rows.reset_index(drop=True)
+
+
+def available_curves(files: dict[str, str], jobs: Jobs) -> dict[str, pd.DataFrame]:
+    """By release, from an official file or, for "", the download. Prints which could be had."""
+    found, messages = {}, []
+    for release, file in files.items():
+        if file and not Path(file).expanduser().is_file():
+            raise ValueError(f"There is no {release} file at {file!r}.")
+        try:
+            path = Path(file).expanduser().resolve() if file else wheels.fetch(wheels.GDSC)
+        except wheels.Unavailable as error:
+            messages.append(f"Not run. {error}")
+            continue
+        (found[release],) = jobs.map(
+            Source.curves, [Source(release, str(path), wheels.file_digest(path), bool(file))]
+        )
+        origin = "read from the official file" if file else "inferred"
+        messages.append(f"{release}: {len(found[release]):,} eligible curves; dose ranges {origin}.")
+    print(*dict.fromkeys(messages), sep="\n")
+    return found
 
 
 def viability(curves: pd.DataFrame, positions: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Turn a table of measured trials into a benchmark.
 
 Columns: one per factor; `value`; optionally `duration` in seconds, checkpoints such as `value@1/3`,
-and a row label `setting`. A table that covers every combination of its factors' levels is looked
-up, and its repeated rows are the noise. Any other is filled in by an emulator. The emulator is a
+and the labels `setting` and `seed`. Repeated rows are the noise. A table that covers every combination
+of its factors' levels is looked up. Any other is filled in by an emulator. The emulator is a
 forest, since a GP would favour the method under test.
 """
 
@@ -20,47 +20,61 @@ from almab._checks import one_of
 from almab._sheets.table import read_table
 from almab._space.factors import Choice, Factor, Integer, Real
 from almab._space.space import MAX_CANDIDATES, Params, Space
-from almab.paper.problems.definitions import Case, Setup, Task
+from almab.paper.problems.datasets import data_file
+from almab.paper.problems.definitions import ROW, Case, Setup, Task
+from almab.paper.problems.learning_curves import as_trials
 
 _EMULATED_POINTS = 40_000
 _MOST_LEVELS = 64
+# file, goal, and the paper's budget
+CASES = {
+    "C1": ("nasbench201.csv.gz", "maximize", 60),
+    "C2": ("airfoil.csv", "minimize", 50),
+    "C3": ("halfcheetah.csv", "maximize", 50),
+}
 
 
-@dataclass(frozen=True)
-class Benchmark:
-    """Values in `case` are multiplied by `sign`, so that larger is better."""
+@dataclass(frozen=True, kw_only=True)
+class Benchmark(Case):
+    """A case that also has factors, as Optuna and BOHB need."""
 
-    case: Case
     space: dict[str, Factor]
-    levels: tuple[np.ndarray, ...]  # each factor's codes
-    sign: float
+    levels: tuple[np.ndarray, ...]  # of each numeric factor, scaled to [0, 1]
     checkpoints: dict[float, tuple[np.ndarray, float]]  # fidelity -> values, and the sd of their noise
     rows: int
-    r_squared: dict[str, float]  # cross-validated, per emulated column
+    r_squared: float | None  # of the emulator, cross-validated
     added_noise: float = 0.0
 
-    @property
-    def truth(self) -> np.ndarray:
-        return self.case.truth[0]
+    def facts(self) -> pd.Series:
+        spread = self.noise_sd if self.readings is None else np.sqrt(self.readings.var(1, ddof=1).mean())
+        facts = {
+            "Measured rows": self.rows,
+            "Settings": self.truth.size,
+            "Best value": self.sign * self.truth.max(),
+            "Signal: sd over settings": self.truth.std(),
+            "Noise: sd of a reading": spread,
+            "Emulator's cross-validated R²": self.r_squared,
+        }
+        return pd.Series(facts, name="Value").rename_axis("Benchmark").dropna()
 
     def task(self, budget: int, workers: int) -> Task:
-        return Task(self.space, budget, workers, fidelities=(*sorted(self.checkpoints), 1.0))
+        return Task(self.space, budget, workers, (), (*sorted(self.checkpoints), 1.0), self.setup.features)
 
     def noisier(self, share: float) -> "Benchmark":
         """With more noise: `share` of the response's standard deviation over the whole space."""
         added = round(share * float(self.truth.std()), 12)
-        return replace(
-            self, case=replace(self.case, noise_sd=math.hypot(self.case.noise_sd, added)), added_noise=added
-        )
+        return replace(self, noise_sd=math.hypot(self.noise_sd, added), added_noise=added)
 
     def nearest(self, params: Params) -> int:
+        if ROW in params:
+            return int(params[ROW])
         positions = [
             factor.options.index(params[name])
             if isinstance(factor, Choice)
-            else np.abs(factor.to_unit(levels) - factor.to_unit(params[name])).round(9).argmin()
+            else np.abs(levels - factor.to_unit(params[name])).round(9).argmin()
             for (name, factor), levels in zip(self.space.items(), self.levels, strict=True)
         ]
-        return int(np.ravel_multi_index(positions, self.case.setup.levels))
+        return int(np.ravel_multi_index(positions, self.setup.levels))
 
     def measure(self, params: Params, fidelity: float, noise: float, duration: float) -> tuple[float, float]:
         index = self.nearest(params)
@@ -68,50 +82,67 @@ class Benchmark:
             values, sd = self.checkpoints[fidelity]
             value = values[index] + math.hypot(sd, self.added_noise) * noise
         else:
-            value = self.case.reading(np.array([[index]]), np.array([[noise]])).item()
-        return value, fidelity * (duration if self.case.durations is None else self.case.durations[index])
+            value = self.reading(np.array([[index]]), np.array([[noise]])).item()
+        return value, fidelity * (duration if self.durations is None else self.durations[index])
 
 
-def load_benchmark(path: Path, goal: str) -> Benchmark:
+def benchmark(table: str | Path | pd.DataFrame, goal: str = "maximize") -> Benchmark:
+    """From a file or a DataFrame of measured trials."""
     one_of("goal", goal, ("maximize", "minimize"))
-    table = pd.read_csv(path) if path.suffix == ".gz" else read_table(path)
+    file = "The table"
+    if not isinstance(table, pd.DataFrame):
+        path = Path(table).expanduser()
+        file, table = path.name, pd.read_csv(path) if path.suffix == ".gz" else read_table(path)
+    table = as_trials(table, file).rename(columns=str)
     outputs = [name for name in table if name in ("value", "duration") or name.startswith("value@")]
-    names = [name for name in table if name not in (*outputs, "setting")]
-    _check(table, outputs, names, path.name)
+    names = [name for name in table if name not in (*outputs, "setting", "seed")]
+    _check(table, outputs, names, file)
     sign = 1.0 if goal == "maximize" else -1.0
     space = {name: _factor(table[name]) for name in names}
     encoder = Space(space)
     codes = encoder.frame_codes(table)
-    levels = tuple(np.unique(column) for column in codes.T)
-    complete = len(np.unique(codes, axis=0)) == math.prod(map(len, levels))
+    levels, groups = tuple(np.unique(column) for column in codes.T), table[outputs].groupby(list(codes.T))
+    means, noise = groups.mean(), np.sqrt(groups.var().mean())  # NaN without repeats
+    complete, measured = len(means) == math.prod(map(len, levels)), encoder.features(np.unique(codes, axis=0))
     if not complete:
-        levels = _emulated_levels(list(space.values()), levels)
+        forests = {name: _forest().fit(measured, means[name]) for name in outputs}
+        importance = np.bincount(encoder.factor_of[encoder.owner], forests["value"].feature_importances_)
+        levels = _emulated_levels(list(space.values()), levels, importance)
     if math.prod(map(len, levels)) > MAX_CANDIDATES:
-        raise ValueError(f"{path.name} has too many combinations of levels; the limit is {MAX_CANDIDATES:,}.")
+        raise ValueError(f"{file} has too many combinations of levels; the limit is {MAX_CANDIDATES:,}.")
     features = encoder.features(np.array(list(itertools.product(*levels))))
 
-    readings, noise, r_squared = None, dict.fromkeys(outputs, 0.0), {}
+    readings, r_squared = None, None
     if complete:
-        groups = table[outputs].groupby(list(codes.T))
-        filled = {name: column.to_numpy() for name, column in groups.mean().items()}
-        noise |= {
-            name: float(sd) for name, sd in np.sqrt(groups.var().mean().fillna(0)).items() if name != "value"
-        }
-        readings = sign * _repeats(table["value"].to_numpy(), groups.ngroup().to_numpy())
+        filled = {name: column.to_numpy() for name, column in means.items()}
+        readings, noise["value"] = sign * _repeats(table["value"].to_numpy(), groups.ngroup().to_numpy()), 0
     else:
-        filled = {}
-        for name in outputs:
-            filled[name], noise[name], r_squared[name] = _emulate(
-                encoder.features(codes), table[name].to_numpy(), features
-            )
-    setup = Setup(features, levels=tuple(map(len, levels)), ordered=tuple(encoder.numeric.tolist()))
-    case = Case(
-        setup, sign * filled["value"][None], noise["value"], readings=readings, durations=filled.get("duration")
+        filled = {name: forest.predict(features).round(9) for name, forest in forests.items()}
+        for name in {"value", *noise.index[noise.isna()]}:
+            unexplained = _unexplained(measured, means[name].to_numpy())
+            noise[name] = math.sqrt(unexplained) if np.isnan(noise[name]) else noise[name]
+            r_squared = 1 - unexplained / means[name].var(ddof=0) if name == "value" else r_squared
+    sds = noise.fillna(0).round(9).to_dict()
+    return Benchmark(
+        Setup(features, levels=tuple(map(len, levels)), ordered=tuple(encoder.numeric.tolist())),
+        sign * filled["value"][None],
+        sds["value"],
+        readings=readings,
+        durations=filled.get("duration"),
+        goal=goal,
+        space=space,
+        levels=tuple(
+            x if isinstance(f, Choice) else f.to_unit(x) for f, x in zip(space.values(), levels, strict=True)
+        ),
+        checkpoints={float(Fraction(n[6:])): (sign * filled[n], sds[n]) for n in outputs if "@" in n},
+        rows=len(table),
+        r_squared=r_squared,
     )
-    checkpoints = {
-        float(Fraction(name[6:])): (sign * filled[name], noise[name]) for name in outputs if "@" in name
-    }
-    return Benchmark(case, space, levels, sign, checkpoints, len(table), r_squared)
+
+
+def computational_cases() -> dict[str, tuple[Benchmark, int]]:
+    """C1 to C3, each with its budget."""
+    return {name: (benchmark(data_file(file), goal), budget) for name, (file, goal, budget) in CASES.items()}
 
 
 def _check(table: pd.DataFrame, outputs: list[str], names: list[str], file: str) -> None:
@@ -137,19 +168,24 @@ def _factor(column: pd.Series) -> Factor:
     return (Integer if column.dtype.kind == "i" else Real)(low, high, bool(log))
 
 
-def _emulated_levels(factors: list[Factor], seen: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
-    """As many evenly spread levels per factor as keep the lattice small."""
-
-    def lattice(count: int) -> tuple[np.ndarray, ...]:
-        return tuple(
-            levels
-            if isinstance(f, Choice) or len(levels) <= count
-            else np.unique(f.from_unit(np.linspace(0, 1, count)))
-            for f, levels in zip(factors, seen, strict=True)
-        )
-
-    fitting = (n for n in range(_MOST_LEVELS, 2, -1) if math.prod(map(len, lattice(n))) <= _EMULATED_POINTS)
-    return lattice(next(fitting, 2))
+def _emulated_levels(
+    factors: list[Factor], seen: tuple[np.ndarray, ...], importance: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Evenly spread levels, as many as keep the lattice small, and the most for the factors that matter most."""
+    most = np.array([min(len(levels), _MOST_LEVELS) for levels in seen])
+    counts = np.array(
+        [len(levels) if isinstance(f, Choice) else 2 for f, levels in zip(factors, seen, strict=True)]
+    )
+    while (
+        fits := (counts < most) & (math.prod(counts.tolist()) / counts * (counts + 1) <= _EMULATED_POINTS)
+    ).any():
+        counts[np.where(fits, (importance / counts**2).round(9), -1).argmax()] += 1
+    return tuple(
+        levels
+        if isinstance(f, Choice) or len(levels) <= count
+        else np.unique(f.from_unit(np.linspace(0, 1, count)))
+        for f, levels, count in zip(factors, seen, counts, strict=True)
+    )
 
 
 def _repeats(values: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -159,12 +195,15 @@ def _repeats(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     return values[np.argsort(group, kind="stable")][starts[:, None] + np.arange(6) % counts[:, None]]
 
 
-def _emulate(x: np.ndarray, y: np.ndarray, lattice: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """Predictions on the lattice; the sd of what cross-validation leaves unexplained; and R²."""
+def _forest() -> Any:
     from sklearn.ensemble import ExtraTreesRegressor
+
+    return ExtraTreesRegressor(60, min_samples_leaf=2, random_state=0)
+
+
+def _unexplained(x: np.ndarray, y: np.ndarray) -> float:
+    """The forest's mean squared error on settings that it has not seen."""
     from sklearn.model_selection import KFold, cross_val_predict
 
-    forest: Any = ExtraTreesRegressor(100, min_samples_leaf=3, random_state=0)
-    errors = y - cross_val_predict(forest, x, y, cv=KFold(5, shuffle=True, random_state=0))
-    unexplained = float(np.mean(errors**2))
-    return forest.fit(x, y).predict(lattice).round(9), round(math.sqrt(unexplained), 9), 1 - unexplained / y.var()
+    folds = KFold(min(5, len(y)), shuffle=True, random_state=0)
+    return float(np.mean((y - cross_val_predict(_forest(), x, y, cv=folds)) ** 2))

@@ -4,9 +4,12 @@ Draw (replicate, step) depends on the seed alone: not on the budget, the number 
 or how they are split into jobs.
 """
 
+import importlib.util
 from dataclasses import dataclass
 
 import numpy as np
+
+from almab._checks import one_of
 
 _BLOCK = 250
 NOISE, DURATION = 0, 1
@@ -41,3 +44,15 @@ class Streams:
             return torch.stack(rows).cpu().numpy().astype(float)
         bits = {"pcg64": np.random.PCG64, "philox": np.random.Philox}[self.generator](seed)
         return np.random.Generator(bits).standard_normal((steps, _BLOCK))
+
+
+def other_generator(wish: str) -> str:
+    """For "auto", PyTorch's on the best device if it is installed; otherwise Philox."""
+    one_of("generator", wish, ("auto", "philox"))
+    if wish == "philox" or importlib.util.find_spec("torch") is None:
+        return "philox"
+    import torch
+
+    return "torch:" + (
+        "mps" if torch.backends.mps.is_available() else "cuda" if torch.cuda.is_available() else "cpu"
+    )

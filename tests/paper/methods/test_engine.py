@@ -1,15 +1,18 @@
 """The replicate engine: its clock, regions and bandit, and its agreement with a live study."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from almab import Paper
+from almab import GP, Paper
 from almab._policy.region_bandit import Bandit, partition
-from almab.paper.contests.live import LiveRun
+from almab._surrogate.gpy import gpy_model
 from almab.paper.methods import baselines
-from almab.paper.methods.almab_dc import almab_dc
+from almab.paper.methods.almab_dc import AlmabDc, almab_dc
 from almab.paper.methods.d_optimal import gaussian_peak, two_logistics
 from almab.paper.methods.engine import Plan, simulate
+from almab.paper.methods.live import Live
 from almab.paper.problems import cases
 from almab.paper.problems.streams import NOISE, Streams
 from almab.paper.problems.surfaces import net_benefit, polymer_yield
@@ -28,9 +31,11 @@ OPTIONS = [
 @pytest.mark.parametrize("plan", [Plan(20, 1), Plan(20, 4), Plan(19, 4, synchronous=True)])
 def test_a_live_study_chooses_what_the_engine_does(options, plan):
     for case in (cases.polymer(), cases.spatial_field(Streams(3), 3)):
-        batch = simulate(case, almab_dc(options), plan, Streams(3), range(3))
+        batch = simulate(case, AlmabDc(options), plan, Streams(3), range(3))
         for replicate in range(3):
-            live, _ = LiveRun(case, plan, Streams(3), method=options, knows_prior=True).one(replicate)
+            live, _ = Live(options, knows_prior=True).one(
+                replace(case, goal="maximize"), plan, Streams(3), replicate
+            )
             assert live.chosen[0].tolist() == batch.chosen[replicate].tolist()
             assert live.finished[0] == pytest.approx(batch.finished[replicate])
 
@@ -90,7 +95,7 @@ def test_a_bandit_tries_every_region_then_prefers_the_best(rule):
     assert pulled.count(1) > 220
 
 
-@pytest.mark.parametrize("method", [baselines.random_choice, baselines.space_filling, almab_dc(Paper("thompson"))])
+@pytest.mark.parametrize("method", [baselines.random_choice, baselines.space_filling, almab_dc("thompson")])
 def test_without_repeats_every_candidate_is_used_once(method):
     runs = simulate(cases.spatial_field(Streams(), 4), method, Plan(64, 3), Streams(), range(4))
     assert (np.sort(runs.chosen) == np.arange(64)).all()
@@ -108,3 +113,46 @@ def test_d_optimal_models_hold_the_true_surface_and_their_own_slopes(model, true
     nudged = model(true + 1e-6 * np.eye(len(true)), points[None])[0]
     assert value[0] == pytest.approx(surface(*points.T))
     assert jacobian[0] == pytest.approx((nudged - value).T / 1e-6, abs=1e-3)
+
+
+@pytest.mark.parametrize("believer", [True, False])
+def test_the_choice_with_pending_points_is_gpys(believer):
+    """With the believer, the shrink and the penalty as Algorithm 1 has them, or with none of the three."""
+    case, doses = cases.dose_finding(), cases.DOSES[:, None]
+    options = {"shrink": 0.3, "penalty": 0.7} if believer else {"shrink": 1, "believer": False}
+    runs = simulate(case, almab_dc(regions=1, **options), Plan(16, 4), Streams(), range(3))
+    for chosen, values, finished in zip(runs.chosen, runs.values, runs.finished, strict=True):
+        done = finished[:15] <= np.sort(finished[:15])[-4]
+        known, pending = chosen[:15][done], chosen[:15][~done]
+        mean, variance = gpy_model("rbf", doses[known], values[:15][done], 1.5, 0.9, 0.18**2).predict_noiseless(
+            doses
+        )
+        score = mean + np.sqrt(2 * variance)
+        if believer:
+            variance = gpy_model("rbf", doses[chosen[:15]], values[:15], 1.5, 0.9, 0.18**2).predict_noiseless(
+                doses
+            )[1]
+            variance[pending] *= 0.3**2
+            bonus = 0.7 * 0.9**0.5 * np.abs(doses - doses[pending].T).min(1, keepdims=True) / 8
+            score = mean + np.sqrt(2 * variance) + bonus
+        assert chosen[15] == score.argmax()
+
+
+@pytest.mark.parametrize("reward", ["improvement", "rank", "acquisition"])
+def test_a_reward_that_heeds_results_finds_the_good_region_and_the_papers_does_not(reward):
+    x = np.linspace(0, 1, 40)
+    case = cases.problem(x, 3 * x, 0.3, gp=GP("rbf", 0.05, 1.0, 0.3, 0.0), repeats=True)
+
+    def share(method):
+        return (simulate(case, method, Plan(40, 4), Streams(), range(100)).chosen[:, 8:] >= 30).mean()
+
+    assert share(almab_dc(reward=reward, optimism=0.1)) > 0.4
+    assert share(almab_dc()) < 0.27
+
+
+def test_with_the_papers_reward_the_extended_bandit_is_the_papers():
+    both = almab_dc(), almab_dc(optimism=1 + 1e-12)
+    first, second = (
+        simulate(cases.polymer(), method, Plan(30, 4), Streams(), range(20)).chosen for method in both
+    )
+    assert (first == second).all()

@@ -9,8 +9,7 @@ from scipy.special import expit
 
 from almab.paper.notebook import Notebook
 from almab.paper.problems import wheels
-from almab.paper.problems.gdsc_curves import Source, inferred_tops, screen_blocks
-from almab.paper.sections.gdsc import Gdsc
+from almab.paper.problems.gdsc_curves import Source, available_curves, inferred_tops, screen_blocks
 
 WIDTH = np.log(1000)
 
@@ -59,9 +58,9 @@ def test_without_the_data_the_user_is_told_and_claims_are_not_run(tmp_path, monk
     if trouble == "damaged":
         (tmp_path / wheels.GDSC.file).write_bytes(b"cut short")
     notebook = Notebook("12_gdsc", output=tmp_path)
-    assert Gdsc(notebook, {"GDSC2": ""}, 500).results() is None
+    assert available_curves({"GDSC2": ""}, notebook.jobs) == {}
     assert f"put it in {tmp_path}" in capsys.readouterr().out
-    assert set(notebook.beside_paper().frame["Verdict"]) == {"not run"}
+    assert notebook.verdicts().count("| not run |") == notebook.verdicts().count("| GDSC") > 0
 
 
 def test_the_download_is_verified_and_happens_once(tmp_path, monkeypatch):

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from types import SimpleNamespace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,37 @@ from almab._space.space import Params
 from almab.paper.problems.definitions import Task
 
 
-def truncated_normal(low: float, high: float, loc: float, scale: float) -> float:
-    """SciPy's `truncnorm.rvs` for one draw, on which BOHB would otherwise spend most of its time."""
-    below = ndtr(low)
-    return loc + scale * ndtri(below + np.random.random() * (ndtr(high) - below))
+def densities(kde: Any, points: np.ndarray) -> np.ndarray:
+    """statsmodels' `KDEMultivariate.pdf`, for all `points` at once."""
+    offsets, ordered = points[:, None] - kde.data, np.array(list(kde.var_type)) == "c"
+    others = np.count_nonzero(np.diff(np.sort(kde.data, axis=0), axis=0), axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a category with one value seen divides by zero
+        near = np.exp(-0.5 * (offsets * ordered / kde.bw) ** 2) / (np.sqrt(2 * np.pi) * kde.bw)
+        return np.where(ordered, near, np.where(offsets == 0, 1 - kde.bw, kde.bw / others)).prod(2).mean(1)
+
+
+def proposal(model: Any, budget: float) -> tuple[Params, dict[str, bool]]:
+    """hpbandster's `get_config`, with its 64 draws made and scored at once. A test compares the two."""
+    import ConfigSpace
+
+    if model.kde_models and np.random.rand() >= model.random_fraction:
+        good, bad = (model.kde_models[max(model.kde_models)][side] for side in ("good", "bad"))
+        centres = good.data[np.random.randint(len(good.data), size=model.num_samples)]
+        width, (first, second) = np.maximum(good.bw, model.min_bandwidth), np.random.rand(2, *centres.shape)
+        scale = model.bw_factor * width
+        low, high = ndtr(-centres / scale), ndtr((1 - centres) / scale)
+        numbers = centres + scale * ndtri(low + first * (high - low))
+        categories = np.where(first < 1 - width, centres, np.floor(second * model.vartypes))
+        points = np.where(model.vartypes == 0, numbers, categories)
+        liked, disliked = densities(good, points), densities(bad, points)
+        with np.errstate(invalid="ignore"):
+            ratio = np.fmax(disliked, 1e-32) / np.maximum(liked, 1e-32)
+        # As there, a draw with a category that no bad result has is taken at once.
+        ratio = np.where(np.isfinite(ratio), ratio, np.where(np.isfinite(liked), -np.inf, np.inf))
+        if ratio.min() < np.inf:
+            best = ConfigSpace.Configuration(model.configspace, vector=points[ratio.argmin()])
+            return dict(best), {"model_based_pick": True}
+    return dict(model.configspace.sample_configuration()), {"model_based_pick": False}
 
 
 def _hyperparameter(name: str, factor: Factor) -> Any:
@@ -29,9 +56,12 @@ def _hyperparameter(name: str, factor: Factor) -> Any:
 
 
 class BohbPeer:
-    """A promoted setting is trained again from the start and charged in full, as in hpbandster."""
+    """A promoted setting is trained again from the start and charged in full, as in hpbandster.
 
-    def __init__(self, task: Task, seed: int) -> None:
+    `widest` caps the model's bandwidths. Among categories the default rule makes them so wide that it says little.
+    """
+
+    def __init__(self, task: Task, seed: int, widest: float = np.inf) -> None:
         import ConfigSpace
 
         try:
@@ -39,7 +69,6 @@ class BohbPeer:
         except ImportError as error:
             raise ImportError("BOHB needs: pip install --no-deps hpbandster==0.7.4") from error
 
-        bohb.sps = SimpleNamespace(truncnorm=SimpleNamespace(rvs=truncated_normal))
         np.random.seed(seed)  # hpbandster draws from the global generator
         space = ConfigSpace.ConfigurationSpace(seed=seed)
         space.add([_hyperparameter(name, factor) for name, factor in task.space.items()])
@@ -47,7 +76,7 @@ class BohbPeer:
         quiet.setLevel(logging.ERROR)
         with warnings.catch_warnings(action="ignore"):
             self._model = bohb.BOHB(space, logger=quiet)
-        self._fidelities = task.fidelities
+        self._fidelities, self._widest = task.fidelities, widest
         self._brackets: list[Any] = []
         self._asked: list[tuple[Any, Any]] = []
         self._best: tuple[tuple[float, float], Params] = (0, -np.inf), {}
@@ -83,7 +112,9 @@ class BohbPeer:
             rungs = len(self._fidelities) - len(self._brackets) % len(self._fidelities)
             budgets = self._fidelities[-rungs:]
             counts = [max(round(len(self._fidelities) // rungs / budget), 1) for budget in budgets]
-            self._brackets.append(SuccessiveHalving(len(self._brackets), counts, budgets, self._model.get_config))
+            self._brackets.append(
+                SuccessiveHalving(len(self._brackets), counts, budgets, partial(proposal, self._model))
+            )
             yield self._brackets[-1]
 
     def tell(self, id: int, value: float) -> None:
@@ -92,6 +123,9 @@ class BohbPeer:
         bracket.register_result(job)
         with warnings.catch_warnings(action="ignore"):
             self._model.new_result(job)
+        for pair in self._model.kde_models.values():
+            for kde in pair.values():
+                kde.bw = np.minimum(kde.bw, self._widest)
         self._best = max(
             self._best, ((job.kwargs["budget"], value), job.kwargs["config"]), key=lambda pair: pair[0]
         )

@@ -2,6 +2,9 @@
 
 import warnings
 from typing import Any
+from unittest.mock import patch
+
+from scipy.special import erf, log_ndtr
 
 from almab._space.factors import Choice, Factor, Integer
 from almab._space.space import Params
@@ -45,3 +48,16 @@ class OptunaPeer:
 
     def recommend(self) -> Params:
         return self._study.best_params
+
+
+class QuickTpe(OptunaPeer):
+    """TPE with SciPy's normal distribution in place of Optuna's pure-Python copy. A test shows that they agree."""
+
+    def __init__(self, task: Task, seed: int) -> None:
+        super().__init__(task, seed, "TPESampler")
+
+    def ask(self) -> tuple[Params, float]:
+        from optuna.samplers._tpe import _truncnorm
+
+        with patch.dict(vars(_truncnorm), _log_ndtr=log_ndtr, erf=erf):
+            return super().ask()

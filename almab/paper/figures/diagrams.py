@@ -1,4 +1,4 @@
-"""The two diagrams of the framework, and its two descriptive tables."""
+"""The two diagrams of the framework."""
 
 from typing import Any
 
@@ -6,67 +6,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch
 
 from almab._views.plots import BLUE, ORANGE, canvas
-from almab.paper.figures.tables import Table
-from almab.paper.notebook import Notebook
 
 Point = tuple[float, float]
 _HALF_WIDTH, _HALF_HEIGHT = 1.25, 0.42
-
-_NOTATION = [
-    ("$T$", "Evaluations in all", "budget"),
-    ("$K$", "Workers", "workers"),
-    ("$f$", "The unknown response", "objective"),
-    ("$x_t$, $y_t$", "The setting and noisy reading of evaluation $t$", "params, value"),
-    ("$A$", "Candidates, in a finite space", "rows of space"),
-    (r"$\mu_i$, $\mu^*$, $\Delta_i$", "An arm's mean, the best mean, and their gap", ""),
-    ("$r_t$, $r_T$", "Simple regret after $t$ evaluations, and at the end", ""),
-    (r"$C_\mathrm{comm}$", "Cost of coordinating workers", ""),
-    (r"$\mathcal{D}_t$, $\mathcal{P}_t$", "Trials finished, and trials pending", "state"),
-    (r"$\tau_{\max}$", "Longest wait for a pending result", ""),
-    ("$M$, $R_m$", "How many regions, and the $m$-th", "regions"),
-    (r"$\rho_m$, $\hat\rho_m$", "Variance that a region's best point would remove, and its running mean", ""),
-    ("$N_m$", "Times that region $m$ was chosen", ""),
-    (r"$\gamma_T$", "Most information that $T$ readings can give under the kernel", ""),
-    (r"$\bar C$", "Mean duration of an evaluation", "duration"),
-]
-# surrogate, bandit, parallel, design criteria: as the paper marks them; then what we found
-_POSITIONING = [
-    ("BOHB", "x x ", "Hyperband is a bandit over budgets. hpbandster opens a new bracket rather than wait."),
-    (
-        "Optuna (TPE)",
-        "x   ",
-        "Runs asynchronously, and TPE allows for running trials by default. It also has a GP sampler.",
-    ),
-    (
-        "Parallel BO",
-        "x x ",
-        "BoTorch takes pending points, so it needs no barrier. It has an integrated-variance criterion too.",
-    ),
-    ("GP-BUCB, GP-AUCB", "x x ", "The same rule as ALMAB-DC with one region."),
-    ("AEGiS", "x x ", "Not checked."),
-    ("Async LP", "x x ", "Not checked."),
-    ("Distributed MAB", " xx ", "Not checked."),
-    ("ALMAB-DC", "xxxx", "All four are implemented here."),
-]
-
-
-def notation(notebook: Notebook) -> Table:
-    return notebook.table(
-        "notation", [dict(zip(("Symbol", "Meaning", "In almab"), row, strict=True)) for row in _NOTATION]
-    )
-
-
-def positioning(notebook: Notebook) -> Table:
-    traits = ("Surrogate", "Bandit", "Parallel", "Design criteria")
-    rows = [
-        {
-            "Method": method,
-            **{trait: "yes" if mark == "x" else "" for trait, mark in zip(traits, marks, strict=True)},
-            "Today": today,
-        }
-        for method, marks, today in _POSITIONING
-    ]
-    return notebook.table("positioning", rows)
 
 
 def _board(size: Point) -> tuple[Figure, Any]:
@@ -90,7 +32,7 @@ def _arrow(axes: Any, start: Point, end: Point, colour: str = "0.3", bend: float
     axes.annotate("", end, start, arrowprops=style)
 
 
-def overview(notebook: Notebook) -> Figure:
+def overview() -> Figure:
     figure, axes = _board((10.4, 4.9))
     parts = [
         (
@@ -115,10 +57,10 @@ def overview(notebook: Notebook) -> Figure:
         _arrow(axes, (6.52, near), (7.68, height))
     _arrow(axes, (9, 3.8), (1.4, 3.8), ORANGE, 0.15)
     axes.text(5.2, 4.6, "each result updates the posterior", color=ORANGE, ha="center")
-    return notebook.figure("almabdc", figure)
+    return figure
 
 
-def pipeline(notebook: Notebook) -> Figure:
+def pipeline() -> Figure:
     figure, axes = _board((10.4, 3.2))
     decide = [
         ("Active learner", "scores the candidates"),
@@ -141,4 +83,4 @@ def pipeline(notebook: Notebook) -> Figure:
     axes.text(2.12, 1.6, "new posterior", color=ORANGE, va="center")
     for height, tier in ((2.5, "Decide"), (0.7, "Compute")):
         axes.text(0.35, height, tier, rotation=90, ha="center", va="center")
-    return notebook.figure("pipeline", figure)
+    return figure
