@@ -15,6 +15,6 @@ class Notice(UserWarning):
 def notify(message: str) -> None:
     """Warn, pointing at the user's line rather than ours."""
     frame, depth = sys._getframe(), 1  # noqa: SLF001
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("almab._"):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("almab."):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, Notice, stacklevel=depth)

@@ -30,6 +30,7 @@ from traitlets.config import Config
 
 PROJECT = Path(__file__).resolve().parents[1]
 _RECORDED = ("numpy", "scipy", "pandas", "GPy", "ray", "scikit-learn", "statsmodels", "optuna", "hpbandster")
+logging.getLogger("papermill").setLevel(logging.CRITICAL)
 
 
 def parameters_for(notebook: Path, folder: Path, options: argparse.Namespace) -> dict[str, Any]:
@@ -98,7 +99,6 @@ def execute(
     notebook: Path, folder: Path, options: argparse.Namespace, bar: bool = False
 ) -> tuple[Path, dict[str, int] | str]:
     """The notebook, with what it used or why it failed."""
-    logging.getLogger("papermill").setLevel(logging.CRITICAL)
     executed = PROJECT / "build" / "executed" / folder.name / notebook.name
     executed.parent.mkdir(parents=True, exist_ok=True)
     try:
@@ -129,6 +129,7 @@ def outcomes(
     """Two at a time, with half the cores each, so that no core idles during a drawing. The report comes last."""
     job = partial(execute, folder=folder, options=options)
     paired = [path for path in notebooks if "report" not in path.stem]
+    paired.sort(key=lambda path: not nbformat.read(path, 4).metadata.get("paper_scale"))  # short ones fill the end
     if len(paired) < 2 or cores() < 2:
         paired = []
     else:  # an interrupt is left to this process, which then ends the pool

@@ -1,6 +1,6 @@
 """The vocabulary of the reproduction's notebooks: see docs/notebooks.md. It is not a promised interface."""
 
-from almab.paper.claims.scores import final, time_to
+from almab.paper.claims.scores import final, in_rounds, time_to
 from almab.paper.claims.statistics import (
     against,
     bootstrap,
@@ -47,6 +47,7 @@ __all__ = [
     "exact",
     "final",
     "hues",
+    "in_rounds",
     "legend_below",
     "lines",
     "mean",

@@ -13,6 +13,7 @@ from almab.paper.claims.verdicts import (
     CLOSE,
     DEPENDS,
     HOLDS,
+    NOT_ATTAINABLE,
     NOT_REPRODUCED,
     NOT_RUN,
     REPRODUCED,
@@ -50,22 +51,23 @@ def _groups(claims: pd.DataFrame) -> list[tuple[pd.Series, pd.DataFrame]]:
     return groups
 
 
+def _turning(claims: pd.DataFrame) -> str:
+    return ", ".join(dict.fromkeys(filter(None, ", ".join(claims["depends on"]).split(", "))))
+
+
 def finding(members: pd.DataFrame) -> str:
     if (members["verdict"] == NOT_RUN).any():
         return "Not run"
-    kinds = members["verdict"].map(
-        lambda each: "holds" if each in HOLDS else "depends" if each == DEPENDS else "fails"
-    )
-    choices = ", ".join(dict.fromkeys(", ".join(filter(None, members["depends on"])).split(", ")))
-    words = {
-        "holds": "**Holds**",
-        "depends": f"**Depends** on our choice ({choices})",
-        "fails": "**Not reproduced**",
-    }
-    if kinds.nunique() == 1:
-        return words[kinds.iloc[0]]
-    parts = {kind: ", ".join(members["label"][kinds == kind]) for kind in words if (kinds == kind).any()}
-    return ". ".join(f"{words[kind]} for {labels}" for kind, labels in parts.items())
+    holds = members["at our defaults"].isin(HOLDS) & (members["verdict"] != NOT_ATTAINABLE)
+    parts = []
+    for (missed, depends), rows in members.groupby([~holds, members["verdict"] == DEPENDS]):
+        turning = _turning(rows)
+        cases = f" for {', '.join(rows['label'])}" * (len(rows) < len(members))
+        proviso = (
+            f", unless we choose otherwise ({turning})" if missed else f", but depends on our choice ({turning})"
+        )
+        parts.append(("**Not reproduced**" if missed else "**Holds**") + cases + proviso * int(depends))
+    return ". ".join(parts)
 
 
 def _sureness(members: pd.DataFrame) -> str:
@@ -94,11 +96,15 @@ def headline_table(claims: pd.DataFrame, notebooks: str, brief: bool = False) ->
 
 
 def takeaways(claims: pd.DataFrame) -> str:
-    return "\n".join(
-        f"- {headline['if it holds' if members['verdict'].isin(HOLDS).all() else 'if not']}"
-        for headline, members in _groups(claims)
-        if not (members["verdict"] == NOT_RUN).any()
-    )
+    lines = []
+    for headline, members in _groups(claims):
+        if not (members["verdict"] == NOT_RUN).any():
+            advice = headline["if it holds" if members["at our defaults"].isin(HOLDS).all() else "if not"]
+            lines.append(
+                f"- {advice}"
+                + f" (Open choices that bear on this: {_turning(members)}.)" * bool(_turning(members))
+            )
+    return "\n".join(lines)
 
 
 def bandit_answer(folder: Path) -> str:
@@ -118,9 +124,10 @@ def bandit_answer(folder: Path) -> str:
     paying = over_none.query("side > 0")["Problem"].unique()
     where = f"**Sometimes.** Regions pay on: {'; '.join(paying)}." if len(paying) else "**Not on these problems.**"
     return (
-        f"{where} Against GP-UCB without regions, the paper's reward is {tally(over_none, _PUBLISHED)}. "
-        f"The best of ours, *{best}*, is {tally(over_none, best)}. Against random regions it is "
-        f"{tally(over_random, best)}."
+        f"{where}\n\n| Regions chosen by | Against no regions | Against random regions |\n| --- | --- | --- |\n"
+        f"| chance | {tally(over_none, 'Random regions')} | |\n"
+        f"| the paper's reward | {tally(over_none, _PUBLISHED)} | {tally(over_random, _PUBLISHED)} |\n"
+        f"| the best of ours: {best} | {tally(over_none, best)} | {tally(over_random, best)} |"
     )
 
 

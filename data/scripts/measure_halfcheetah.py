@@ -58,7 +58,7 @@ class Learner:
         self.sums, self.steps = np.zeros((2, OBSERVATIONS)), 0
 
     def rollout(self, layers: list[np.ndarray], horizon: int) -> tuple[np.ndarray, np.ndarray]:
-        """The environment's own observation and reward, without its bookkeeping, which doubles a step's time."""
+        """The environment's own observation and reward, without its bookkeeping, which adds half to a step."""
         self.env.reset()
         model, data = self.env.model, self.env.data
         states, actions = np.empty((horizon + 1, OBSERVATIONS + 1)), np.empty((horizon, ACTIONS))
@@ -111,8 +111,8 @@ def measure(setting: dict[str, Any]) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("output", type=Path)
-    parser.add_argument("--settings", type=int, default=256, help="a power of two")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--settings", type=int, default=128, help="a power of two")
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
     done = pd.read_csv(options.output, index_col=["setting", "seed"]).index if options.output.exists() else []

@@ -138,6 +138,12 @@ def test_the_examples_in_the_docs_run(page, tmp_path):
     assert np.isfinite(float(result.stdout.split()[-1]))
 
 
+def test_the_example_of_a_method_of_your_own_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("ALMAB_OUTPUT", str(tmp_path))
+    exec(re.findall(r"```python\n(.*?)```", (PROJECT / "docs/notebooks.md").read_text(), re.DOTALL)[0], {})
+    assert re.search(r"Mine +0\.\d+ \[.*\nRandom +0\.\d+ \[", capsys.readouterr().out)
+
+
 def test_links_in_the_docs_lead_somewhere():
     for page in [PROJECT / "README.md", *PROJECT.glob("*/*.md")]:
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):

@@ -100,6 +100,7 @@ def test_a_target_that_most_runs_miss_gives_no_speed_up():
     table = speed_ups(pd.DataFrame({1: [8.0, 8, 8], 2: [4, 4, np.inf], 4: [2, np.inf, np.inf]}))
     assert table.at[2, "efficiency"].value == 1
     assert np.isnan(table.at[4, "efficiency"].value)
+    assert np.isnan(speed_ups(pd.DataFrame({1: [np.inf] * 3, 2: [4.0] * 3})).at[2, "speed-up"].value)
 
 
 @pytest.mark.parametrize(

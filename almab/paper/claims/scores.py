@@ -7,6 +7,7 @@ import pandas as pd
 
 from almab._policy.acquisition import first_best
 from almab._surrogate.posterior import Belief, Posterior
+from almab.paper.methods import batched_fit
 from almab.paper.methods.engine import Runs, blocks
 from almab.paper.problems.definitions import Case, Setup, rows_for
 
@@ -21,7 +22,13 @@ def scored(case: Case, runs: Runs, first: int = 0, cost: np.ndarray | None = Non
     order = np.argsort(runs.finished, axis=1, kind="stable")
     chosen, values, time = (np.take_along_axis(x, order, 1) for x in (runs.chosen, runs.values, runs.finished))
     truth, field = case.true_values(chosen, first), rows_for(case.truth, range(first, first + len(chosen)))
-    scores = {"time": time, "candidate": chosen, "reading": case.sign * values, "value": case.sign * truth}
+    scores = {
+        "sent": order + 1,
+        "time": time,
+        "candidate": chosen,
+        "reading": case.sign * values,
+        "value": case.sign * truth,
+    }
     if case.goal == "map":
         return scores | _mapped(case.setup, chosen, values, field)
     optimum = case.optimum
@@ -88,9 +95,25 @@ def time_to(runs: pd.DataFrame, column: str, target: float, by: str | Sequence[s
     return _side_by_side(runs[runs["last"]].assign(time=earliest), "time", by)
 
 
+def in_rounds(runs: pd.DataFrame) -> pd.DataFrame:
+    """With `time` counted in rounds of K results each, after those given at the start."""
+    made = runs["time"].gt(0).groupby(runs["last"].shift(fill_value=True).cumsum().to_numpy()).cumsum()
+    return runs.assign(time=np.ceil(made.to_numpy() / runs["workers"].to_numpy()))
+
+
 def _side_by_side(rows: pd.DataFrame, column: str, by: str | Sequence[str]) -> pd.DataFrame:
     keys = [by] if isinstance(by, str) else list(by)
     if rows.duplicated([*keys, "replicate"]).any():
         raise ValueError(f"Several runs share a replicate and {', '.join(keys)}. Select some, or add to `by`.")
     groups = rows.set_index("replicate").groupby(by if isinstance(by, str) else keys, sort=False, observed=True)
     return pd.DataFrame({key: group[column] for key, group in groups}).rename_axis(columns=by)
+
+
+def regret_by_model(case: Case, runs: pd.DataFrame) -> np.ndarray:
+    """Of the point tried with the best posterior mean, under a GP fitted to each of one method's `runs`."""
+    chosen, values = (runs[key].to_numpy().reshape(runs["last"].sum(), -1) for key in ("candidate", "reading"))
+    points, values = case.setup.features[chosen], case.sign * values
+    posterior = Posterior(batched_fit.fit(points, values, None)[0], points)
+    posterior.observe(values, None)
+    favourite = np.take_along_axis(chosen, first_best(posterior.mean_at(points))[:, None], 1)
+    return case.truth.max() - case.true_values(favourite)[:, 0]

@@ -152,6 +152,7 @@ def weakest(estimates: Iterable[Estimate]) -> Estimate:
 def speed_ups(times: pd.DataFrame, typical: Callable[[Any], Estimate] = median) -> pd.DataFrame:
     """From a column of times for each K, one among them. Where most runs never finish, there is no speed-up."""
     average = np.median if typical is median else np.mean
-    gains = times.apply(lambda each: ratio(times[1], each, average) if average(each) < math.inf else UNKNOWN)
+    finish = times.apply(average) < math.inf
+    gains = times.apply(lambda each: ratio(times[1], each, average) if finish[[1, each.name]].all() else UNKNOWN)
     table = pd.DataFrame({"time": times.apply(typical), "speed-up": gains})
     return table.assign(efficiency=[gain.times(1 / count) for count, gain in gains.items()])

@@ -121,14 +121,15 @@ def judge(measurements: Measurements) -> pd.DataFrame:
     rows = []
     for id, claim in paper_claims().iterrows():
         readings = measurements.get(id, {})
+        ours = readings.get("", UNKNOWN)
         (found, turning), each = decide(claim, readings), by_reading(claim, readings)
-        shown = [name for name in each if name in turning or name.startswith((OURS, IF))]
-        notes = [f"{name}: {readings[name]} ({each[name]})" for name in shown]
-        notes += [f"{NEAREST}: {readings[NEAREST]}"] if found == NOT_ATTAINABLE else []
         missed = found == NOT_ATTAINABLE or each.get("") == NOT_REPRODUCED
+        tested = [name for name in each if name.startswith(IF) and missed and str(readings[name]) != str(ours)]
+        shown = [*(name for name in each if name.startswith(OURS)), *turning, *tested]
+        notes = [f"{name}: {str(readings[name]) or 'none'} ({each[name]})" for name in shown]
+        notes += [f"{NEAREST}: {readings[NEAREST]}"] if found == NOT_ATTAINABLE else []
         turned = ", ".join(dict.fromkeys(name.split(": ")[0] for name in turning))
         unexplained = f"It holds with {turning[0]}." if turning else "No cause is known."
-        ours = readings.get("", UNKNOWN)
         rows.append(
             {"id": id, **claim, "ours": ours, "R": ours.replicates, "verdict": found, "depends on": turned}
             | {"at our defaults": each.get("", NOT_RUN), "other readings": "; ".join(notes)}

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from almab.paper.figures.style import UCB, hues, lines
+from almab.paper.figures.style import UCB, colour, hues, lines
 from almab.paper.problems import cases, surfaces
 
 
@@ -21,7 +21,7 @@ def draw_progress(axes: Any, runs: pd.DataFrame, column: str, label: str) -> Non
 
 
 def draw_rounds(axes: Any, runs: pd.DataFrame, column: str, label: str) -> None:
-    """The same against rounds, for each number of workers, from runs with equal durations."""
+    """The same against rounds, for each number of workers, from runs `in_rounds`."""
     import seaborn as sns
 
     ends = runs.drop_duplicates(["workers", "replicate", "time"], keep="last")
@@ -31,6 +31,25 @@ def draw_rounds(axes: Any, runs: pd.DataFrame, column: str, label: str) -> None:
     axes.set(xlabel="Rounds after the start", ylabel=label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(title=f"K, for {UCB}", frameon=False, ncols=2, loc="upper right")
+
+
+def draw_rounds_apart(axes: Any, runs: pd.DataFrame, column: str, label: str) -> None:
+    """Likewise with a strip for each number of workers, for curves that would lie on each other."""
+    ends = runs.query("time > 0").drop_duplicates(["workers", "replicate", "time"], keep="last")
+    quartiles = ends.groupby(["workers", "time"])[column].quantile([0.25, 0.5, 0.75]).unstack()
+    counts, top = ends["workers"].unique(), 1.25 * quartiles.query("time > 1").max(axis=None)
+    for place, count in enumerate(counts):
+        strip = axes.inset_axes((0, 1 - (place + 1) / len(counts), 1, 0.82 / len(counts)))
+        low, middle, high = quartiles.loc[count].T.to_numpy()
+        strip.plot(quartiles.loc[count].index, middle, "o-", color=colour(count), markersize=3)
+        strip.fill_between(quartiles.loc[count].index, low, high, color=colour(count), alpha=0.25, linewidth=0)
+        strip.annotate(f"K = {count}", (1, 1), xycoords="axes fraction", ha="right", va="center")
+        strip.set(ylim=(-0.1 * top, top or 1))
+        strip.tick_params(labelbottom=place == len(counts) - 1)
+        strip.spines[["top", "right"]].set_visible(False)
+    axes.set(xticks=[], yticks=[], frame_on=False)
+    axes.set_xlabel("Rounds after the start", labelpad=20)
+    axes.set_ylabel(label, labelpad=42)
 
 
 def draw_doses(axes: Any) -> None:

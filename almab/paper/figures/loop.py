@@ -20,7 +20,7 @@ def draw_belief(axes: Any, mean: np.ndarray, variance: np.ndarray, results: list
     axes.plot(DOSES[list(tried)], readings, "ko", markersize=4, label="Result")
     if len(pending):
         axes.plot(DOSES[pending], mean[pending], "o", mfc="white", mec="black", label="Pending, believed")
-    axes.set(xlabel="Dose", ylabel="Net benefit", ylim=(-0.6, 2))
+    axes.set(xlabel="Dose", ylabel="Net benefit", ylim=(-0.4, 1.8))
 
 
 def draw_choice(axes: Any, position: int, height: float) -> None:
@@ -33,12 +33,12 @@ def draw_indices(axes: Any, mean_rewards: np.ndarray, indices: np.ndarray) -> No
     bonus = axes.bar(regions, np.where(finite, indices - mean_rewards, 0), bottom=mean_rewards, color="0.8")
     axes.bar_label(bonus, np.where(finite, "", "∞"))
     bonus.set_label("Bonus for few pulls")
-    axes.set(xlabel="Region", ylabel="UCB-1 index", xticks=regions, ylim=(0, 3))
+    axes.set(xlabel="Region", ylabel="UCB-1 index", xticks=regions, ylim=(0, 2.4))
 
 
 def step_figure(steps: list[dict[str, Any]], number: int, labels: np.ndarray) -> Figure:
     """The state when evaluation `number` was chosen. Each step is what the notebook's loop noted."""
-    figure, (belief, bandit, timeline) = canvas(1, 3, (11.5, 3.5), width_ratios=(2.2, 1, 1.6))
+    figure, (belief, bandit, timeline) = canvas(1, 3, (12.4, 3.6), width_ratios=(2.2, 1, 1.6))
     step = steps[number - 1]
     region = DOSES[labels == labels[step["position"]]]
     belief.axvspan(region[0] - 0.125, region[-1] + 0.125, color="0.93", label="Chosen region")

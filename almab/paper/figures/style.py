@@ -24,8 +24,8 @@ _LOOKS: dict[tuple[str, ...], tuple[str, tuple[float, ...]]] = {
     ("D-optimal", "BOHB", "BayBE", "MLP"): (_GREEN, _DASHED),
     ("Sequential BO", "Pure BO", "Greedy Max-Variance", "No regions", "Sync"): (_PINK, (2, 3)),
     (TPE,): (_RED, _DASHED),
-    ("Optuna (GP)", "No AL", "RF"): (_WINE, _MIXED),
-    ("BoTorch (qLogNEI)", "BoTorch", "No MAB", "BOHB, capped"): (_OLIVE, _DASHED),
+    ("Optuna (GP)", "No AL", "RF", "BOHB, capped"): (_WINE, _MIXED),
+    ("BoTorch (qLogNEI)", "BoTorch", "No MAB"): (_OLIVE, _DASHED),
 }
 
 

@@ -45,7 +45,6 @@ def almab_dc(acquisition: str = "ucb", *, shrink: float = 0.5, **options: Any) -
     reward, optimism: another reward for the bandit (see `rewards.py`), and a weight on its exploration term.
     """
     own = {name: options.pop(name) for name in AlmabDc.__annotations__ if name in options}
-    own.setdefault("shortlist", 48 if acquisition == "thompson" else 96)  # a joint draw is cubic in them
     method = AlmabDc(Paper(acquisition, shrink=shrink, **options), **own)
     number("penalty", method.penalty, least=0)
     one_of("reward", method.reward, REWARDS)

@@ -48,7 +48,7 @@ class Case:
         return -1.0 if self.goal == "minimize" else 1.0
 
     def assuming(self, **changes: Any) -> Self:
-        """With another prior `mean`, or rule on `repeats`."""
+        """With another prior `mean`, rule on `repeats`, or `features` for the GP."""
         return replace(self, setup=replace(self.setup, **changes))
 
     def true_values(self, chosen: np.ndarray, first: int = 0) -> np.ndarray:

@@ -43,7 +43,6 @@ class Benchmark(Case):
     checkpoints: dict[float, tuple[np.ndarray, float]]  # fidelity -> values, and the sd of their noise
     rows: int
     r_squared: float | None  # of the emulator, cross-validated
-    added_noise: float = 0.0
 
     def facts(self) -> pd.Series:
         spread = self.noise_sd if self.readings is None else np.sqrt(self.readings.var(1, ddof=1).mean())
@@ -60,10 +59,10 @@ class Benchmark(Case):
     def task(self, budget: int, workers: int) -> Task:
         return Task(self.space, budget, workers, (), (*sorted(self.checkpoints), 1.0), self.setup.features)
 
-    def noisier(self, share: float) -> "Benchmark":
-        """With more noise: `share` of the response's standard deviation over the whole space."""
-        added = round(share * float(self.truth.std()), 12)
-        return replace(self, noise_sd=math.hypot(self.noise_sd, added), added_noise=added)
+    def with_noise(self, share: float) -> "Benchmark":
+        """`share` of the response's sd over the space replaces an emulator's noise. Measured repeats stay."""
+        sd = round(share * float(self.truth.std()), 12)
+        return replace(self, noise_sd=sd, checkpoints={at: (v, sd) for at, (v, _) in self.checkpoints.items()})
 
     def nearest(self, params: Params) -> int:
         if ROW in params:
@@ -80,7 +79,7 @@ class Benchmark(Case):
         index = self.nearest(params)
         if fidelity < 1:
             values, sd = self.checkpoints[fidelity]
-            value = values[index] + math.hypot(sd, self.added_noise) * noise
+            value = values[index] + sd * noise
         else:
             value = self.reading(np.array([[index]]), np.array([[noise]])).item()
         return value, fidelity * (duration if self.durations is None else self.durations[index])

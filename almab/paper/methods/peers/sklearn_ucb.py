@@ -130,7 +130,8 @@ class SklearnUcb:
             warnings.catch_warnings(action="ignore"),
             sklearn.config_context(assume_finite=True, skip_parameter_validation=True),
         ):
-            refit = not self._fitted_to or refit_is_due(len(self._done), self._fitted_to, self._task.workers)
+            due = refit_is_due(len(self._done), self._fitted_to, self._task.workers)
+            refit = due or not self._fitted_to
             self._fitted_to = len(self._done) if refit else self._fitted_to
             x = self._features[self._chosen][usable]
             mean, sd = self._fit(x, (y[usable] - centre) / scale, self._memory, refit)(self._features[fresh])
