@@ -86,10 +86,8 @@ class Notebook:
         rows = max(len(problem.truth), len(problem.given))
         parts = []
         for (name, method), each in itertools.product(methods.items(), dict.fromkeys(np.ravel(workers).tolist())):
-            slow, plan = (
-                isinstance(method, Peer | Live),
-                Plan(budget, whole("workers", each, least=1), synchronous),
-            )
+            plan = Plan(budget, whole("workers", each, least=1), synchronous)
+            slow = isinstance(method, Peer | Live)
             count = (peer_replicates or self.peer_replicates) if slow else (replicates or self.replicates)
             if 1 < rows < count:
                 raise ValueError(f"The problem has rows for {rows} replicates, not for {count}.")

@@ -56,18 +56,17 @@ def _turning(claims: pd.DataFrame) -> str:
 
 
 def finding(members: pd.DataFrame) -> str:
+    """At our defaults, and then the open choices that turn any case."""
     if (members["verdict"] == NOT_RUN).any():
         return "Not run"
     holds = members["at our defaults"].isin(HOLDS) & (members["verdict"] != NOT_ATTAINABLE)
-    parts = []
-    for (missed, depends), rows in members.groupby([~holds, members["verdict"] == DEPENDS]):
-        turning = _turning(rows)
-        cases = f" for {', '.join(rows['label'])}" * (len(rows) < len(members))
-        proviso = (
-            f", unless we choose otherwise ({turning})" if missed else f", but depends on our choice ({turning})"
-        )
-        parts.append(("**Not reproduced**" if missed else "**Holds**") + cases + proviso * int(depends))
-    return ". ".join(parts)
+    mostly = holds.mean() >= 0.5
+    exceptions = ", ".join(members["label"][holds != mostly])
+    found = ("**Holds**" if mostly else "**Not reproduced**") + f", except for {exceptions}" * bool(exceptions)
+    turned = [
+        f"{row['label']} ({row['depends on']})" for _, row in members.iterrows() if row["verdict"] == DEPENDS
+    ]
+    return found + f". Depends on an unstated choice: {', '.join(turned)}" * bool(turned)
 
 
 def _sureness(members: pd.DataFrame) -> str:
@@ -100,10 +99,8 @@ def takeaways(claims: pd.DataFrame) -> str:
     for headline, members in _groups(claims):
         if not (members["verdict"] == NOT_RUN).any():
             advice = headline["if it holds" if members["at our defaults"].isin(HOLDS).all() else "if not"]
-            lines.append(
-                f"- {advice}"
-                + f" (Open choices that bear on this: {_turning(members)}.)" * bool(_turning(members))
-            )
+            turning = _turning(members)
+            lines.append(f"- {advice} (Open choices that bear on this: {turning}.)" if turning else f"- {advice}")
     return "\n".join(lines)
 
 

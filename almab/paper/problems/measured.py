@@ -26,6 +26,7 @@ from almab.paper.problems.learning_curves import as_trials
 
 _EMULATED_POINTS = 40_000
 _MOST_LEVELS = 64
+_FEWEST_REPEATS = 10  # to estimate the noise from
 # file, goal, and the paper's budget
 CASES = {
     "C1": ("nasbench201.csv.gz", "maximize", 60),
@@ -117,6 +118,8 @@ def benchmark(table: str | Path | pd.DataFrame, goal: str = "maximize") -> Bench
         readings, noise["value"] = sign * _repeats(table["value"].to_numpy(), groups.ngroup().to_numpy()), 0
     else:
         filled = {name: forest.predict(features).round(9) for name, forest in forests.items()}
+        if len(table) - len(means) < _FEWEST_REPEATS:
+            noise[:] = np.nan
         for name in {"value", *noise.index[noise.isna()]}:
             unexplained = _unexplained(measured, means[name].to_numpy())
             noise[name] = math.sqrt(unexplained) if np.isnan(noise[name]) else noise[name]

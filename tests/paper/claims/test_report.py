@@ -150,7 +150,7 @@ def test_the_takeaways_turn_with_the_results(judged):
     assert "Never wait for a batch" in report.takeaways(judged)
     measurements["sync.P2.sooner"] = {"": Estimate(0.4, 0.38, 0.42, 2000, 1e-9)}
     assert "Never wait for a batch" not in report.takeaways(judge(measurements))
-    assert "**Holds** for P1, P3. **Not reproduced** for P2" in report.headline_table(judge(measurements), "")
+    assert "saves time | **Holds**, except for P2 |" in report.headline_table(judge(measurements), "")
 
 
 def test_a_report_on_nothing_says_not_run(tmp_path):

@@ -66,6 +66,11 @@ def test_a_sparse_table_is_emulated(emulated):
     )
 
 
+def test_one_repeat_does_not_set_the_noise(emulated):
+    table = pd.read_csv(emulated)
+    assert load_benchmark(pd.concat([table, table.head(1)])).noise_sd == load_benchmark(table).noise_sd > 0
+
+
 def test_the_shipped_tables_have_their_known_optima():
     assert load_benchmark(data_file("nasbench201.csv.gz"), "maximize").readings.max() == pytest.approx(
         0.917, abs=5e-4
