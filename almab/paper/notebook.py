@@ -40,6 +40,7 @@ class Notebook:
     """`name` is the notebook's file name without its ending. `spread` is the log-sd of durations.
 
     `peer_replicates` is for the methods that run one replicate at a time: Optuna, BOHB and a live study.
+    With 0 they are left out.
     """
 
     def __init__(
@@ -98,7 +99,7 @@ class Notebook:
                 labels |= {"workers": plan.workers, "replicate": replicate, "evaluation": step + 1}
                 columns = {key: column.ravel() for key, column in scores.items() if key != "cost"}
                 parts.append(pd.DataFrame(labels | {"last": step == budget - 1} | columns))
-        return pd.concat(parts, ignore_index=True)
+        return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 
     def ray(self) -> Any:
         """The `ray` module, started on loopback or joined to `ray_address`. `verdicts` stops it."""

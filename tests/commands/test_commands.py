@@ -23,7 +23,7 @@ from almab.paper.methods.engine import Plan, simulate
 from almab.paper.jobs import Jobs
 from almab.paper.problems.streams import Streams
 
-job = partial(simulate, cases.polymer(noise_sd=float(sys.argv[1])), almab_dc(), Plan(8), Streams())
+job = partial(simulate, cases.dose_finding(noise_sd=float(sys.argv[1])), almab_dc(), Plan(8), Streams())
 Jobs(Path("cache")).map(job, [range(2), range(2, 4)])
 """
 

@@ -65,6 +65,12 @@ def test_a_readers_method_runs_on_any_problem_and_is_never_served_from_the_cache
     assert final(mixed, "visited").count().to_dict() == {"Mine": 30, "UCB": 30, "TPE": 2}
 
 
+def test_slow_methods_can_be_left_out(tmp_path):
+    lab, case = Notebook("test", 3, output=tmp_path, peer_replicates=0), problem(LINE, LINE)
+    runs = pd.concat(lab.replicate(case, each, 5) for each in ({"UCB": almab_dc()}, {"auto": almab.paper.Live()}))
+    assert final(runs, "visited").count().to_dict() == {"UCB": 3}
+
+
 def test_a_function_from_a_notebook_has_no_fingerprint():
     cell = {"__name__": "__main__"}
     exec("def mine(setup, plan, rng): pass", cell)
