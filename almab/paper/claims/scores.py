@@ -14,14 +14,15 @@ from almab.paper.problems.definitions import Case, Setup, rows_for
 Scores = dict[str, np.ndarray]  # each (R, n)
 
 
-def scored(case: Case, runs: Runs, first: int = 0, cost: np.ndarray | None = None) -> Scores:
-    """The columns of `Notebook.replicate`. `first` is the replicate in the first row.
+def scored(case: Case, runs: Runs, cost: np.ndarray | None = None, favourite: np.ndarray | None = None) -> Scores:
+    """The columns of `Notebook.replicate`.
 
     `cost` is each evaluation's share of a full one. A reading that cost more outranks any that cost less.
+    `favourite` is the candidate that each run recommends; by default the best under the case's fixed GP.
     """
     order = np.argsort(runs.finished, axis=1, kind="stable")
     chosen, values, time = (np.take_along_axis(x, order, 1) for x in (runs.chosen, runs.values, runs.finished))
-    truth, field = case.true_values(chosen, first), rows_for(case.truth, range(first, first + len(chosen)))
+    truth, field = case.true_values(chosen), rows_for(case.truth, range(len(chosen)))
     scores = {
         "sent": order + 1,
         "time": time,
@@ -40,13 +41,14 @@ def scored(case: Case, runs: Runs, first: int = 0, cost: np.ndarray | None = Non
     scores |= {"best": case.sign * best, "observed": optimum - best, "cost": spent.cumsum(1)}
     scores["visited"] = optimum - np.maximum.accumulate(truth, axis=1)
     scores["cumulative"] = np.cumsum(spent * (optimum - truth), axis=1)
-    if case.setup.prior is not None:
+    if favourite is None and case.setup.prior is not None:
         favourite = np.concatenate([first_best(belief.mean) for belief in _beliefs(case.setup, chosen, values)])
-        scores["recommended"] = at_the_end(optimum - case.true_values(favourite[:, None], first), chosen)
+    if favourite is not None:
+        scores["recommended"] = _at_the_end(optimum - case.true_values(favourite[:, None]), chosen)
     return scores
 
 
-def at_the_end(finals: np.ndarray, like: np.ndarray) -> np.ndarray:
+def _at_the_end(finals: np.ndarray, like: np.ndarray) -> np.ndarray:
     column = np.full(like.shape, np.nan)
     column[:, -1] = finals.ravel()
     return column
@@ -78,8 +80,8 @@ def _mapped(setup: Setup, chosen: np.ndarray, values: np.ndarray, field: np.ndar
     left = np.maximum(unseen.sum(1), 1)
     return {  # rounded, so that mirror-image designs tie exactly
         "ipv": (setup.prior.variance - np.cumsum(removed, axis=1) / means.shape[1]).round(10),
-        "rmse": at_the_end(np.sqrt(((means - field) ** 2).sum(1, where=unseen) / left), chosen),
-        "apv": at_the_end(variances.sum(1, where=unseen) / left, chosen),
+        "rmse": _at_the_end(np.sqrt(((means - field) ** 2).sum(1, where=unseen) / left), chosen),
+        "apv": _at_the_end(variances.sum(1, where=unseen) / left, chosen),
     }
 
 

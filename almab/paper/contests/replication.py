@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from almab.paper.claims.scores import Scores, at_the_end, scored
+from almab.paper.claims.scores import Scores, scored
 from almab.paper.jobs import Jobs
 from almab.paper.methods.engine import Method, Plan, Runs, blocks, simulate
 from almab.paper.methods.live import Live
@@ -73,12 +73,7 @@ def played(
     if isinstance(method, Live):
         done = jobs.map(partial(method.block, case, plan, streams), blocks(count, 20))
         runs, favourites = zip(*(pair for block in done for pair in block), strict=True)
-        scores = scored(case, Runs.joined(list(runs)))
-        if case.goal != "map":  # it recommends by its own model
-            optimum = scores["observed"][:, -1:] + case.sign * scores["best"][:, -1:]
-            regret = optimum - case.true_values(np.array(favourites)[:, None])
-            scores["recommended"] = at_the_end(regret, scores["time"])
-        return scores
+        return scored(case, Runs.joined(list(runs)), favourite=np.array(favourites))
     if not callable(method) or len(inspect.signature(method).parameters) != 3:
         raise ValueError(
             "A method of your own needs @rule above it, and takes (candidates, tried, readings, rng)."
