@@ -1,4 +1,4 @@
-"""The vocabulary of the reproduction's notebooks: see docs/notebooks.md. It is not a promised interface."""
+"""The words of the notebooks: see docs/notebooks.md. The names in `__all__` keep working in later releases."""
 
 from almab.paper.claims.scores import final, in_rounds, time_to
 from almab.paper.claims.statistics import (

@@ -3,6 +3,7 @@
 import inspect
 import json
 import operator
+import re
 import shutil
 import subprocess
 import sys
@@ -14,18 +15,32 @@ import pandas as pd
 import pytest
 
 import almab
+import almab.paper
 
 PROJECT = Path(__file__).parents[2]
-RELEASES = [json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))]
+RELEASES = {
+    path.stem: json.loads(path.read_text("utf-8")) for path in sorted(Path(__file__).parent.glob("*.json"))
+}
 
 
 def promised(part):
-    return [pytest.param(*pair, id=pair[0]) for release in RELEASES for pair in release[part].items()]
+    return [
+        pytest.param(name, content, id=f"{commit}-{name}")
+        for commit, release in RELEASES.items()
+        for name, content in release.get(part, {}).items()
+    ]
 
 
 def described(parameter):
     default = [] if parameter.default is parameter.empty else ["=", repr(parameter.default)]
-    return " ".join([parameter.kind.name.lower(), parameter.name, *default])
+    text = " ".join([parameter.kind.name.lower(), parameter.name, *default])
+    return re.sub(r" at 0x\w+>", ">", text)  # a function's address changes from run to run
+
+
+def test_every_released_name_still_exists():
+    for release in RELEASES.values():
+        for name in release.get("names", ()):
+            assert operator.attrgetter(name)(almab) is not None
 
 
 @pytest.mark.parametrize(("name", "released"), promised("calls"))
@@ -53,6 +68,36 @@ def test_copies_of_the_notebooks_for_users_still_run(notebook, cells, tmp_path, 
     assert 75 < float(result.stdout.split()[-1]) < 95  # both examples peak in the eighties
 
 
+@pytest.mark.parametrize(("source", "blocks"), promised("manual_code") + promised("notebook_code"))
+def test_code_copied_from_a_released_manual_or_notebook_still_runs(source, blocks, tmp_path, monkeypatch):
+    monkeypatch.setenv("ALMAB_OUTPUT", str(tmp_path))
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    shutil.copytree(PROJECT / "data/examples", tmp_path, dirs_exist_ok=True)
+    code = "\n".join(["display = print", *blocks])
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+
+
+def test_the_table_of_replicates_keeps_its_columns(tmp_path):
+    x = np.linspace(0, 1, 12)
+    gp = almab.GP("rbf", 0.2, 1.0, 0.1)
+    methods = {almab.paper.UCB: almab.paper.almab_dc("ucb", shrink=0.5, penalty=0)}
+    lab = almab.paper.Notebook("mine", replicates=3, output=str(tmp_path))
+    shared = "method workers replicate evaluation sent time last candidate reading value"
+    columns = {"maximize": "best observed visited cumulative recommended", "map": "ipv rmse apv"}
+    for goal, own in columns.items():
+        wave = almab.paper.problem(x, np.sin(5 * x), 0.1, gp=gp, given=[0], goal=goal).assuming(
+            mean=0, repeats=True
+        )
+        runs = lab.replicate(wave, methods, budget=5, workers=2, synchronous=True, replicates=2, spread=0.3)
+        assert set(f"{shared} {own}".split()) <= set(runs)
+
+
+def test_a_benchmark_keeps_its_methods():
+    table = pd.DataFrame([{"a": a, "b": b, "value": a - b} for a in range(4) for b in range(4)])
+    assert almab.paper.benchmark(table, "maximize").with_noise(0.1).facts() is not None
+
+
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -62,6 +107,7 @@ def test_copies_of_the_notebooks_for_users_still_run(notebook, cells, tmp_path, 
         "--address 127.0.0.1:6379",
         "--test 14",
         "--lab",
+        "--bench",
         "--book",
         "--peers",
         "--refresh 14",
