@@ -3,14 +3,14 @@
 from almab._bench.start import bench
 from almab._errors import Notice
 from almab._policy.algorithm1 import Paper
+from almab._replay.replay import replay
 from almab._sheets.round_trip import next_runs
 from almab._sheets.table import read_table
 from almab._sheets.template import write_template
 from almab._space.factors import Choice, Integer, Levels, Real
 from almab._space.responses import Bound, Response
+from almab._study.study import Study
 from almab._surrogate.options import GP
-from almab._views.replay import replay
-from almab._views.study import Study
 
 __all__ = [
     "GP",

@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from almab._sheets.account import Account, Place
 from almab._sheets.book import Book
 from almab._sheets.campaign import Campaign, Options, design_of
 from almab._sheets.cells import Percent, as_text, bare, cleaned, is_percent, readings
 from almab._sheets.columns import WHY
 from almab._sheets.factor_sheet import HEADERS
+from almab._sheets.read_report import Place, ReadReport
 from almab._sheets.round_trip import later_names, planned, suffix_for
 from almab._sheets.table import Sheet, matches
 from almab._sheets.template import template_bytes
@@ -71,7 +71,7 @@ class Desk:
     def read(self) -> None:
         """`campaign` is there if the table of results was found, and `ready` if no cell is bad."""
         self._books, self._words = dict[str, Book](), list[str]()
-        self.account, self.ready = Account(dict.fromkeys(self.papers.remarks, True)), False
+        self.account, self.ready = ReadReport(dict.fromkeys(self.papers.remarks, True)), False
         self.campaign: Campaign | None = None
         if self.papers.files:
             with self.account.collecting():
@@ -82,7 +82,7 @@ class Desk:
 
     def _campaign(self) -> Campaign:
         """The newest file that has factors, and the newest that has their results."""
-        names, unread = list(reversed(self.papers.files)), Account()
+        names, unread = list(reversed(self.papers.files)), ReadReport()
         source = None
         for name in names:
             with unread.collecting():

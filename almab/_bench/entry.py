@@ -7,7 +7,7 @@ import ipywidgets as widgets
 
 from almab._bench import markup
 from almab._bench.desk import Desk
-from almab._sheets.account import Place
+from almab._sheets.read_report import Place
 
 _MOST_ROWS = 100
 _CELL = {"width": "150px", "min_width": "80px"}

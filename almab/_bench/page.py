@@ -12,9 +12,9 @@ from almab._bench import markup
 from almab._bench.desk import Desk
 from almab._bench.entry import Entry
 from almab._errors import Notice
-from almab._sheets.account import Place
 from almab._sheets.campaign import Campaign
 from almab._sheets.factor_sheet import as_rule
+from almab._sheets.read_report import Place
 from almab._sheets.template import template_bytes
 from almab._space.factors import Choice
 from almab._views.mixtures import mixture_parts

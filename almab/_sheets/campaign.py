@@ -13,11 +13,11 @@ import pandas as pd
 
 from almab._errors import Exhausted, Notice
 from almab._policy.algorithm1 import Paper
-from almab._sheets.account import Account
 from almab._sheets.book import Book
 from almab._sheets.columns import WHY, Columns
 from almab._sheets.design import Design, aim_in_words, read_design
 from almab._sheets.factor_sheet import Factors
+from almab._sheets.read_report import ReadReport
 from almab._sheets.results import Results, Run
 from almab._sheets.review import review
 from almab._sheets.table import Sheet, matches
@@ -25,8 +25,8 @@ from almab._sheets.widening import widened
 from almab._space.factors import Factor, Real
 from almab._space.responses import Goal, checked_responses
 from almab._space.space import Params, Rule, Space
+from almab._study.study import Study
 from almab._views.reasons import completed
-from almab._views.study import Study
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Options:
 
 
 def design_of(
-    factors: Book | Mapping[str, Factor] | pd.DataFrame, account: Account, beside: Callable[[str], Book]
+    factors: Book | Mapping[str, Factor] | pd.DataFrame, account: ReadReport, beside: Callable[[str], Book]
 ) -> Design:
     if isinstance(factors, Book):
         return read_design(factors, account, beside)
@@ -63,7 +63,7 @@ class Campaign:
 
     study: Study
 
-    def __init__(self, design: Design, book: Book, options: Options, account: Account) -> None:
+    def __init__(self, design: Design, book: Book, options: Options, account: ReadReport) -> None:
         self.design, self.options, self.account = design, options, account
         if not isinstance(options.meanings, Mapping | None):
             raise ValueError(f'meanings must be a dict such as {{"n.d.": "<0.1"}}, not {options.meanings!r}.')

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from almab._sheets.account import Account
 from almab._sheets.book import Book
 from almab._sheets.cells import is_missing, is_percent, key, side_and_rest
 from almab._sheets.factor_sheet import HEADERS, Factors, as_rule, described, option_for, read_factors
+from almab._sheets.read_report import ReadReport
 from almab._sheets.table import Sheet, matches
 from almab._space.constraints import Constraints
 from almab._space.factors import Choice
@@ -41,7 +41,7 @@ class Design:
         return [str(option) for choice in choices for option in choice.options]
 
 
-def read_design(book: Book, account: Account, beside: Callable[[str], Book]) -> Design:
+def read_design(book: Book, account: ReadReport, beside: Callable[[str], Book]) -> Design:
     """`beside` opens a file that the sheet names."""
     named = [grid.title for grid in book.filled if key(grid.title) == "factors"]
     expected = [spelling for spellings in HEADERS.values() for spelling in spellings]
@@ -127,7 +127,7 @@ def aim_in_words(responses: Mapping[str, Response]) -> str:
 
 
 def _descriptors(
-    book: Book, account: Account, beside: Callable[[str], Book], used: set[str], factor: str, named: str
+    book: Book, account: ReadReport, beside: Callable[[str], Book], used: set[str], factor: str, named: str
 ) -> pd.DataFrame | None:
     """From a sheet or a file, whose first column holds the options."""
     if not named:

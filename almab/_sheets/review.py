@@ -4,9 +4,9 @@ import re
 from functools import partial
 from itertools import takewhile
 
-from almab._sheets.account import counted
 from almab._sheets.cells import is_number, key
 from almab._sheets.columns import WHY
+from almab._sheets.read_report import counted
 from almab._sheets.results import Results
 from almab._sheets.writing import is_taken
 from almab._space.responses import Bound

@@ -13,15 +13,15 @@ import pandas as pd
 from almab._checks import whole
 from almab._errors import notify
 from almab._policy.algorithm1 import Paper
-from almab._sheets.account import Account
 from almab._sheets.book import Book, File, name_and_bytes
 from almab._sheets.campaign import Campaign, Options, design_of
+from almab._sheets.read_report import ReadReport
 from almab._sheets.writing import new_rows, written
 from almab._space.factors import Factor
 from almab._space.responses import Goal
 from almab._space.space import Params, Rule
+from almab._study.study import Study
 from almab._views.reasons import reasons
-from almab._views.study import Study
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def next_runs(
 
     One ValueError lists every bad cell. Whatever may change the advice is also a warning.
     """
-    count, account = whole("count", count, least=1), Account()
+    count, account = whole("count", count, least=1), ReadReport()
     folder = Path(factors).expanduser().parent if isinstance(factors, str | os.PathLike) else Path()
     space = (
         Book(*name_and_bytes(factors), decimal, encoding) if isinstance(factors, str | os.PathLike) else factors

@@ -11,7 +11,6 @@ import pandas as pd
 
 from almab._checks import nearest_hint
 from almab._errors import notify
-from almab._sheets.account import Account, Place, Problem, Unreadable, rows_text
 from almab._sheets.book import Book, File, name_and_bytes
 from almab._sheets.cells import (
     UNWORKED,
@@ -31,6 +30,7 @@ from almab._sheets.cells import (
 )
 from almab._sheets.grid import Grid, address
 from almab._sheets.layout import header_hits, header_row, is_second_header, summary_rows
+from almab._sheets.read_report import Place, Problem, ReadReport, Unreadable, rows_text
 
 
 def read_table(
@@ -84,11 +84,15 @@ class Sheet:
         book: Book,
         sheet: str | None = None,
         expect: Collection[str] = (),
-        account: Account | None = None,
+        account: ReadReport | None = None,
         options: Collection[str] = (),
         taken: Collection[str] = (),
     ) -> None:
-        self.book, self.account, self.grid = book, account or Account(), _chosen_grid(book, sheet, expect, taken)
+        self.book, self.account, self.grid = (
+            book,
+            account or ReadReport(),
+            _chosen_grid(book, sheet, expect, taken),
+        )
         self.name = book.name if len(book.filled) < 2 else f"{book.name}, sheet {self.grid.title!r}"
         if book.remark:
             self.account.note(book.remark)

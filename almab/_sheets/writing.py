@@ -5,12 +5,12 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-from almab._sheets.account import rows_text
 from almab._sheets.cells import Percent
 from almab._sheets.columns import WHY, Columns
 from almab._sheets.delimited import delimited_bytes
 from almab._sheets.formulas import Formulas
 from almab._sheets.grid import Edits
+from almab._sheets.read_report import rows_text
 from almab._sheets.results import Results
 from almab._sheets.table import Sheet
 from almab._space.space import Params

@@ -151,7 +151,7 @@ def goal_from_json(stored: Any) -> Any:
     return Response(**stored)
 
 
-def unbeaten(merits: np.ndarray) -> np.ndarray:
+def pareto_optimal(merits: np.ndarray) -> np.ndarray:
     """Which rows (n, goals) no other matches on every goal and beats on one."""
     import moocore
 

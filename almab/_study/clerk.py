@@ -8,9 +8,9 @@ from typing import TypeVar
 
 from almab._dispatch.wait_for_any import Outcome
 from almab._errors import Exhausted
-from almab._record.log import LOCK_SECONDS, Locked
-from almab._record.trials import Record
 from almab._space.space import Params
+from almab._storage.log import LOCK_SECONDS, Locked
+from almab._storage.trials import Record
 from almab._study.ledger import Ledger
 
 _RETRY_SECONDS = 60.0  # for a file that cannot be written; one that is only locked gets longer

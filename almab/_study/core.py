@@ -9,13 +9,13 @@ import pandas as pd
 
 from almab._checks import one_of, whole
 from almab._policy.algorithm1 import Paper
-from almab._record.log import Event, Log
-from almab._record.results import ErrorBars, Value, failure_fields
-from almab._record.trials import Record, checked_budget, latest_space_event
 from almab._space.changes import checked_space, described_change, following, from_json, to_json
 from almab._space.factors import Factor
 from almab._space.responses import Goal, Response, checked_responses, goal_from_json, goal_to_json
 from almab._space.space import Params, Rule, Space
+from almab._storage.log import Event, Log
+from almab._storage.results import ErrorBars, Value, failure_fields
+from almab._storage.trials import Record, checked_budget, latest_space_event
 from almab._study.findings import Findings
 from almab._study.ledger import Ledger, make_policy
 from almab._study.running import Runnable

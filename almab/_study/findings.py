@@ -11,9 +11,9 @@ from scipy.special import ndtri
 from almab._checks import number, one_of
 from almab._errors import notify
 from almab._policy.auto.choosing import chance_of_limits
-from almab._record.results import by_response
-from almab._space.responses import unbeaten
+from almab._space.responses import pareto_optimal
 from almab._space.space import Params
+from almab._storage.results import by_response
 from almab._study.ledger import Ledger, one_thread
 from almab._surrogate.model import Model
 
@@ -168,7 +168,7 @@ class Findings:
             for side, limit in (("at least", response.at_most), ("at most", response.at_least)):
                 eligible &= limit is None or trials.get(f"{name} bound", "") != side
         rows = np.flatnonzero(eligible & ~np.isnan(merits).any(1))
-        rows = rows[unbeaten(merits[rows])]
+        rows = rows[pareto_optimal(merits[rows])]
         return trials.iloc[rows[np.argsort(-merits[rows, 0], kind="stable")]].loc[:, :"state"].iloc[:, :-1]
 
 

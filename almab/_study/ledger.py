@@ -15,13 +15,13 @@ from almab._errors import Exhausted, notify
 from almab._policy.algorithm1 import Paper
 from almab._policy.base import Policy, Request
 from almab._policy.history import History, Note
-from almab._record.log import Event, Log
-from almab._record.results import by_response, failure_fields, result_fields
-from almab._record.trials import Record, Trials, check_room
 from almab._space.changes import to_json
 from almab._space.domain import Domain, typical
 from almab._space.responses import checked_responses, goal_from_json
 from almab._space.space import RESERVED, Params, Space
+from almab._storage.log import Event, Log
+from almab._storage.results import by_response, failure_fields, result_fields
+from almab._storage.trials import Record, Trials, check_room
 from almab._surrogate.model import Model
 from almab._surrogate.options import GP
 

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from statistics import fmean
 
 from almab._errors import Exhausted
-from almab._record.trials import Record
 from almab._space.space import Params
+from almab._storage.trials import Record
 from almab._study.ledger import Ledger, Suggestion
 
 Fixed = Params | Callable[[], Params] | None

@@ -15,9 +15,9 @@ from queue import Empty, SimpleQueue
 from almab._dispatch.ray_workers import RayDispatcher
 from almab._dispatch.wait_for_any import Outcome, run_loop
 from almab._errors import Exhausted, notify
-from almab._record.log import Locked
-from almab._record.trials import Record
 from almab._space.space import Params
+from almab._storage.log import Locked
+from almab._storage.trials import Record
 from almab._study.clerk import Clerk, Limits
 from almab._study.ledger import Ledger
 from almab._study.lookahead import Fixed, Lookahead

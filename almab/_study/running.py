@@ -11,8 +11,8 @@ import pandas as pd
 from almab._checks import number, whole
 from almab._dispatch.cluster import ray_session
 from almab._dispatch.ray_workers import RayDispatcher
-from almab._record.trials import checked_budget
 from almab._space.space import Params
+from almab._storage.trials import checked_budget
 from almab._study.clerk import Limits
 from almab._study.ledger import Ledger
 from almab._study.lookahead import Fixed

@@ -1,8 +1,11 @@
 """How many workers? Replay a study on its own fitted surface, with its own measured durations."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,8 +17,10 @@ from almab._dispatch.virtual_clock import VirtualClock
 from almab._dispatch.wait_for_any import Outcome, run_loop
 from almab._errors import Exhausted, Notice
 from almab._space.space import Params
-from almab._study.core import StudyCore
 from almab._views.plots import BLUE, canvas, time_unit
+
+if TYPE_CHECKING:
+    from almab._study.study import Study
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,7 @@ class Advice:
     figure: Figure
 
 
-def advise(study: StudyCore, budget: int | None, workers: Sequence[int], replicates: int) -> Advice:
+def advise(study: Study, budget: int | None, workers: Sequence[int], replicates: int) -> Advice:
     if len(study.responses) > 1:
         raise ValueError("Advice on workers needs a study with one response.")
     counts = sorted({whole("workers", count, least=1) for count in np.ravel(workers).tolist()})
@@ -70,7 +75,7 @@ def advise(study: StudyCore, budget: int | None, workers: Sequence[int], replica
 class _Rehearsal:
     """A study as the loop's client, for `left` more trials."""
 
-    study: StudyCore
+    study: Study
     left: int
 
     def ask(self) -> tuple[int, Params]:
@@ -85,7 +90,7 @@ class _Rehearsal:
 
 
 def _replay(
-    study: StudyCore, workers: int, budget: int, durations: np.ndarray, best: Params, seed: int
+    study: Study, workers: int, budget: int, durations: np.ndarray, best: Params, seed: int
 ) -> tuple[float, float]:
     rng, ambient = (
         np.random.default_rng(seed),

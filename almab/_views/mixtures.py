@@ -1,13 +1,19 @@
 """Equalities among factors, as the allowed settings show them."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
 from almab._space.factors import Choice
-from almab._study.core import StudyCore
+
+if TYPE_CHECKING:
+    from almab._study.study import Study
 
 
-def equalities(study: StudyCore) -> tuple[pd.DataFrame, np.ndarray]:
+def equalities(study: Study) -> tuple[pd.DataFrame, np.ndarray]:
     """Weights (a row for each equality, a column for each factor in any) and the totals that they give."""
     sample = study.sample()[[name for name, each in study.factors.items() if not isinstance(each, Choice)]]
     sample = sample.astype(float).fillna(0)
@@ -20,7 +26,7 @@ def equalities(study: StudyCore) -> tuple[pd.DataFrame, np.ndarray]:
     return weights, weights.to_numpy() @ sample[weights.columns].mean().to_numpy()
 
 
-def mixture_parts(study: StudyCore) -> list[str]:
+def mixture_parts(study: Study) -> list[str]:
     """Three or more factors that always have the same sum, or none."""
     table = equalities(study)[0]
     names, weights = table.columns, table.to_numpy()
@@ -32,7 +38,7 @@ def mixture_parts(study: StudyCore) -> list[str]:
     return []
 
 
-def balanced(study: StudyCore, frame: pd.DataFrame, held: list[str]) -> tuple[pd.DataFrame, list[str]]:
+def balanced(study: Study, frame: pd.DataFrame, held: list[str]) -> tuple[pd.DataFrame, list[str]]:
     """With the equalities restored by the factors that are not `held`, and which those are."""
     weights, totals = equalities(study)
     free = [name for name in weights if name not in held and frame[name].notna().all()]

@@ -1,7 +1,10 @@
 """Why a run was chosen, and what the model has in prospect."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,18 +12,20 @@ import pandas as pd
 from almab._errors import Notice
 from almab._space.factors import Choice
 from almab._space.space import Params
-from almab._study.core import StudyCore
+
+if TYPE_CHECKING:
+    from almab._study.study import Study
 
 _AIMS = ("within the limits", "near the best", "near the best trade-offs")  # by the number of goals
 _NEAR_THE_BEST = 0.25  # of the way from the best prediction down to a middling one
 
 
-def recommended(study: StudyCore, fixed: Params | None) -> Params:
+def recommended(study: Study, fixed: Params | None) -> Params:
     with warnings.catch_warnings(action="ignore", category=Notice):
         return study.recommend(fixed=fixed).params
 
 
-def completed(study: StudyCore, settings: Sequence[Params]) -> pd.DataFrame:
+def completed(study: Study, settings: Sequence[Params]) -> pd.DataFrame:
     """As a table that `predict` takes: a measured factor that is not given has its latest value."""
     frame = pd.DataFrame(list(settings), columns=list(study.factors), dtype=object)
     for name, factor in study.factors.items():
@@ -30,22 +35,22 @@ def completed(study: StudyCore, settings: Sequence[Params]) -> pd.DataFrame:
     return frame.astype({n: float for n, factor in study.factors.items() if not isinstance(factor, Choice)})
 
 
-def is_informed(study: StudyCore) -> bool:
+def is_informed(study: Study) -> bool:
     """Whether there are enough results for predictions to be worth showing."""
     return int((study.to_frame()["state"] == "done").sum()) > max(len(study.factors), 2)
 
 
-def within_limits(study: StudyCore, values: pd.DataFrame) -> np.ndarray:
+def within_limits(study: Study, values: pd.DataFrame) -> np.ndarray:
     met = [each.met_by(values[name].to_numpy()) for name, each in study.responses.items() if each.limited]
     return np.all([np.ones(len(values), bool), *met], axis=0)
 
 
-def predicted(study: StudyCore, frame: pd.DataFrame) -> pd.DataFrame:
+def predicted(study: Study, frame: pd.DataFrame) -> pd.DataFrame:
     """The mean of each response."""
     return pd.DataFrame({name: study.predict(frame, response=name)["mean"] for name in study.responses})
 
 
-def rivals(study: StudyCore, fixed: Params | None) -> pd.DataFrame:
+def rivals(study: Study, fixed: Params | None) -> pd.DataFrame:
     """Allowed settings all over the space, with the fixed values and today's measured ones; the best is first."""
     best, sample = recommended(study, fixed), study.sample()
     sample = sample.sample(min(len(sample), 2000), random_state=0)
@@ -58,7 +63,7 @@ def rivals(study: StudyCore, fixed: Params | None) -> pd.DataFrame:
     return pd.concat([completed(study, [best]), sample[study.allows(sample)]], ignore_index=True)
 
 
-def reasons(study: StudyCore, settings: Sequence[Params], names: Mapping[str, str], fixed: Params) -> pd.DataFrame:
+def reasons(study: Study, settings: Sequence[Params], names: Mapping[str, str], fixed: Params) -> pd.DataFrame:
     """`why` in words; and for each response, under its `names`, the prediction and a reading's 95% interval."""
     columns = [f"{name} {part}" for name in names.values() for part in ("predicted", "low", "high")]
     if not settings or not is_informed(study):
@@ -86,7 +91,7 @@ def with_interval(mean: float, low: float, high: float) -> str:
     return f"{a} ({b} to {c})"
 
 
-def _purposes(study: StudyCore, frame: pd.DataFrame, fixed: Params) -> list[str]:
+def _purposes(study: Study, frame: pd.DataFrame, fixed: Params) -> list[str]:
     responses, trials = study.responses, study.to_frame()
     if any(each.goal == "map" for each in responses.values()):
         return ["explores: where it does most for the map"] * len(frame)
@@ -112,7 +117,7 @@ def _purposes(study: StudyCore, frame: pd.DataFrame, fixed: Params) -> list[str]
     return words
 
 
-def _is_repeat(study: StudyCore, a: pd.Series, b: pd.Series) -> bool:
+def _is_repeat(study: Study, a: pd.Series, b: pd.Series) -> bool:
     return all(
         (pd.isna(a[name]) and pd.isna(b[name]))
         or (

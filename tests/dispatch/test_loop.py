@@ -18,7 +18,7 @@ from almab import Choice, Notice, Real, Study
 from almab._dispatch.termination import sigterm_as_interrupt
 from almab._dispatch.virtual_clock import VirtualClock
 from almab._dispatch.wait_for_any import Outcome
-from almab._record.log import Log
+from almab._storage.log import Log
 from almab._study import clerk, lookahead
 from almab._study.clerk import Limits
 from almab._study.run import Run

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import almab
-from almab._views.measured_table import MeasuredTable
-from almab._views.replay import expected_best
+from almab._replay.measured_table import MeasuredTable
+from almab._replay.replay import expected_best
 
 
 def table():

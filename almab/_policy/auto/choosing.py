@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from almab._policy.auto.search import Score
-from almab._space.responses import Response, unbeaten
+from almab._space.responses import Response, pareto_optimal
 from almab._space.space import Space
 from almab._surrogate.model import Model
 
@@ -56,7 +56,7 @@ def preference(
     merits, chance = appraised(pool)
     enough = min(LIKELY, 0.95 * chance.max()) if goals else np.inf
     likely = merits[chance >= min(enough, chance.max())]
-    front = likely[unbeaten(likely)]
+    front = likely[pareto_optimal(likely)]
     spread = np.ptp(merits, axis=0)
     widths = np.maximum(np.ptp(front, axis=0), 0.05 * spread) if len(goals) > 1 else spread
     shares = np.array([weight for *_, weight in goals] or [1.0]) / np.where(widths > 0, widths, 1)

@@ -12,7 +12,7 @@ from almab._policy.acquisition import expected_improvement, knowledge_gradient, 
 from almab._policy.auto.hypervolume import Boxes
 from almab._policy.history import History
 from almab._space.domain import Domain
-from almab._space.responses import Response, unbeaten
+from almab._space.responses import Response, pareto_optimal
 from almab._surrogate.condensing import representatives
 from almab._surrogate.model import Model
 from almab._surrogate.posterior import pieces
@@ -66,7 +66,7 @@ class Outlook:
     @cached_property
     def _front(self) -> np.ndarray:
         rows = np.flatnonzero(self._feasible)
-        rows = rows[unbeaten(self._merits[rows][:, self._goals])]
+        rows = rows[pareto_optimal(self._merits[rows][:, self._goals])]
         rows = rows[np.argsort(self._merits[rows, self._goals[0]], kind="stable")]
         return rows[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), _FRONT_POINTS)).round().astype(int))]
 

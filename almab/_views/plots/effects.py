@@ -1,7 +1,10 @@
 """What each factor does."""
 
+from __future__ import annotations
+
 import math
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,14 +13,16 @@ from matplotlib.ticker import MaxNLocator
 
 from almab._space.factors import Choice
 from almab._space.space import Params
-from almab._study.core import StudyCore
 from almab._views.plots.look import BLUE, ORANGE, View, canvas, mark_limits, scale_axis, shortened
 from almab._views.reasons import recommended
+
+if TYPE_CHECKING:
+    from almab._study.study import Study
 
 _MOST_OPTIONS = 12
 
 
-def _varied(study: StudyCore, name: str, best: Params, fixed: Params) -> tuple[pd.DataFrame, bool]:
+def _varied(study: Study, name: str, best: Params, fixed: Params) -> tuple[pd.DataFrame, bool]:
     """Settings along one factor, and whether the rules made the others move too, to their best at each value."""
     factor = study.factors[name]
     values = factor.decode(np.unique(factor.draw(np.linspace(0, 1, 201))))
@@ -81,7 +86,7 @@ def response(view: View) -> Figure:
     return figure
 
 
-def influence(study: StudyCore, name: str) -> pd.Series:
+def influence(study: Study, name: str) -> pd.Series:
     """How far the prediction typically moves when one factor alone is drawn again. Largest first.
 
     Its square is twice Sobol's total effect, so interactions count.

@@ -1,10 +1,12 @@
 """What all pictures share: colours, labels and fonts."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -17,8 +19,10 @@ from almab._errors import notify
 from almab._space.factors import Integer, Numeric
 from almab._space.responses import ONLY, Response
 from almab._space.space import Params
-from almab._study.core import StudyCore
 from almab._views.reasons import recommended
+
+if TYPE_CHECKING:
+    from almab._study.study import Study
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#888888"  # from Okabe and Ito's colour-blind-safe set
 
@@ -27,7 +31,7 @@ BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#888888"  # from Okabe and Ito's col
 class View:
     """What is to be drawn: the responses in `names`, and the `factors` that were asked for, if any."""
 
-    study: StudyCore
+    study: Study
     names: list[str]
     fixed: Params | None
     factors: Sequence[str]

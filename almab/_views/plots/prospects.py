@@ -1,7 +1,10 @@
 """Whether more runs are likely to pay: the study as it stood at several earlier times, and now."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,9 +14,11 @@ from scipy.special import ndtr
 
 from almab._errors import Notice
 from almab._space.responses import Bound
-from almab._study.core import StudyCore
 from almab._views.plots.look import BLUE, ORANGE, View, canvas
 from almab._views.reasons import predicted, rivals, within_limits
+
+if TYPE_CHECKING:
+    from almab._study.study import Study
 
 _STAGES = 5
 _WORTH_A_RUN = 0.02  # an expected gain, as a share of the results' range
@@ -21,7 +26,7 @@ _MAPPED = 0.1  # a map's uncertainty, as a share of the spread of the results
 _RESULTS_PER_FACTOR = 4  # with fewer, a model that sees no gain may just have missed it
 
 
-def _stages(study: StudyCore) -> Iterator[tuple[int, StudyCore]]:
+def _stages(study: Study) -> Iterator[tuple[int, Study]]:
     trials = study.to_frame().query("state == 'done'").to_dict("records")
     counts = np.linspace(min(len(study.factors) + 2, len(trials)), len(trials), _STAGES).round().astype(int)
     earlier = study.restarted(1, 0)
@@ -38,7 +43,7 @@ def _stages(study: StudyCore) -> Iterator[tuple[int, StudyCore]]:
     yield len(trials), study
 
 
-def _outlook(study: StudyCore, settings: pd.DataFrame, name: str) -> dict[str, float]:
+def _outlook(study: Study, settings: pd.DataFrame, name: str) -> dict[str, float]:
     """The best prediction, the best that any setting could plausibly give, and the largest expected gain."""
     response = study.responses[name]
     table = study.predict(settings, response=name, interval=0.95)
@@ -54,7 +59,7 @@ def _outlook(study: StudyCore, settings: pd.DataFrame, name: str) -> dict[str, f
     return {"best": sign * merit.max(), "hope": sign * hope.max(), "gain": gain}
 
 
-def _verdict(study: StudyCore, name: str, gain: float) -> str:
+def _verdict(study: Study, name: str, gain: float) -> str:
     values = study.to_frame()[name].drop(study.suspects().query("response == @name")["id"]).dropna()
     if study.responses[name].goal == "map":
         pays, size = gain > _MAPPED * values.std(), f"The map is uncertain by about {gain:.2g}"

@@ -13,9 +13,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from almab._errors import Notice
+from almab._replay.measured_table import Campaign, MeasuredTable, gaps, play
+from almab._replay.replay import StudyPlayer
 from almab._space.responses import Response
-from almab._views.measured_table import Campaign, MeasuredTable, gaps, play
-from almab._views.replay import StudyPlayer
 from almab.paper.figures.style import AUTO
 from almab.paper.methods.peers.quick_fit import quick_fits
 from almab.paper.methods.peers.table_players import BaybePlayer, BotorchPlayer, RandomPlayer

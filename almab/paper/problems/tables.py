@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from almab._views.measured_table import MeasuredTable
+from almab._replay.measured_table import MeasuredTable
 from almab.paper.problems.synthetic import branin
 from almab.paper.problems.wheels import OLYMPUS, SUMMIT, fetch
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from almab._views.measured_table import Campaign, MeasuredTable
+from almab._replay.measured_table import Campaign, MeasuredTable
 from almab.paper.claims.standing import by_problem, standing
 from almab.paper.contests.tables import fill, scored
 from almab.paper.problems.tables import TableProblem

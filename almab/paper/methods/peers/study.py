@@ -7,7 +7,7 @@ import numpy as np
 
 from almab._errors import Notice
 from almab._space.space import Params, Space
-from almab._views.study import Study
+from almab._study.study import Study
 from almab.paper.problems.definitions import Task
 
 

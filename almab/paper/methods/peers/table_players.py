@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from almab._views.measured_table import MeasuredTable
+from almab._replay.measured_table import MeasuredTable
 
 
 class _Tried:

@@ -41,7 +41,7 @@ class Unreadable(ValueError):
 
 
 @dataclass
-class Account:
+class ReadReport:
     """`lines` maps each remark to whether it may change the advice, and so deserves a warning too."""
 
     lines: dict[str, bool] = field(default_factory=dict)

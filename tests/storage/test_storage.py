@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 
 from almab import GP, Choice, Notice, Real, Study
-from almab._record import log
+from almab._storage import log
 
 BOX = {"x": Real(0, 1), "y": Real(0, 1)}
 WRITER = """

@@ -11,10 +11,10 @@ import pandas as pd
 
 from almab._checks import whole
 from almab._policy.history import History, Note
-from almab._record.log import Event, Log
 from almab._space.changes import from_json
 from almab._space.responses import Bound, checked_responses, goal_from_json
 from almab._space.space import Params, Space
+from almab._storage.log import Event, Log
 
 MAX_TRIALS = 20_000
 SIDES = {1: "at least", -1: "at most", 0: ""}

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from almab._checks import nearest_hint, number
-from almab._record.log import Event
 from almab._space.responses import Bound
+from almab._storage.log import Event
 
 Value = float | Bound | Mapping[str, float | Bound | None]
 ErrorBars = float | Mapping[str, float | None] | None

@@ -11,8 +11,8 @@ import pandas as pd
 
 from almab._checks import nearest_hint, one_of, whole
 from almab._errors import Notice, notify
-from almab._views.measured_table import MeasuredTable, play
-from almab._views.study import Study
+from almab._replay.measured_table import MeasuredTable, play
+from almab._study.study import Study
 
 
 class StudyPlayer:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from almab._errors import notify
-from almab._record.keeper import Keeper
+from almab._storage.keeper import Keeper
 
 FORMAT_VERSION = 2
 LOCK_SECONDS = 600.0

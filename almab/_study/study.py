@@ -6,8 +6,8 @@ from types import MappingProxyType
 from typing import Any
 
 from almab._checks import one_of, whole
-from almab._record.trials import checked_budget
 from almab._space.space import Params
+from almab._storage.trials import checked_budget
 from almab._study.core import StudyCore
 
 

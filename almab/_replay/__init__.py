@@ -1,0 +1,1 @@
+"""Play campaigns again on a table of measured experiments."""
