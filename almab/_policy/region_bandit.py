@@ -41,6 +41,16 @@ def _balanced_kmeans(points: np.ndarray, start: np.ndarray, sizes: np.ndarray) -
     return labels
 
 
+def ucb1_index(mean_reward: np.ndarray, pulls: np.ndarray, optimism: float = 1.0) -> np.ndarray:
+    """The UCB-1 index of each region: mean reward + optimism * sqrt(2 ln(all pulls) / its pulls).
+
+    `mean_reward`, `pulls` and the result are (R, M). A region that was never pulled has an infinite index.
+    """
+    total_pulls = np.maximum(pulls.sum(1, keepdims=True), 1)
+    bonus = np.sqrt(2 * np.log(total_pulls) / np.maximum(pulls, 1))
+    return np.where(pulls > 0, mean_reward + optimism * bonus, np.inf)
+
+
 class Bandit:
     """Pull counts and rewards for R replicates. Rewards lie in [0, 1]."""
 
@@ -53,7 +63,7 @@ class Bandit:
         pulls = np.maximum(self.pulls, 1)
         mean = self._sums / pulls
         if self.rule == "ucb1":
-            index = mean + np.sqrt(2 * np.log(np.maximum(self.pulls.sum(1, keepdims=True), 1)) / pulls)
+            index = ucb1_index(mean, self.pulls)
         elif self.rule == "thompson":
             # 1/4, the largest variance of such a reward, keeps a region pulled once from looking certain.
             spread = np.sqrt(np.maximum(self._squares - pulls * mean**2, 0) + 0.25) / pulls
