@@ -1,7 +1,6 @@
 """A space as it is stored, and a space that follows another."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,10 @@ import pandas as pd
 
 from almab._checks import number
 from almab._errors import notify
-from almab._space.descriptors import Descriptors
 from almab._space.domain import Domain, examine_rules
-from almab._space.factors import Choice, Factor, Real, factor_from_json
+from almab._space.factors import Choice, Factor, Numeric, Real, factor_from_json
 from almab._space.space import Params, Rule, Space
+from almab._space.widening import widened
 
 
 def checked_space(*arguments: Any, **options: Any) -> Space:
@@ -114,28 +113,26 @@ def _widened(old: Space, new: Mapping[str, Factor], runs: Sequence[Params]) -> d
             f"Factor {dropped[0]!r} cannot be dropped, since it explains the old results. "
             "Hold it at one value instead, as in Levels([5]) or Choice(['water'])."
         )
-    before, known = dict(zip(old.names, old.known, strict=True)), dict[str, Factor]()
-    for name, factor in new.items():
-        used, earlier = [run[name] for run in runs if name in run], before.get(name)
-        if isinstance(factor, Choice):
-            known[name] = _with_options(factor, earlier, used)
-            continue
-        for value in used:
-            number(f"Factor {name!r} in an old run", value, above=0 if factor.log else None)
-        ends = [] if earlier is None or isinstance(earlier, Choice) else [earlier.low, earlier.high]
-        ends = [factor.low, factor.high, *used, *(end for end in ends if end > 0 or not factor.log)]
-        known[name] = Real(min(ends), max(ends), factor.log) if min(ends) < max(ends) else factor
-    return known
+    before = dict(zip(old.names, old.known, strict=True))
+    return {
+        name: _modelled_factor(name, factor, before.get(name), [run[name] for run in runs if name in run])
+        for name, factor in new.items()
+    }
 
 
-def _with_options(factor: Choice, earlier: Factor | None, used: list[Any]) -> Choice:
-    former = earlier.options if isinstance(earlier, Choice) else ()
-    retired = [option for option in dict.fromkeys([*former, *used]) if option not in factor.options]
-    table: Any = factor.descriptors
-    if table is not None:
-        kept: Any = getattr(earlier, "descriptors", None)
-        rows = dict(zip(former, kept.rows, strict=True)) if kept and kept.columns == table.columns else {}
-        table = Descriptors(
-            table.columns, (*table.rows, *(rows.get(o, (None,) * len(table.columns)) for o in retired))
-        )
-    return replace(factor, options=(*factor.options, *retired), descriptors=table)
+def _modelled_factor(name: str, factor: Factor, former: Factor | None, used: list[Any]) -> Factor:
+    """`factor`, widened to cover the `former` factor of that name and the values `used` in old runs."""
+    if isinstance(factor, Choice):
+        if not isinstance(former, Choice):
+            return widened(factor, used)
+        table: Any = former.descriptors
+        if table is not None:
+            table = pd.DataFrame(table.rows, pd.Index(former.options, dtype=object), table.columns)
+        return widened(factor, [*former.options, *used], table)
+    for value in used:
+        number(f"Factor {name!r} in an old run", value, above=0 if factor.log else None)
+    former_ends = [former.low, former.high] if isinstance(former, Numeric) else []
+    usable_ends = [end for end in former_ends if end > 0 or not factor.log]
+    wide: Any = widened(factor, [*used, *usable_ends])
+    # The surrogate treats every number as continuous, whatever values can be set.
+    return Real(wide.low, wide.high, wide.log) if wide.low < wide.high else factor

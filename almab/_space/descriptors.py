@@ -42,6 +42,21 @@ def checked_descriptors(table: Any, options: Sequence[Any]) -> Descriptors:
     return Descriptors(tuple(map(str, table.columns)), tuple(rows))
 
 
+def extended_descriptors(
+    descriptors: Descriptors, options: Sequence[Any], source: pd.DataFrame | None
+) -> Descriptors:
+    """With a further row for each of `options`: its row in `source` if that has the same columns, else empty."""
+    found = {}
+    if source is not None and tuple(map(str, source.columns)) == descriptors.columns:
+        source = source[~source.index.duplicated()]
+        described = [option for option in options if option in list(source.index)]
+        if described:
+            found = dict(zip(described, checked_descriptors(source, described).rows, strict=True))
+    empty_row = (None,) * len(descriptors.columns)
+    added_rows = [found.get(option, empty_row) for option in options]
+    return Descriptors(descriptors.columns, (*descriptors.rows, *added_rows))
+
+
 def option_features(count: int, descriptors: Any) -> list[np.ndarray]:
     """Blocks of (count, width). In the first, any two options lie as far apart as the ends of a range."""
     if descriptors is None or count <= _IDENTITY_WIDTH:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from almab._errors import notify
+from almab._space.factors import latest_or_middle
 from almab._space.space import Space, among, distinct
 
 _LISTED = 5000  # a discrete space up to this size is treated as a table
@@ -213,7 +214,9 @@ def examine_rules(space: Space) -> None:
 
 def typical(space: Space, codes: np.ndarray) -> dict[str, Any]:
     """Each measured factor's latest recorded value in `codes`, or else the middle of its range."""
-    middle = space.draw(np.full((1, len(space.names)), 0.5))[0]
-    latest = [next(iter(column[~np.isnan(column)][::-1]), np.nan) for column in codes.T[space.measured]]
-    middle[space.measured] = np.where(np.isnan(latest), middle[space.measured], latest)
-    return {name: value for name, value in space.params(middle).items() if space.measured[space.names.index(name)]}
+    values = {}
+    for index in np.flatnonzero(space.measured):
+        name = space.names[index]
+        last_recorded = codes[~np.isnan(codes[:, index])][-1:]
+        values[name] = latest_or_middle(space.factors[index], space.columns(last_recorded, [name])[name])
+    return values

@@ -281,6 +281,13 @@ def factor_from_json(stored: dict[str, Any]) -> Factor:
     return kinds[stored["kind"]](**arguments)
 
 
+def latest_or_middle(factor: Factor, recorded: Sequence[Any]) -> Any:
+    """What to assume of a measured factor: the last of its `recorded` values, or else the middle of its range."""
+    if len(recorded):
+        return recorded[-1]
+    return factor.decode(factor.draw(np.array([0.5])))[0]
+
+
 def whole_where_possible(codes: np.ndarray) -> list[Any]:
     return [int(value) if value.is_integer() else value for value in codes.tolist()]
 

@@ -1,7 +1,7 @@
 """What is measured, and what is wanted of it."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import KW_ONLY, asdict, dataclass
 from typing import Any
 
@@ -149,6 +149,15 @@ def goal_from_json(stored: Any) -> Any:
     if "responses" in stored:
         return {name: goal_from_json(each) for name, each in stored["responses"].items()}
     return Response(**stored)
+
+
+def meets_limits(responses: Iterable[Response], values: np.ndarray) -> np.ndarray:
+    """Which rows of `values` (n, responses) meet every limit. A missing value fails if its response has one."""
+    met = np.ones(len(values), bool)
+    for response, column in zip(responses, values.T, strict=True):
+        if response.limited:
+            met &= response.met_by(column)
+    return met
 
 
 def pareto_optimal(merits: np.ndarray) -> np.ndarray:

@@ -18,14 +18,13 @@ from almab._errors import notify
 from almab._space.constraints import Constraints
 from almab._space.factors import Choice, Factor, Numeric, Real, whole_where_possible
 from almab._space.rules import Condition
+from almab._space.widening import OVERSHOOT, SLIP
 
 Params = dict[str, Any]
 Rule = Callable[[Params], bool] | str | None
 
 MAX_CANDIDATES, MAX_FACTORS, MAX_OPTIONS, MAX_DESCRIBED = 250_000, 32, 400, 5000
 RESERVED = ("id", "value", "state", "reason", "worker", "asked", "started", "finished", "duration")
-_OVERSHOOT = 0.1  # a real run may miss its setting by this share of the range without remark
-_SLIP = 3.0  # ranges beyond an end, from where a value is likelier a typing error than an old run
 _SUM_TOLERANCE = 0.01  # weighing errors, as a share of what a constraint's factors can vary
 
 
@@ -98,6 +97,14 @@ class Space:
             [b for factor, column in zip(self.known, codes.T, strict=True) for b in factor.blocks(column)]
         )
 
+    def is_among(self, codes: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Which rows of `codes` are the same setting as some row of `others`."""
+        return among(codes, others)
+
+    def without_repeats(self, codes: np.ndarray) -> np.ndarray:
+        """Each setting once, in the order first seen."""
+        return distinct(codes)
+
     def draw(self, uniform: np.ndarray) -> np.ndarray:
         """Settable values of every factor, whatever the rules say."""
         return np.column_stack([f.draw(column) for f, column in zip(self.factors, uniform.T, strict=True)])
@@ -167,7 +174,7 @@ class Space:
 
     def refuse_slip(self, name: str, code: float) -> None:
         known = self.known[self.names.index(name)]
-        if isinstance(known, Numeric) and known.count > 1 and _ranges_outside(known, code) > _SLIP:
+        if isinstance(known, Numeric) and known.count > 1 and _ranges_outside(known, code) > SLIP:
             raise ValueError(
                 f"Factor {name!r} is {code:g}, far outside {known.low:g} to {known.high:g}. "
                 "If that is no slip, widen its range."
@@ -176,7 +183,7 @@ class Space:
     def remark_on(self, codes: np.ndarray) -> None:
         """Say so if a run that took place is not one that could be suggested."""
         for name, factor, code in zip(self.names, self.factors, codes, strict=True):
-            if isinstance(factor, Numeric) and not factor.measured and _ranges_outside(factor, code) > _OVERSHOOT:
+            if isinstance(factor, Numeric) and not factor.measured and _ranges_outside(factor, code) > OVERSHOOT:
                 notify(
                     f"Factor {name!r} is {code:g}, outside {factor.low:g} to {factor.high:g}. "
                     "The result is used, but new runs stay within the range."
