@@ -13,6 +13,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -138,12 +139,13 @@ class Column:
             if math.isfinite(number):
                 self.numbers[row] = number
 
-    @property
+    @cached_property
     def is_numeric(self) -> bool:
+        """A few words among numbers are slips, to be queried. One number among several words is an option."""
         words = [text for text in self.texts if not _NO_RESULT.fullmatch(text)]
-        return len(self.numbers) > len(words)
+        return len(self.numbers) > len(words) and len(set(self.numbers.values())) > len(set(words))
 
-    @property
+    @cached_property
     def values(self) -> set[Any]:
         """The distinct ones."""
         if self.is_numeric:
