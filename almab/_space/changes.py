@@ -1,4 +1,4 @@
-"""A space as it is stored, and a space that follows another."""
+"""Make a study's first space, or the space that follows another while every old result still counts."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,132 +7,126 @@ import numpy as np
 import pandas as pd
 
 from almab._checks import number
-from almab._errors import notify
-from almab._space.domain import Domain, examine_rules
-from almab._space.factors import Choice, Factor, Numeric, Real, factor_from_json
+from almab._space.definition import factors_and_table
+from almab._space.domain import Domain
+from almab._space.factors import Choice, Factor, Numeric, Real
+from almab._space.rule_probing import probe_rules
+from almab._space.serialization import space_from_json, space_to_json, stored_rule
 from almab._space.space import Params, Rule, Space
 from almab._space.widening import widened
 
+to_json, from_json = space_to_json, space_from_json  # OLD NAME
 
-def checked_space(*arguments: Any, **options: Any) -> Space:
-    """A `Space` whose rules have been tried."""
-    space = Space(*arguments, **options)
-    examine_rules(space)
-    Domain(space)
+
+def checked_space(
+    definition: Mapping[str, Factor] | pd.DataFrame,
+    forbidden: Rule = None,
+    constraints: Sequence[str] = (),
+    candidates: pd.DataFrame | None = None,
+    modelled_factors: Mapping[str, Factor] | None = None,
+) -> Space:
+    """A `Space` whose rules have been tried, and leave something to suggest."""
+    space = Space(definition, forbidden, constraints, candidates, modelled_factors)
+    probe_rules(space)
+    Domain(space)  # This raises if no setting is allowed.
     return space
 
 
-def to_json(space: Space) -> dict[str, Any]:
-    """The fields of a `create` or `space` event."""
-    stored: dict[str, Any] = {}
-    if space.table is not None:
-        columns = space.table.to_dict("list").items()
-        stored["table"] = {name: [None if pd.isna(cell) else cell for cell in cells] for name, cells in columns}
-    if not space.inferred:
-        stored["factors"] = {name: f.to_json() for name, f in zip(space.names, space.factors, strict=True)}
-    if space.known != space.factors:
-        stored["known"] = {name: f.to_json() for name, f in zip(space.names, space.known, strict=True)}
-    forbidden = True if callable(space.forbidden) else space.forbidden
-    return {"space": stored, "forbidden": forbidden, "constraints": space.constraints.texts}
-
-
-def from_json(event: Mapping[str, Any], forbidden: Rule = None) -> Space:
-    """`forbidden` replaces the stored rule. One that an earlier release took, and we would not, is a warning."""
-    stored = event["space"]
-    factors, known = ({n: factor_from_json(f) for n, f in stored.get(k, {}).items()} for k in ("factors", "known"))
-    table = pd.DataFrame(stored["table"]) if "table" in stored else None
-
-    def built(rule: Rule, strict: bool = True) -> Space:
-        space = Space(
-            factors or table, rule, event.get("constraints", ()), table if factors else None, known, strict
-        )
-        if rule is not None and (rule is forbidden or "constraints" not in event):  # else examined when stored
-            examine_rules(space)
-        return space
-
-    if forbidden is not None or not isinstance(event["forbidden"], str):
-        return built(forbidden)
-    try:
-        return built(event["forbidden"])
-    except ValueError as error:
-        try:
-            space, effect = built(event["forbidden"], strict=False), "It is applied as Python reads it"
-            Domain(space)
-        except ValueError:
-            space, effect = built(None), "It is not applied"
-        notify(f"This study's rule is faulty: {error} {effect}. Replace it with change_space(..., forbidden=...).")
-        return space
-
-
-def following(
-    old: Space, definition: Any, rules: Sequence[Any], runs: Sequence[Params], earlier: Any
+def changed_space(
+    old: Space, definition: Any, rules: Sequence[Any], runs: Mapping[int, Params], earlier: Any
 ) -> tuple[Space, Params]:
-    """The space after `old`, and `earlier` once checked. `rules` are forbidden, constraints, candidates."""
-    if not isinstance(earlier, Mapping | None):
-        raise ValueError(f"earlier must be a dict of new factors and the value that each had, not {earlier!r}.")
-    values = {
-        name: value.item() if isinstance(value, np.generic) else value for name, value in (earlier or {}).items()
-    }
-    plain = Space(definition, None, (), rules[2], strict=False)
-    for name in values:
-        if name not in plain.names or (runs and all(name in run for run in runs)):
-            raise ValueError(f"earlier names {name!r}, which is not a new factor.")
-    for name, factor in zip(plain.names, plain.factors, strict=True):
-        if not (factor.when or factor.measured) and name not in values and any(name not in run for run in runs):
-            raise ValueError(f"Give the value that {name!r} had in the runs so far: earlier={{{name!r}: ...}}.")
-    runs = [values | run for run in runs]
-    known = _widened(old, dict(zip(plain.names, plain.factors, strict=True)), runs)
-    space = checked_space(definition, *rules, known=known)
-    for id, run in enumerate(runs):
+    """The space that follows `old`, and the checked values of `earlier`.
+
+    `definition` and `earlier` are the arguments of `Study.change_space`, and `rules` are its forbidden,
+    constraints and candidates. `runs` are the settings of the trials that count, by id. The new space must
+    take them all.
+    """
+    forbidden, constraints, candidates = rules
+    factors, _ = factors_and_table(definition, candidates)
+    earlier_values = _checked_earlier(earlier, factors, list(runs.values()))
+    runs = {id: earlier_values | run for id, run in runs.items()}
+    modelled_factors = _modelled_factors(old, factors, list(runs.values()))
+    space = checked_space(definition, forbidden, constraints, candidates, modelled_factors)
+    for id, run in runs.items():
         try:
             space.codes(run)
         except ValueError as error:
             raise ValueError(f"Trial {id} would not fit: {error} Give its old value by earlier=.") from error
-    return space, values
+    return space, earlier_values
+
+
+def following(old: Space, definition: Any, rules: Any, runs: Any, earlier: Any) -> Any:  # OLD NAME
+    return changed_space(old, definition, rules, dict(enumerate(runs)), earlier)
 
 
 def described_change(old: Space, new: Space) -> str:
-    before = dict(zip(old.names, old.factors, strict=True))
-    changes = [
-        f"{name} is now {f!r:.200}"
-        for name, f in zip(new.names, new.factors, strict=True)
-        if before.get(name) != f
-    ]
-    changes += [f"forbidden is now {to_json(new)['forbidden']!r}"] * (new.forbidden != old.forbidden)
-    changes += [f"the constraints are now {new.constraints.texts}"] * (
-        new.constraints.texts != old.constraints.texts
-    )
-    changes += [] if new.table is None else [f"there are {len(new.table):,} candidates"]
+    """What differs between two spaces, in words for the study's history."""
+    old_factors = dict(zip(old.names, old.factors, strict=True))
+    changes = []
+    for name, factor in zip(new.names, new.factors, strict=True):
+        if old_factors.get(name) != factor:
+            changes.append(f"{name} is now {factor!r:.200}")
+    if new.forbidden != old.forbidden:
+        changes.append(f"forbidden is now {stored_rule(new.forbidden)!r}")
+    if new.constraints.texts != old.constraints.texts:
+        changes.append(f"the constraints are now {new.constraints.texts}")
+    if new.table is not None:
+        changes.append(f"there are {len(new.table):,} candidates")
     return "; ".join(changes)
 
 
-def _widened(old: Space, new: Mapping[str, Factor], runs: Sequence[Params]) -> dict[str, Factor]:
-    """For each `new` factor, one that also covers what the `old` space knew and the `runs` had."""
-    if dropped := [name for name in old.names if name not in new]:
-        raise ValueError(
-            f"Factor {dropped[0]!r} cannot be dropped, since it explains the old results. "
-            "Hold it at one value instead, as in Levels([5]) or Choice(['water'])."
-        )
-    before = dict(zip(old.names, old.known, strict=True))
-    return {
-        name: _modelled_factor(name, factor, before.get(name), [run[name] for run in runs if name in run])
-        for name, factor in new.items()
-    }
+def _checked_earlier(earlier: Any, factors: Mapping[str, Factor], runs: Sequence[Params]) -> Params:
+    """The value that each new factor had in the runs so far, as plain Python objects."""
+    if not isinstance(earlier, Mapping | None):
+        raise ValueError(f"earlier must be a dict of new factors and the value that each had, not {earlier!r}.")
+    values = {}
+    for name, value in (earlier or {}).items():
+        every_run_has_it = bool(runs) and all(name in run for run in runs)
+        if name not in factors or every_run_has_it:
+            raise ValueError(f"earlier names {name!r}, which is not a new factor.")
+        values[name] = value.item() if isinstance(value, np.generic) else value
+    for name, factor in factors.items():
+        needs_a_value = not (factor.when or factor.measured)
+        if needs_a_value and name not in values and any(name not in run for run in runs):
+            raise ValueError(f"Give the value that {name!r} had in the runs so far: earlier={{{name!r}: ...}}.")
+    return values
 
 
-def _modelled_factor(name: str, factor: Factor, former: Factor | None, used: list[Any]) -> Factor:
-    """`factor`, widened to cover the `former` factor of that name and the values `used` in old runs."""
-    if isinstance(factor, Choice):
-        if not isinstance(former, Choice):
-            return widened(factor, used)
-        table: Any = former.descriptors
-        if table is not None:
-            table = pd.DataFrame(table.rows, pd.Index(former.options, dtype=object), table.columns)
-        return widened(factor, [*former.options, *used], table)
+def _modelled_factors(old: Space, factors: Mapping[str, Factor], runs: Sequence[Params]) -> dict[str, Factor]:
+    """Each of the new `factors`, widened to cover what the `old` space modelled and what the `runs` used."""
+    for name in old.names:
+        if name not in factors:
+            raise ValueError(
+                f"Factor {name!r} cannot be dropped, since it explains the old results. "
+                "Hold it at one value instead, as in Levels([5]) or Choice(['water'])."
+            )
+    former_factors = dict(zip(old.names, old.modelled_factors, strict=True))
+    modelled = {}
+    for name, factor in factors.items():
+        used = [run[name] for run in runs if name in run]
+        if isinstance(factor, Choice):
+            modelled[name] = _modelled_choice(factor, former_factors.get(name), used)
+        else:
+            modelled[name] = _modelled_number(name, factor, former_factors.get(name), used)
+    return modelled
+
+
+def _modelled_choice(choice: Choice, former: Factor | None, used: list[Any]) -> Factor:
+    if not isinstance(former, Choice):
+        return widened(choice, used)
+    descriptors: Any = former.descriptors
+    if descriptors is not None:
+        options = pd.Index(former.options, dtype=object, tupleize_cols=False)
+        descriptors = pd.DataFrame(descriptors.rows, options, descriptors.columns)
+    return widened(choice, [*former.options, *used], descriptors)
+
+
+def _modelled_number(name: str, factor: Any, former: Factor | None, used: list[Any]) -> Factor:
     for value in used:
         number(f"Factor {name!r} in an old run", value, above=0 if factor.log else None)
     former_ends = [former.low, former.high] if isinstance(former, Numeric) else []
     usable_ends = [end for end in former_ends if end > 0 or not factor.log]
     wide: Any = widened(factor, [*used, *usable_ends])
-    # The surrogate treats every number as continuous, whatever values can be set.
-    return Real(wide.low, wide.high, wide.log) if wide.low < wide.high else factor
+    if wide.low == wide.high:
+        return factor
+    return Real(wide.low, wide.high, wide.log)  # The surrogate treats every number as continuous.

@@ -1,5 +1,6 @@
-"""Where the options of a Choice lie: all equally far apart, and also wherever their descriptors put them."""
+"""The features of a Choice: a one-hot encoding of its options, and whatever descriptors say about them."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,38 +9,52 @@ import pandas as pd
 
 from almab._checks import nearest_hint
 
-_OWN_LENGTHS = 4  # leading directions that get a length-scale each; the others share one
-_DIRECTIONS, _IDENTITY_WIDTH = 24, 64
+# So many descriptors, or principal components, get a length-scale each. The rest share one, since a
+# study has too few results to fit more.
+_OWN_LENGTH_SCALES = 4
+# Further principal components, or a wider one-hot encoding, would slow every prediction for little gain.
+_MOST_COMPONENTS = 24
+_WIDEST_ONE_HOT = 64
+# Relative sizes below which a difference is only rounding error.
+_CONSTANT_BELOW = 1e-12
+_DEPENDENT_BELOW = 1e-9
 
 
 class Descriptors(NamedTuple):
-    """A table as plain values, so that it can be compared and stored: a row per option, None where missing."""
+    """A table as plain values, to be compared and stored. Each option has a row, with None in gaps."""
 
     columns: tuple[str, ...]
     rows: tuple[tuple[float | None, ...], ...]
 
 
 def checked_descriptors(table: Any, options: Sequence[Any]) -> Descriptors:
+    """The rows of a user's `table` that describe `options`, in their order."""
     if isinstance(table, Descriptors):
-        return Descriptors(tuple(table.columns), tuple(map(tuple, table.rows)))
+        return Descriptors(tuple(table.columns), tuple(map(tuple, table.rows)))  # JSON gives lists.
     if not isinstance(table, pd.DataFrame):
         raise ValueError(f"descriptors must be a DataFrame indexed by option, not {type(table).__name__}.")
-    for option in options:
-        if (found := int((table.index == option).sum())) != 1:
-            raise ValueError(
-                f"descriptors has {found or 'no'} rows for the option {option!r}; its index must hold each name "
-                f"once (see set_index). A row may be empty.{'' if found else nearest_hint(option, table.index)}"
-            )
-    table = table.loc[list(options)]
+    table = table.iloc[[_row_of(option, table.index) for option in options]]
     numbers = table.apply(pd.to_numeric, errors="coerce").astype(float)
-    if len(unusable := np.argwhere((table.notna() & ~np.isfinite(numbers)).to_numpy())):
-        row, column = unusable[0]
+    unusable = table.notna() & ~np.isfinite(numbers)
+    if unusable.any(axis=None):
+        row, column = np.argwhere(unusable.to_numpy())[0]
         raise ValueError(
             f"descriptors, column {table.columns[column]!r}, option {options[row]!r}: {table.iat[row, column]!r} "
             "is not a finite number. Leave a missing one empty, and drop columns of text."
         )
-    rows = [tuple(value if value == value else None for value in row) for row in numbers.to_numpy().tolist()]
+    rows = [tuple(None if math.isnan(value) else value for value in row) for row in numbers.to_numpy().tolist()]
     return Descriptors(tuple(map(str, table.columns)), tuple(rows))
+
+
+def _row_of(option: Any, index: pd.Index) -> int:
+    rows = np.flatnonzero(index == option)
+    if len(rows) == 1:
+        return int(rows[0])
+    hint = "" if len(rows) else nearest_hint(option, index)
+    raise ValueError(
+        f"descriptors has {len(rows) or 'no'} rows for the option {option!r}; its index must hold each name "
+        f"once (see set_index). A row may be empty.{hint}"
+    )
 
 
 def extended_descriptors(
@@ -49,7 +64,7 @@ def extended_descriptors(
     found = {}
     if source is not None and tuple(map(str, source.columns)) == descriptors.columns:
         source = source[~source.index.duplicated()]
-        described = [option for option in options if option in list(source.index)]
+        described = [option for option in options if (source.index == option).any()]
         if described:
             found = dict(zip(described, checked_descriptors(source, described).rows, strict=True))
     empty_row = (None,) * len(descriptors.columns)
@@ -58,26 +73,52 @@ def extended_descriptors(
 
 
 def option_features(count: int, descriptors: Any) -> list[np.ndarray]:
-    """Blocks of (count, width). In the first, any two options lie as far apart as the ends of a range."""
-    if descriptors is None or count <= _IDENTITY_WIDTH:
+    """Blocks of features, each of shape (count, width), for `count` options.
+
+    The first block only tells the options apart: in it any two lie 1 apart, as the ends of a numeric
+    range do. The other blocks come from the descriptors, if there are any.
+    """
+    if descriptors is None or count <= _WIDEST_ONE_HOT:
         identity = np.eye(count) / np.sqrt(2)
-    else:  # random signs are nearly equidistant, and far narrower
-        signs = np.random.default_rng(0).integers(2, size=(count, _IDENTITY_WIDTH)) * 2 - 1
-        identity = signs / np.sqrt(2 * _IDENTITY_WIDTH)
-    return [identity] if descriptors is None else [identity, *_described(np.array(descriptors.rows, dtype=float))]
+    else:
+        # Vectors of random signs are nearly equidistant too, and far narrower.
+        signs = np.random.default_rng(0).integers(2, size=(count, _WIDEST_ONE_HOT)) * 2 - 1
+        identity = signs / np.sqrt(2 * _WIDEST_ONE_HOT)
+    if descriptors is None:
+        return [identity]
+    return [identity, *_descriptor_blocks(np.array(descriptors.rows, dtype=float))]
 
 
-def _described(table: np.ndarray) -> list[np.ndarray]:
-    """Two options lie, in the mean square, 1 apart over these blocks together."""
-    frame = pd.DataFrame(table)
-    frame = frame.loc[:, frame.std() > 1e-12 * frame.abs().max()]
-    scores = ((frame - frame.mean()) / frame.std()).fillna(0).to_numpy()  # a missing value is an average one
+def _descriptor_blocks(table: np.ndarray) -> list[np.ndarray]:
+    """Blocks from a table (options, descriptors). Over all of them, two options lie 1 apart in the mean square."""
+    scores = _standardised(table)
     if not scores.size:
         return []
-    alike = np.abs(np.corrcoef(scores.T).reshape(scores.shape[1], -1)) > 1 - 1e-9
-    scores = scores[:, ~np.tril(alike, -1).any(1)]  # a copy, in whatever units, would count twice
-    if scores.shape[1] > _OWN_LENGTHS + 1:
-        left, sizes, _ = np.linalg.svd(scores, full_matrices=False)
-        scores = (left * sizes)[:, sizes > 1e-9 * sizes[0]][:, :_DIRECTIONS]
-    scores = scores / np.sqrt(2 * scores.var(0, ddof=1).sum())
-    return np.split(scores, range(1, min(scores.shape[1], _OWN_LENGTHS + 1)), axis=1)
+    scores = _without_copies(scores)
+    if scores.shape[1] > _OWN_LENGTH_SCALES + 1:
+        scores = _principal_components(scores)
+    scores = scores / np.sqrt(2 * scores.var(axis=0, ddof=1).sum())
+    block_count = min(scores.shape[1], _OWN_LENGTH_SCALES + 1)
+    return np.split(scores, range(1, block_count), axis=1)
+
+
+def _standardised(table: np.ndarray) -> np.ndarray:
+    """The z-scores of the columns that vary. A missing value counts as an average one."""
+    frame = pd.DataFrame(table)
+    varies = frame.std() > _CONSTANT_BELOW * frame.abs().max()
+    frame = frame.loc[:, varies]
+    return ((frame - frame.mean()) / frame.std()).fillna(0).to_numpy()
+
+
+def _without_copies(scores: np.ndarray) -> np.ndarray:
+    """Drop each column that repeats an earlier one in other units, since it would count twice."""
+    correlations = np.atleast_2d(np.corrcoef(scores.T))
+    identical = np.abs(correlations) > 1 - _DEPENDENT_BELOW
+    repeats_an_earlier = np.tril(identical, -1).any(axis=1)
+    return scores[:, ~repeats_an_earlier]
+
+
+def _principal_components(scores: np.ndarray) -> np.ndarray:
+    directions, sizes, _ = np.linalg.svd(scores, full_matrices=False)
+    components = (directions * sizes)[:, sizes > _DEPENDENT_BELOW * sizes[0]]
+    return components[:, :_MOST_COMPONENTS]

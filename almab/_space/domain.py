@@ -1,4 +1,8 @@
-"""Which settings may be tried: steps, levels, conditions, constraints, rules and fixed values, as one question."""
+"""Which settings may be tried, and how to sample them.
+
+Steps, levels, conditions, constraints, `forbidden`, a table of candidates and fixed values all meet here,
+so that a policy needs to know of none of them.
+"""
 
 import math
 from collections.abc import Collection, Mapping
@@ -7,38 +11,115 @@ from typing import Any
 
 import numpy as np
 
-from almab._errors import notify
-from almab._space.factors import latest_or_middle
-from almab._space.space import Space, among, distinct
+from almab._space.constraints import ROUNDING_TOLERANCE
+from almab._space.factors import FEATURE_DECIMALS, Numeric, latest_or_middle
+from almab._space.space import Params, Space
 
-_LISTED = 5000  # a discrete space up to this size is treated as a table
-_SIFTED = 100_000  # and so is one up to this size, if its conditions or constraints leave no more than that
-_COVER_POWER, _THOROUGH = 11, 20_000
+# A discrete space with at most this many allowed settings is listed, since scoring them all is then quick.
+_MOST_LISTED = 5000
+# Conditions and constraints may leave that few of a larger grid, so one up to this size is sifted to see.
+_MOST_SIFTED = 100_000
+# A table's numbers are rounded, so its rows may miss a constraint by this share of what the sum can vary.
+_TABLE_TOLERANCE = 1e-3
+# A fixed value may miss a step or an end by this share of the range, which is only rounding.
+_FIXED_TOLERANCE = 1e-9
+
+# The space-filling set starts from 2 ** 11 Sobol points. If the rules leave too few, random ones are added.
+_SOBOL_POWER = 11
+_FEWEST_SPACE_FILLING = 256
+# If the rules leave less than one in so many of a pool, a far larger one is drawn.
+_THINNEST_POOL = 20
+_THOROUGH_DRAW = 20_000
+
+# A pool's steps from good settings run from 0.3% to 30% of a range, so that it both polishes and moves on.
+_POOL_STEP_POWERS = (-2.5, -0.5)
+# How many factors of a setting are drawn afresh, on average. That is how a search reaches other options.
+_POOL_REDRAWS = 0.5
+_NEIGHBOUR_REDRAWS = 0.2
+# Steps land on a grid this fine, so that a search does not depend on the last digits of the CPU's arithmetic.
+_STEP_DECIMALS = 6
 
 
 class Domain:
-    """The allowed settings of `space` with the `fixed` values. The factors named `absent` must not apply.
+    """The settings of `space` that may be tried, given some `fixed` values.
 
-    `candidates` lists the settings, if they are few.
+    The factors named in `absent` must not apply. `seed` selects the quasi-random samples. If no setting
+    is allowed, a ValueError says why.
+
+    Attributes
+    ----------
+    fixed_codes : (F,) array
+        The code of each fixed factor, and NaN for the others.
+    candidates : (n, F) array or None
+        Every allowed setting, if there is a table or they are few.
     """
 
     def __init__(
         self, space: Space, fixed: Mapping[str, Any] | None = None, seed: int = 0, absent: Collection[str] = ()
     ) -> None:
-        self.space, self.fixed, self.seed = space, dict(fixed or {}), seed
-        self.held = np.full(len(space.names), np.nan)
+        self.space = space
+        self.fixed = dict(fixed or {})
+        self.seed = seed
+        self.fixed_codes = np.full(len(space.names), np.nan)
         for name, value in self.fixed.items():
-            code, factor = space.code(name, value), space.factors[space.names.index(name)]
-            space.refuse_slip(name, code)
-            nearest = code if factor.measured else factor.nearest(np.array([code])).item()
-            if not abs(nearest - code) <= 1e-9 * getattr(factor, "span", 0):
-                raise ValueError(f"Factor {name!r} cannot be fixed at {value!r}, which {factor!r} does not allow.")
-            self.held[space.names.index(name)] = nearest
-        self._is_held = ~np.isnan(self.held)
-        self._absent = np.isin(space.names, list(absent))
-        self.candidates = self._list_candidates()
+            code = self._fixed_code(name, value)
+            self.fixed_codes[space.names.index(name)] = code
+        self.held = self.fixed_codes  # OLD NAME
+        self._is_fixed = ~np.isnan(self.fixed_codes)
+        self._is_absent = np.isin(space.names, list(absent))
+        self.candidates = self._listed_candidates()
         if not len(self.pool(np.random.default_rng(0), 1)):
             raise ValueError(self._why_empty())
+
+    def _fixed_code(self, name: str, value: Any) -> float:
+        code = self.space.code(name, value)
+        self.space.refuse_slip(name, code)
+        factor = self.space.factors[self.space.names.index(name)]
+        nearest = code if factor.measured else factor.nearest(np.array([code])).item()
+        tolerance = _FIXED_TOLERANCE * factor.span if isinstance(factor, Numeric) else 0
+        if math.isnan(code) or abs(nearest - code) > tolerance:
+            raise ValueError(f"Factor {name!r} cannot be fixed at {value!r}, which {factor!r} does not allow.")
+        return nearest
+
+    def _listed_candidates(self) -> np.ndarray | None:
+        space = self.space
+        if space.table is not None:
+            codes = np.where(space.measured, self.fixed_codes, space.table_codes)
+            return codes[self.meets_rules(codes)]
+        free_factors = [factor for factor, fixed in zip(space.factors, self._is_fixed, strict=True) if not fixed]
+        largest_grid = _MOST_SIFTED if space.conditions or space.constraints.texts else _MOST_LISTED
+        if math.prod(factor.count for factor in free_factors) > largest_grid:
+            return None
+        codes = self._full_grid()
+        if not space.constraints.involved[list(space.conditions)].any():
+            # No condition can change a sum, so the constraints go first: they are far quicker to test.
+            codes = codes[space.constraints.met_by(codes)]
+        if space.conditions:
+            codes = space.without_repeats(space.without_inactive(codes))
+        codes = codes[self.meets_rules(codes)]
+        return codes if len(codes) <= _MOST_LISTED else None
+
+    def _full_grid(self) -> np.ndarray:
+        """Every combination of the free factors' values, with the fixed ones."""
+        values: list[Any] = []
+        for factor, fixed_code in zip(self.space.factors, self.fixed_codes, strict=True):
+            values.append(factor.listed() if math.isnan(fixed_code) else [fixed_code])
+        return np.column_stack([axis.ravel() for axis in np.meshgrid(*values, indexing="ij")])
+
+    def _why_empty(self) -> str:
+        space = self.space
+        if space.constraints.texts and space.table is None:
+            # If the constraints contradict each other, this raises an error that names them.
+            space.constraints.sample(self.fixed_codes, self.seed)
+        causes = []
+        if space.forbidden:
+            causes.append("forbidden")
+        if space.constraints.texts:
+            causes.append("constraints")
+        if self.fixed:
+            causes.append(f"fixed={self.fixed}")
+        ruled_out = "setting that was tried" if space.table is None else "candidate"
+        return f"{' with '.join(causes)} rules out every {ruled_out}."
 
     @property
     def is_box(self) -> bool:
@@ -46,177 +127,157 @@ class Domain:
         space = self.space
         return not (self.fixed or space.conditions or space.constraints.texts or space.table is not None)
 
-    def _list_candidates(self) -> np.ndarray | None:
-        space = self.space
-        if space.table is not None:
-            codes = np.where(space.measured, self.held, space.table_codes)
-            return codes[self.allowed(codes)]
-        size = math.prod(
-            1 if held else factor.count for factor, held in zip(space.factors, self._is_held, strict=True)
-        )
-        if size > (_SIFTED if space.conditions or space.constraints.texts else _LISTED):
-            return None
-        values: Any = zip(space.factors, self.held, strict=True)
-        axes = np.meshgrid(*(f.listed() if math.isnan(at) else [at] for f, at in values), indexing="ij")
-        codes = np.column_stack([axis.ravel() for axis in axes])
-        if not space.constraints.involved[list(space.conditions)].any():
-            codes = codes[space.constraints.met_by(codes)]  # first, since it is far quicker than the conditions
-        codes = distinct(space.masked(codes)) if space.conditions else codes
-        codes = codes[self.allowed(codes)]
-        return codes if len(codes) <= _LISTED else None
+    # Testing settings
 
-    def allowed(self, codes: np.ndarray) -> np.ndarray:
-        """Whether settings, with NaN for what does not apply, keep to the fixed values and all the rules."""
-        space, allowed = self.space, np.ones(len(codes), bool)
-        if self.fixed:
-            allowed &= (codes == self.held)[:, self._is_held & ~space.measured].all(1)
-        if self._absent.any():
-            allowed &= np.isnan(codes[:, self._absent]).all(1)
-        for index, condition in space.conditions.items():
-            allowed &= space.measured[index] | (space.applies(condition, codes) != np.isnan(codes[:, index]))
-        if space.constraints.texts:
-            allowed &= space.constraints.met_by(codes, 1e-11 if space.table is None else 1e-3)
-        if space.rule is not None:
-            allowed[allowed] = ~space.applies(space.rule, codes[allowed], otherwise=True)
-        elif callable(space.forbidden):
-            allowed[allowed] = [not space.forbidden(params) for params in space.all_params(codes[allowed])]
-        return allowed
-
-    def settable(self, codes: np.ndarray) -> np.ndarray:
-        """Whether any settings at all, such as those of old runs, could be suggested today."""
+    def allows(self, codes: np.ndarray) -> np.ndarray:
+        """Whether each of any settings (n, F), such as those of old runs, could be suggested today."""
         if self.space.table is not None and self.candidates is not None:
-            return among(codes, self.candidates)
-        on_step = (self._snapped(codes) == codes) | np.isnan(codes) | self.space.measured
-        return on_step.all(1) & self.allowed(codes)
+            return self.space.is_among(codes, self.candidates)
+        can_be_set = (self._snapped(codes) == codes) | np.isnan(codes) | self.space.measured
+        return can_be_set.all(axis=1) & self.meets_rules(codes)
 
-    def settled(self, codes: np.ndarray) -> np.ndarray:
-        """The allowed settings that these settable values lead to; rows that lead to none are dropped."""
-        codes = np.where(self._is_held, self.held, codes) if self.fixed else codes
-        codes = self.space.masked(codes) if self.space.conditions else codes
-        if self.space.constraints.texts:
-            codes = self.space.constraints.repaired(codes, self._is_held)
-        return codes[self.allowed(codes)]
+    def meets_rules(self, codes: np.ndarray) -> np.ndarray:
+        """Whether settings (n, F) keep to the fixed values, conditions, constraints and `forbidden`.
 
-    def nearest(self, codes: np.ndarray) -> np.ndarray:
-        """Allowed settings at or beside those of old runs."""
-        return self.settled(self._snapped(codes))
+        Unlike `allows`, this takes for granted that each factor can be set to its value.
+        """
+        space = self.space
+        met = np.ones(len(codes), bool)
+        if self.fixed:
+            chosen_and_fixed = self._is_fixed & ~space.measured
+            met &= (codes == self.fixed_codes)[:, chosen_and_fixed].all(axis=1)
+        if self._is_absent.any():
+            met &= np.isnan(codes[:, self._is_absent]).all(axis=1)
+        for index, condition in space.conditions.items():
+            if not space.measured[index]:
+                has_value = ~np.isnan(codes[:, index])
+                met &= has_value == space.applies(condition, codes)
+        if space.constraints.texts:
+            met &= space.constraints.met_by(codes, ROUNDING_TOLERANCE if space.table is None else _TABLE_TOLERANCE)
+        # `forbidden` is the slowest test, and a user's function should see only settings that are otherwise sound.
+        if space.rule is not None:
+            met[met] = ~space.applies(space.rule, codes[met], otherwise=True)
+        elif callable(space.forbidden):
+            met[met] = [not space.forbidden(params) for params in space.all_params(codes[met])]
+        return met
+
+    # Moving settings into the domain
+
+    def repaired(self, codes: np.ndarray) -> np.ndarray:
+        """Allowed settings made from `codes` (n, F), whose values can each be set. Hopeless rows are dropped."""
+        space = self.space
+        if self.fixed:
+            codes = np.where(self._is_fixed, self.fixed_codes, codes)
+        if space.conditions:
+            codes = space.without_inactive(codes)
+        if space.constraints.texts:
+            codes = space.constraints.repaired(codes, self._is_fixed)
+        return codes[self.meets_rules(codes)]
+
+    def nearest_allowed(self, codes: np.ndarray) -> np.ndarray:
+        """Allowed settings at or near any settings, such as those of old runs. Hopeless rows are dropped."""
+        return self.repaired(self._snapped(codes))
 
     def _snapped(self, codes: np.ndarray) -> np.ndarray:
-        return np.column_stack([f.nearest(column) for f, column in zip(self.space.factors, codes.T, strict=True)])
+        """With each value moved to the nearest that its factor can be set to."""
+        columns = [factor.nearest(column) for factor, column in zip(self.space.factors, codes.T, strict=True)]
+        return np.column_stack(columns)
 
-    def _drawn(self, uniform: np.ndarray) -> np.ndarray:
-        codes, involved = self.space.draw(uniform), self.space.constraints.involved
-        if involved.any():
-            feasible = self.space.constraints.spread(self.held, self.seed)
-            codes[:, involved] = feasible[(uniform[:, involved.argmax()] * len(feasible)).astype(int)][:, involved]
-            for index in np.flatnonzero(
-                involved
-            ):  # within the range: the region stretches to 0 for an optional factor
-                factor: Any = self.space.factors[index]
-                codes[:, index] = codes[:, index].clip(factor.low, factor.high)
-        return codes
+    # Sampling
 
     def pool(self, rng: np.random.Generator, size: int, near: np.ndarray | None = None) -> np.ndarray:
-        """Allowed settings to score: every candidate, or random ones and as many again `near` given codes."""
+        """Allowed settings to score: all the candidates, or about `size` at random and as many `near` others."""
         if self.candidates is not None:
             return self.candidates
-        for count in (size, _THOROUGH):  # a strict rule leaves few of the first draw
-            codes = self._drawn(rng.random((count, len(self.held))))
+        for count in (size, _THOROUGH_DRAW):
+            codes = self._drawn(rng.random((count, len(self.space.names))))
             if near is not None and len(near):
-                codes = np.vstack([codes, self._perturbed(near[rng.integers(len(near), size=size)], rng)])
-            if len(codes := self.settled(codes)) >= size / 20:
+                starts = near[rng.integers(len(near), size=size)]
+                codes = np.vstack([codes, self._perturbed(starts, rng, _POOL_STEP_POWERS, _POOL_REDRAWS)])
+            codes = self.repaired(codes)
+            if len(codes) >= size / _THINNEST_POOL:
                 break
         return codes
 
-    def beside(self, codes: np.ndarray, rng: np.random.Generator, radius: float) -> np.ndarray:
-        """Allowed settings within about `radius` ranges of these."""
-        return self.settled(self._perturbed(codes, rng, (math.log10(radius) - 1, math.log10(radius)), 0.2))
-
-    def _perturbed(
-        self,
-        codes: np.ndarray,
-        rng: np.random.Generator,
-        powers: tuple[float, float] = (-2.5, -0.5),
-        jumps: float = 0.5,
-    ) -> np.ndarray:
-        """Numbers take a step of 10 ** `powers` ranges, and on average `jumps` factors are drawn afresh."""
-        space, codes = self.space, codes.copy()
-        steps = 10 ** rng.uniform(*powers, (len(codes), 1)) * rng.standard_normal(
-            (len(codes), space.numeric.sum())
-        )
-        for index, step in zip(np.flatnonzero(space.numeric), steps.T, strict=True):
-            factor: Any = space.factors[index]
-            codes[:, index] = factor.from_unit((factor.to_unit(codes[:, index]).round(12) + step).round(6))
-        dropped = ~space.numeric & (
-            codes >= [factor.count for factor in space.factors]
-        )  # options no longer offered
-        redrawn = (rng.random(codes.shape) < jumps / len(space.factors)) | np.isnan(codes) | dropped
-        return np.where(redrawn, space.draw(rng.random(codes.shape)), codes)
+    def neighbours(self, codes: np.ndarray, rng: np.random.Generator, radius: float) -> np.ndarray:
+        """Up to one allowed setting for each of `codes`, mostly within `radius` ranges of it."""
+        step_powers = (math.log10(radius) - 1, math.log10(radius))
+        return self.repaired(self._perturbed(codes, rng, step_powers, _NEIGHBOUR_REDRAWS))
 
     def sobol(self, power: int) -> np.ndarray:
-        from scipy.stats import qmc  # slow to import
+        """The first `2 ** power` settings of a scrambled Sobol sequence. They have yet to be `repaired`."""
+        from scipy.stats import qmc  # Imported here to keep `import almab` quick.
 
-        return self._drawn(qmc.Sobol(len(self.held), seed=self.seed).random_base2(power))
+        return self._drawn(qmc.Sobol(len(self.space.names), seed=self.seed).random_base2(power))
 
     @cached_property
-    def cover(self) -> np.ndarray:
-        """Allowed settings that stand for all: the candidates, or a Sobol sequence."""
+    def space_filling_set(self) -> np.ndarray:
+        """Allowed settings that stand for the whole domain: the candidates, or a Sobol sequence."""
         if self.candidates is not None:
             return self.candidates
-        codes = self.settled(self.sobol(_COVER_POWER))
-        return codes if len(codes) >= 256 else np.vstack([codes, self.pool(np.random.default_rng(0), _THOROUGH)])
+        codes = self.repaired(self.sobol(_SOBOL_POWER))
+        if len(codes) >= _FEWEST_SPACE_FILLING:
+            return codes
+        return np.vstack([codes, self.pool(np.random.default_rng(0), _THOROUGH_DRAW)])
 
     def even_sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """From the cover, with an equal share for each branch of the conditions, however few its settings."""
-        codes, share = self.cover, np.ones(len(self.cover))
+        """Draw from the space-filling set, giving each branch of the conditions an equal share, however small."""
+        codes = self.space_filling_set
+        weights = np.ones(len(codes))
         if self.space.conditions:
-            _, branch, sizes = np.unique(np.isnan(codes), axis=0, return_inverse=True, return_counts=True)
-            share = 1 / sizes[branch]
-        return codes[rng.choice(len(codes), count, p=share / share.sum())]
+            _, branch, branch_sizes = np.unique(np.isnan(codes), axis=0, return_inverse=True, return_counts=True)
+            weights = 1 / branch_sizes[branch.ravel()]  # NumPy 2.0.0 gives `branch` a second axis.
+        return codes[rng.choice(len(codes), count, p=weights / weights.sum())]
 
-    def _why_empty(self) -> str:
+    def _drawn(self, uniform: np.ndarray) -> np.ndarray:
+        """Turn numbers (n, F) from 0 to 1 into settings. Constrained factors come from the feasible region."""
         space = self.space
-        if space.constraints.texts and space.table is None:
-            space.constraints.spread(self.held, self.seed)  # raises, naming the contradiction
-        causes = {
-            "forbidden": space.forbidden,
-            "constraints": space.constraints.texts,
-            f"fixed={self.fixed}": self.fixed,
-        }
-        blamed = " with ".join(name for name, given in causes.items() if given)
-        return f"{blamed} rules out every {'setting that was tried' if space.table is None else 'candidate'}."
+        codes = space.draw(uniform)
+        constrained = np.flatnonzero(space.constraints.involved)
+        if not len(constrained):
+            return codes
+        feasible = space.constraints.sample(self.fixed_codes, self.seed)
+        rows = (uniform[:, constrained[0]] * len(feasible)).astype(int)
+        for index in constrained:
+            factor: Any = space.factors[index]
+            # The region stretches to 0 for a factor with a condition, which may lie outside its range.
+            codes[:, index] = feasible[rows, index].clip(factor.low, factor.high)
+        return codes
+
+    def _perturbed(
+        self, codes: np.ndarray, rng: np.random.Generator, step_powers: tuple[float, float], redraws: float
+    ) -> np.ndarray:
+        """Move the numbers of each setting by a Gaussian step, and draw `redraws` factors afresh on average.
+
+        The size of the step, in ranges, is 10 to a power that is drawn from between the `step_powers`.
+        """
+        space = self.space
+        codes = codes.copy()
+        step_sizes = 10 ** rng.uniform(*step_powers, (len(codes), 1))
+        steps = step_sizes * rng.standard_normal((len(codes), space.numeric.sum()))
+        for index, step in zip(np.flatnonzero(space.numeric), steps.T, strict=True):
+            factor: Any = space.factors[index]
+            unit = factor.to_unit(codes[:, index]).round(FEATURE_DECIMALS)
+            codes[:, index] = factor.from_unit((unit + step).round(_STEP_DECIMALS))
+        is_retired = ~space.numeric & (codes >= [factor.count for factor in space.factors])
+        by_chance = rng.random(codes.shape) < redraws / len(space.factors)
+        # A factor that did not apply needs a value too, in case the step makes it apply.
+        redrawn = by_chance | is_retired | np.isnan(codes)
+        return np.where(redrawn, space.draw(rng.random(codes.shape)), codes)
+
+    settable, allowed, settled, nearest = allows, meets_rules, repaired, nearest_allowed  # OLD NAME
+    beside = neighbours  # OLD NAME
+    cover = property(lambda self: self.space_filling_set)  # OLD NAME
 
 
-def examine_rules(space: Space) -> None:
-    """Try the rules all over the space, ends included. Refuses one that never works, and warns of an idle one."""
-    if space.table is not None:
-        codes = np.where(
-            space.measured, space.draw(np.random.default_rng(0).random(space.table_codes.shape)), space.table_codes
-        )
-    elif space.conditions or space.rule:
-        uniform = np.random.default_rng(0).uniform(-0.15, 1.15, (8192, len(space.names))).clip(0, 1)
-        codes = space.masked(space.draw(uniform))
-    for condition in [*space.conditions.values(), *filter(None, [space.rule])]:
-        used = [space.names.index(name) for name in condition.names]
-        probes = distinct(np.where(np.isin(np.arange(len(space.names)), used), codes, 0))
-        columns = space.columns(probes, condition.names)
-        errors = [each for each in condition.verdicts(columns, len(probes)) if isinstance(each, Exception)]
-        if len(errors) == len(probes):
-            raise condition.refusal(f"cannot be evaluated: {errors[0]}.")
-        if errors:
-            effect = "are never suggested" if condition is space.rule else "count as false"
-            notify(f"{condition.label} cannot be evaluated at some settings ({errors[0]}). Those {effect}.")
-        for part in condition.alternatives:
-            if True not in condition.verdicts(columns, len(probes), part):
-                effect = "forbids nothing" if condition is space.rule else "is never true"
-                notify(f"In {condition.label}, `{condition.shown(part)}` {effect} among the settings tried.")
-
-
-def typical(space: Space, codes: np.ndarray) -> dict[str, Any]:
-    """Each measured factor's latest recorded value in `codes`, or else the middle of its range."""
+def latest_measured(space: Space, codes: np.ndarray) -> Params:
+    """For each measured factor, its latest value in the runs `codes` (n, F), or else the middle of its range."""
     values = {}
     for index in np.flatnonzero(space.measured):
         name = space.names[index]
         last_recorded = codes[~np.isnan(codes[:, index])][-1:]
         values[name] = latest_or_middle(space.factors[index], space.columns(last_recorded, [name])[name])
     return values
+
+
+typical = latest_measured  # OLD NAME

@@ -9,16 +9,54 @@ import numpy as np
 
 from almab._checks import number, one_of
 
-ONLY = "value"  # the name of a study's one response
-MAX_GOALS, MAX_RESPONSES = 4, 12
+DEFAULT_RESPONSE = "value"  # The name of a study's response, unless its goal is a dict.
+ONLY = DEFAULT_RESPONSE  # OLD NAME
+MAX_GOALS = 4  # The cost of a hypervolume grows steeply with the number of goals.
+MAX_RESPONSES = 12  # Each response has a surrogate of its own to fit.
+
+_GOALS = ("maximize", "minimize", "map")
+# Of each pair of a Response's numbers, the first must lie below the second. Only a target may equal the other.
+_ORDERED_PAIRS = (
+    ("low", "high"),
+    ("at_least", "at_most"),
+    ("low", "at_most"),
+    ("at_least", "high"),
+    ("low", "target"),
+    ("at_least", "target"),
+    ("target", "high"),
+    ("target", "at_most"),
+)
 
 
 @dataclass(frozen=True)
 class Response:
-    """goal: "maximize" or "minimize"; or give a `target` to come close to, or only limits.
+    """Something that is measured, and what is wanted of it.
 
-    at_least, at_most: limits that a setting must meet.
-    low, high: what is physically possible. Predictions stay within, and a result beyond is queried.
+    Give a `goal`, or a `target`, or neither if the response only has to meet limits.
+
+    Parameters
+    ----------
+    goal : {"maximize", "minimize", "map"}, optional
+        Which way is better. With "map", the aim is to learn the response everywhere.
+    target : float, optional
+        A value to come as close to as possible.
+    at_least, at_most : float, optional
+        Limits that a setting must meet to be recommended.
+    low, high : float, optional
+        What is physically possible, such as 0 and 100 for a yield. Predictions stay within these, and
+        a result beyond them is queried.
+
+    Examples
+    --------
+    The highest yield whose impurity is at most 2:
+
+    >>> import almab
+    >>> goal = {"yield": almab.Response("maximize", low=0, high=100), "impurity": almab.Response(at_most=2)}
+    >>> study = almab.Study({"temp": almab.Real(20, 80)}, goal=goal)
+    >>> for temp, result, impurity in [(30, 55, 0.4), (50, 71, 1.5), (70, 80, 4.1)]:
+    ...     trial = study.add({"temp": temp}, {"yield": result, "impurity": impurity})
+    >>> study.front()["temp"].tolist()
+    [50.0]
     """
 
     goal: str | None = None
@@ -30,74 +68,106 @@ class Response:
     high: float | None = None
 
     def __post_init__(self) -> None:
-        one_of("A Response's goal", self.goal, ("maximize", "minimize", "map", None))
-        for name, value in asdict(self).items():
-            if name != "goal" and value is not None:
-                vars(self)[name] = number(f"A Response's {name}", value)
+        one_of("A Response's goal", self.goal, (*_GOALS, None))
+        for name in ("target", "at_least", "at_most", "low", "high"):
+            value = getattr(self, name)
+            if value is not None:
+                object.__setattr__(self, name, number(f"A Response's {name}", value))
         if self.goal and self.target is not None:
             raise ValueError(f"A Response has a goal or a target, not both {self.goal!r} and {self.target:g}.")
-        if not (self.goal or self.target is not None or self.limited):
+        if not (self.optimised or self.limited):
             raise ValueError('A Response needs a goal such as "maximize", a target, at_least or at_most.')
         if self.goal == "map" and self.limited:
             raise ValueError('at_least and at_most have no meaning with the goal "map".')
-        for lower, upper in _ORDERED:
-            a, b = getattr(self, lower), getattr(self, upper)
-            if a is not None and b is not None and (a > b or (a == b and "target" not in (lower, upper))):
-                raise ValueError(f"A Response's {lower} ({a:g}) must be below its {upper} ({b:g}).")
+        for lower_name, upper_name in _ORDERED_PAIRS:
+            self._check_order(lower_name, upper_name)
+
+    def _check_order(self, lower_name: str, upper_name: str) -> None:
+        lower = getattr(self, lower_name)
+        upper = getattr(self, upper_name)
+        if lower is None or upper is None:
+            return
+        may_be_equal = "target" in (lower_name, upper_name)
+        if lower > upper or (lower == upper and not may_be_equal):
+            raise ValueError(f"A Response's {lower_name} ({lower:g}) must be below its {upper_name} ({upper:g}).")
 
     @property
     def optimised(self) -> bool:
+        """Whether it has a goal or a target, rather than limits alone."""
         return self.goal is not None or self.target is not None
 
     @property
     def limited(self) -> bool:
+        """Whether it has a limit to meet."""
         return self.at_least is not None or self.at_most is not None
 
     @property
     def sign(self) -> float:
-        """-1 where lower is better."""
-        return -1.0 if self.goal == "minimize" or (not self.optimised and self.at_least is None) else 1.0
+        """-1 if lower is better, and otherwise 1."""
+        only_an_upper_limit = not self.optimised and self.at_least is None
+        return -1.0 if self.goal == "minimize" or only_an_upper_limit else 1.0
 
     @property
     def limits(self) -> tuple[float, float]:
-        return _ends(self.at_least, self.at_most)
+        """`at_least` and `at_most`, with an infinity for one that is not given."""
+        return _interval(self.at_least, self.at_most)
 
     @property
-    def possible(self) -> tuple[float, float]:
-        return _ends(self.low, self.high)
+    def physical_range(self) -> tuple[float, float]:
+        """`low` and `high`, with an infinity for one that is not given."""
+        return _interval(self.low, self.high)
+
+    possible = physical_range  # OLD NAME
 
     def merit(self, values: Any) -> Any:
-        """Larger is better."""
-        return self.sign * values if self.target is None else -np.abs(values - self.target)
+        """The values on a scale on which larger is better."""
+        if self.target is not None:
+            return -np.abs(values - self.target)
+        return self.sign * values
 
-    def objection_to(self, value: float) -> str:
-        """Why a result is not physically possible, or nothing."""
-        low, high = self.possible
+    def why_impossible(self, value: float) -> str:
+        """Why a result is not physically possible. The text is empty if it is possible."""
+        low, high = self.physical_range
         if value < low:
             return f"below the lowest possible, {low:g}"
-        return f"above the highest possible, {high:g}" if value > high else ""
+        if value > high:
+            return f"above the highest possible, {high:g}"
+        return ""
+
+    objection_to = why_impossible  # OLD NAME
 
     def met_by(self, values: Any) -> Any:
-        return (values >= self.limits[0]) & (values <= self.limits[1])
+        """Which values lie within the limits. NaN does not."""
+        at_least, at_most = self.limits
+        return (values >= at_least) & (values <= at_most)
 
 
-_ORDERED = [
-    ("low", "high"),
-    ("at_least", "at_most"),
-    ("low", "at_most"),
-    ("at_least", "high"),
-    *((name, "target") for name in ("low", "at_least")),
-    *(("target", name) for name in ("high", "at_most")),
-]
-
-
-def _ends(low: float | None, high: float | None) -> tuple[float, float]:
-    return -math.inf if low is None else low, math.inf if high is None else high
+def _interval(low: float | None, high: float | None) -> tuple[float, float]:
+    return (-math.inf if low is None else low, math.inf if high is None else high)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Bound:
-    """A result known from one side only, such as one below the detection limit: `Bound(at_most=0.1)`."""
+    """A censored result: one known from one side only, such as a reading below the detection limit.
+
+    Give it wherever a result is expected, with exactly one of its two arguments.
+
+    Parameters
+    ----------
+    at_least : float, optional
+        The true result is this or more, as when a sample outlasts the test.
+    at_most : float, optional
+        The true result is this or less, as when nothing is detected.
+
+    Examples
+    --------
+    >>> import almab
+    >>> study = almab.Study({"temp": almab.Real(20, 80)}, goal={"impurity": "minimize"})
+    >>> trial = study.add({"temp": 40}, almab.Bound(at_most=0.1))
+    >>> study.to_frame()[["temp", "impurity", "impurity bound"]]
+       temp  impurity impurity bound
+    0  40.0       0.1        at most
+    """
 
     at_least: float | None = None
     at_most: float | None = None
@@ -112,42 +182,47 @@ Goal = str | Response | Mapping[str, str | Response]
 
 
 def checked_responses(goal: Any, taken: Collection[str]) -> dict[str, Response]:
-    """`taken` holds the names that other columns of the table of trials have."""
+    """The responses that a study's `goal` describes, by name. `taken` are the names of its other columns."""
     if not isinstance(goal, Mapping):
-        return {ONLY: _response("goal", goal)}
+        return {DEFAULT_RESPONSE: _as_response("goal", goal)}
     for name in goal:
         if not isinstance(name, str) or not name.strip():
             raise ValueError(f"A response's name must be text, not {name!r}.")
-        if name != ONLY and name in taken:
+        if name != DEFAULT_RESPONSE and name in taken:
             raise ValueError(f"Response {name!r} needs another name: a factor or the table of trials has it.")
-    responses = {name: _response(f"The goal of {name!r}", each) for name, each in goal.items()}
+    responses = {name: _as_response(f"The goal of {name!r}", given) for name, given in goal.items()}
     if not 1 <= len(responses) <= MAX_RESPONSES:
         raise ValueError(f"goal has {len(responses)} responses; the limit is 1 to {MAX_RESPONSES}.")
-    if (goals := sum(each.optimised for each in responses.values())) > MAX_GOALS:
-        raise ValueError(f"goal has {goals} goals; the limit is {MAX_GOALS}. Turn some into limits, with at_most.")
-    if len(responses) > 1 and any(each.goal == "map" for each in responses.values()):
+    goal_count = sum(response.optimised for response in responses.values())
+    if goal_count > MAX_GOALS:
+        raise ValueError(
+            f"goal has {goal_count} goals; the limit is {MAX_GOALS}. Turn some into limits, with at_most."
+        )
+    if len(responses) > 1 and any(response.goal == "map" for response in responses.values()):
         raise ValueError('The goal "map" takes one response.')
     return responses
 
 
-def _response(label: str, given: Any) -> Response:
+def _as_response(label: str, given: Any) -> Response:
     if isinstance(given, Response):
         return given
-    one_of(label, given, ("maximize", "minimize", "map"))
+    one_of(label, given, _GOALS)
     return Response(given)
 
 
 def goal_to_json(goal: Goal) -> Any:
+    """A study's `goal` as plain values, in a form that keeps how the user wrote it."""
     if isinstance(goal, Mapping):
-        return {"responses": {name: goal_to_json(each) for name, each in goal.items()}}
+        return {"responses": {name: goal_to_json(given) for name, given in goal.items()}}
     return asdict(goal) if isinstance(goal, Response) else goal
 
 
 def goal_from_json(stored: Any) -> Any:
+    """The goal that `goal_to_json` was given."""
     if isinstance(stored, str):
         return stored
     if "responses" in stored:
-        return {name: goal_from_json(each) for name, each in stored["responses"].items()}
+        return {name: goal_from_json(given) for name, given in stored["responses"].items()}
     return Response(**stored)
 
 
@@ -161,9 +236,10 @@ def meets_limits(responses: Iterable[Response], values: np.ndarray) -> np.ndarra
 
 
 def pareto_optimal(merits: np.ndarray) -> np.ndarray:
-    """Which rows (n, goals) no other matches on every goal and beats on one."""
-    import moocore
+    """Which rows of `merits` (n, goals) are on the Pareto front: no other is as good on all and better on one."""
+    import moocore  # Imported here to keep `import almab` quick.
 
     if merits.shape[1] < 2 or not len(merits):
-        return (merits == merits.max(0, initial=-np.inf)).all(1)
+        best = merits.max(axis=0, initial=-np.inf)
+        return (merits == best).all(axis=1)
     return moocore.is_nondominated(merits, maximise=True, keep_weakly=True)

@@ -1,0 +1,52 @@
+"""Try a new space's conditions on many settings, to catch one that never works or never matters."""
+
+import numpy as np
+
+from almab._errors import notify
+from almab._space.rules import Condition
+from almab._space.space import Space
+
+# This many random settings find a region that takes up a thousandth of the space, almost surely.
+_PROBE_COUNT = 8192
+# Draws reach this far beyond each end and are clipped, so that a rule such as "x == 0" meets its case.
+_BEYOND_THE_ENDS = 0.15
+
+
+def probe_rules(space: Space) -> None:
+    """Refuse a `when` or `forbidden` that always fails. Warn of one that fails in places or is idle."""
+    conditions = list(space.conditions.values())
+    if space.rule is not None:
+        conditions.append(space.rule)
+    if not conditions:
+        return
+    codes = _probe_settings(space)
+    for condition in conditions:
+        _probe(space, condition, codes)
+
+
+def _probe_settings(space: Space) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    if space.table is not None:
+        drawn = space.draw(rng.random(space.table_codes.shape))
+        return np.where(space.measured, drawn, space.table_codes)
+    uniform = rng.uniform(-_BEYOND_THE_ENDS, 1 + _BEYOND_THE_ENDS, (_PROBE_COUNT, len(space.names)))
+    return space.without_inactive(space.draw(uniform.clip(0, 1)))
+
+
+def _probe(space: Space, condition: Condition, codes: np.ndarray) -> None:
+    # Settings that differ only in factors which the condition does not use need to be tried only once.
+    is_used = np.isin(space.names, condition.names)
+    probes = space.without_repeats(np.where(is_used, codes, np.nan))
+    columns = space.columns(probes, condition.names)
+    is_forbidden_rule = condition is space.rule
+
+    errors = [verdict for verdict in condition.verdicts(columns, len(probes)) if isinstance(verdict, Exception)]
+    if len(errors) == len(probes):
+        raise condition.refusal(f"cannot be evaluated: {errors[0]}.")
+    if errors:
+        effect = "are never suggested" if is_forbidden_rule else "count as false"
+        notify(f"{condition.label} cannot be evaluated at some settings ({errors[0]}). Those {effect}.")
+    for part in condition.alternatives:
+        if True not in condition.verdicts(columns, len(probes), part):
+            effect = "forbids nothing" if is_forbidden_rule else "is never true"
+            notify(f"In {condition.label}, `{condition.shown(part)}` {effect} among the settings tried.")
