@@ -1,37 +1,35 @@
 """A study built from sheets, and its next runs."""
 
-import math
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from almab._errors import Exhausted, Notice
 from almab._policy.algorithm1 import Paper
 from almab._sheets.book import Book
 from almab._sheets.columns import WHY, Columns
-from almab._sheets.design import Design, aim_in_words, read_design
+from almab._sheets.design import Design, describe_aim, read_design
 from almab._sheets.factor_sheet import Factors
 from almab._sheets.read_report import ReadReport
 from almab._sheets.results import Results, Run
 from almab._sheets.review import review
+from almab._sheets.rounding import rounded
 from almab._sheets.table import Sheet, matches
-from almab._sheets.widening import widened
-from almab._space.factors import Factor, Real
+from almab._sheets.widening import factors_for_old_runs
+from almab._space.factors import Factor
 from almab._space.responses import Goal, checked_responses
 from almab._space.space import Params, Rule, Space
 from almab._study.study import Study
-from almab._views.reasons import completed
 
 
 @dataclass(frozen=True)
 class Options:
-    """As for `next_runs`."""
+    """The arguments of `next_runs` that say what to suggest."""
 
     response: str = "result"
     count: int = 4
@@ -48,168 +46,216 @@ class Options:
 
 
 def design_of(
-    factors: Book | Mapping[str, Factor] | pd.DataFrame, account: ReadReport, beside: Callable[[str], Book]
+    factors: Book | Mapping[str, Factor] | pd.DataFrame, report: ReadReport, open_beside: Callable[[str], Book]
 ) -> Design:
+    """Return the design that a file, a dict of factors or a table of candidates stands for."""
     if isinstance(factors, Book):
-        return read_design(factors, account, beside)
+        return read_design(factors, report, open_beside)
     space = Space(factors)
-    design = Design(Factors(dict(zip(space.names, space.factors, strict=True))))
-    design.table = factors if isinstance(factors, pd.DataFrame) else None
-    return design
+    table = factors if isinstance(factors, pd.DataFrame) else None
+    return Design(Factors(dict(zip(space.names, space.factors, strict=True))), table=table)
 
 
 class Campaign:
-    """Reading takes two steps, so that `results` is there to be shown even if `build` finds bad cells."""
+    """A design and its results, from which `build` makes a study.
+
+    That is a separate step, so that `results` can be shown even if some of its cells are bad.
+
+    Attributes
+    ----------
+    results : the table of results, as it was read
+    runs : those of its runs that count. A run's position here is the id of its trial.
+    goal : the study's goal
+    fixed : the values that all new runs must have
+    study : the study, once it is built
+    names : the name that the sheet has for each of the study's responses, once it is built
+    """
 
     study: Study
+    names: dict[str, str]
 
-    def __init__(self, design: Design, book: Book, options: Options, account: ReadReport) -> None:
-        self.design, self.options, self.account = design, options, account
+    def __init__(self, design: Design, book: Book, options: Options, report: ReadReport) -> None:
         if not isinstance(options.meanings, Mapping | None):
             raise ValueError(f'meanings must be a dict such as {{"n.d.": "<0.1"}}, not {options.meanings!r}.')
         if not isinstance(options.response, str):
             raise ValueError(f"response must be the name of a column, not {options.response!r}.")
-        self.goal, names = self._aim()
+        self.design = design
+        self.options = options
+        self.report = report
+        self.account = report  # OLD NAME
+        self.goal = self._choose_goal()
+        self.fixed = design.factors.fixed | dict(options.fixed or {})
+
+        names = list(self.goal) if isinstance(self.goal, Mapping) else [options.response]
         responses = dict(zip(names, checked_responses(self.goal, ()).values(), strict=True))
-        account.note(aim_in_words(responses))
-        taken = design.sheets if design.file == book.data else set()
-        table = Sheet(book, options.sheet, [*design.factors.space, *names, WHY], account, design.options, taken)
-        for grid in (
-            grid for grid in book.grids if grid.rows and grid is not table.grid and grid.title not in taken
-        ):
-            if matches(grid, [*design.factors.space, *names]) == len(design.factors.space) + len(names):
-                account.caution(f"{book.name}: the sheet {grid.title!r} has the same columns, but is not read.")
-            else:
-                account.note(f"{book.name}: the sheet {grid.title!r} is not read.")
+        report.note(describe_aim(responses))
+        table = self._find_results(book, [*design.factors.space, *responses])
         columns = Columns(table, design.factors, responses, error_bars=options.method == "auto")
         self.results = Results(columns, options.meanings or {})
         review(self.results)
-        self.runs = [run for run in self.results.runs if run.state != "skipped"]  # a trial's id is its place here
-        self.fixed = design.factors.fixed | dict(options.fixed or {})
+        self.runs = [run for run in self.results.runs if run.state != "skipped"]
 
-    def _aim(self) -> tuple[Goal, list[str]]:
-        """The sheet of responses, unless the arguments ask for something else."""
-        options, listed = self.options, self.design.responses
-        if listed and options.goal == Options.goal and options.response in (Options.response, *listed):
-            return listed, list(listed)
-        if listed:
-            self.account.caution("The sheet of responses is not used, since another response or goal was given.")
-        return options.goal, list(options.goal) if isinstance(options.goal, Mapping) else [options.response]
+    def _choose_goal(self) -> Goal:
+        """Return the sheet of responses, unless the arguments ask for something else."""
+        listed = self.design.responses
+        if not listed:
+            return self.options.goal
+        if self.options.goal == Options.goal and self.options.response in (Options.response, *listed):
+            return listed
+        self.report.caution("The sheet of responses is not used, since another response or goal was given.")
+        return self.options.goal
+
+    def _find_results(self, book: Book, headers: list[str]) -> Sheet:
+        """Return the table of results, and say which sheets are left unread."""
+        taken = self.design.sheets if self.design.file == book.data else set()
+        table = Sheet(book, self.options.sheet, [*headers, WHY], self.report, self.design.options, taken)
+        for grid in book.grids:
+            if not grid.rows or grid is table.grid or grid.title in taken:
+                continue
+            if matches(grid, headers) == len(headers):
+                self.report.caution(
+                    f"{book.name}: the sheet {grid.title!r} has the same columns, but is not read."
+                )
+            else:
+                self.report.note(f"{book.name}: the sheet {grid.title!r} is not read.")
+        return table
 
     def build(self) -> None:
-        design, options, results = self.design, self.options, self.results
-        wide, today = widened(results), design.factors.space if design.table is None else design.table
-        changed = wide != design.factors.space
-        given = [options.constraints] if isinstance(options.constraints, str) else options.constraints
+        """Make the study, or raise an error that lists every bad cell.
+
+        If old runs lie outside today's factors, the study starts with wider ones and is then narrowed.
+        """
+        design = self.design
+        wide = factors_for_old_runs(self.results)
+        today = design.factors.space if design.table is None else design.table
         rules: dict[str, Any] = {"forbidden": self._forbidden(), "candidates": design.candidates}
-        with self.heeding(), self.account.collecting():
-            self.study = Study(
-                wide if changed else today,
-                self.goal,
-                options.method,
-                options.count,
-                options.seed,
-                repeats=options.repeats,
-                budget=len(self.runs) + options.count,
-                constraints=[*design.constraints, *given],
-                **({} if changed else rules),
-            )
-            refused = {problem.place.row for problem in self.account.problems if problem.place}
-            for run in (run for run in self.runs if run.row not in refused):
-                with self.account.collecting(*results.table.place(run.row)), self.heeding(run.row):
+        with self._reporting_notices(), self.report.collecting():
+            if wide == design.factors.space:
+                self._start_study(today, **rules)
+            else:
+                self._start_study(wide)
+                if not self.report.problems:
+                    self.study.change_space(today, **rules)
+        self.report.raise_problems()
+
+        label = self.results.columns.label
+        factor_labels = {name: label(name) for name in design.factors.space}
+        self.study.labels = factor_labels | {response: label(name) for response, name in self.names.items()}
+
+    def _start_study(self, space: Any, **rules: Any) -> None:
+        """Make a study, and tell it each run that has no bad cell."""
+        options = self.options
+        self.study = Study(
+            space,
+            self.goal,
+            options.method,
+            options.count,
+            options.seed,
+            repeats=options.repeats,
+            budget=len(self.runs) + options.count,
+            constraints=[*self.design.constraints, *_as_list(options.constraints)],
+            **rules,
+        )
+        self.names = dict(zip(self.study.responses, self.results.columns.responses, strict=True))
+        bad_rows = {problem.place.row for problem in self.report.problems if problem.place}
+        for run in self.runs:
+            if run.row not in bad_rows:
+                where, place = self.results.table.place(run.row)
+                with self.report.collecting(where, place), self._reporting_notices(where):
                     self._add(run)
-            if changed and not self.account.problems:
-                self.study.change_space(today, **rules)
-        self.account.raise_problems()
-        self.names = dict(zip(self.study.responses, results.columns.responses, strict=True))
-        self.study.labels = {n: results.columns.label(n) for n in wide} | {
-            n: results.columns.label(c) for n, c in self.names.items()
-        }
 
     def _forbidden(self) -> Rule:
-        listed, given = self.design.forbidden, self.options.forbidden
-        if listed and callable(given):
+        """Join the rules of the sheets and of the argument into one."""
+        given = self.options.forbidden
+        if not self.design.forbidden:
+            return given or None
+        if callable(given):
             raise ValueError("forbidden must be text, not a function, when the sheets forbid something too.")
-        rules: list[Any] = [*listed, *filter(None, [given])]
-        return " or ".join(f"({rule})" for rule in rules) if len(rules) > 1 else next(iter(rules), None)
+        rules = [*self.design.forbidden, given] if given else self.design.forbidden
+        if len(rules) == 1:
+            return rules[0]
+        return " or ".join(f"({rule})" for rule in rules)
 
     def _add(self, run: Run) -> None:
-        names = dict(zip(self.results.columns.responses, self.study.responses, strict=True))
         if run.state == "done":
-            values, sd = ({names[name]: each for name, each in part.items()} for part in (run.values, run.sd))
-            trial = self.study.add(run.params, values, sd=sd or None)  # type: ignore[arg-type]
+            values: Any = {
+                response: run.values[name] for response, name in self.names.items() if name in run.values
+            }
+            sd = {response: run.sd[name] for response, name in self.names.items() if name in run.sd}
+            trial = self.study.add(run.params, values, sd=sd or None)
         else:
             trial = self.study.add_pending(run.params)
         if run.state == "failed":
             self.study.fail(trial.id, "Marked as failed in the sheet.")
-        if dropped := [name for name in run.params if name not in trial.params and run.params[name]]:
-            self.results.table.remark([run.row], f"{dropped[0]!r} is ignored, since it does not apply there")
+        ignored = [name for name, value in run.params.items() if value and name not in trial.params]
+        if ignored:
+            self.results.table.remark([run.row], f"{ignored[0]!r} is ignored, since it does not apply there")
 
     @contextmanager
-    def heeding(self, row: int | None = None) -> Iterator[None]:
-        """The study's notices go into the account. It speaks of trials, and a sheet has rows."""
+    def _reporting_notices(self, where: str = "") -> Iterator[None]:
+        """Put the study's notices into the report, in terms of the sheet."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", Notice)
             yield
-        for each in caught:
-            text = str(each.message).replace(" Give it by params=.", "")
-            if each.category is not Notice:
-                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-            elif not re.match(r"Trial \d+ ", text):  # `suspects` says those
-                self.account.caution(f"{self.results.table.place(row)[0]}: {text}" if row else text)
+        for warning in caught:
+            text = str(warning.message).replace(" Give it by params=.", "")
+            if warning.category is not Notice:
+                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+            elif not re.match(r"Trial \d+ ", text):  # `suspects` names those trials by their rows
+                self.report.caution(f"{where}: {text}" if where else text)
 
     def suspects(self) -> dict[tuple[int, str], str]:
-        """Why each is in doubt, by row and column."""
-        found = {}
-        for each in self.study.suspects().itertuples():
-            row, column = self.runs[each.id].row, self.results.headers[self.names[each.response]]
-            found[row, column] = f"{each.value:g} is suspect, being {each.why}."
-            self.account.caution(f"{self.results.table.place(row, column)[0]}: {found[row, column]}")
-        return found
+        """Report the results that look like outliers, and return why, by row and header."""
+        reasons = {}
+        for suspect in self.study.suspects().itertuples():
+            row = self.runs[suspect.id].row
+            header = self.results.headers[self.names[suspect.response]]
+            reason = f"{suspect.value:g} is suspect, being {suspect.why}."
+            where, _ = self.results.table.place(row, header)
+            self.report.caution(f"{where}: {reason}")
+            reasons[row, header] = reason
+        return reasons
 
     def ask(self) -> list[Params]:
-        """Fewer than were wanted if no setting is left; `study.stop_reason` then says so."""
-        options, study, settings = self.options, self.study, list[Params]()
-        same = [*self.design.factors.same, *([options.same] if isinstance(options.same, str) else options.same)]
-        size = options.count if same else 1
-        while size and len(settings) < options.count:
-            try:
-                with self.heeding():
-                    trials = study.ask_batch(size, same=same, fixed=self.fixed)
-            except Exhausted as error:
-                study.stop_reason, size = str(error), size - 1
-                continue
-            for trial in trials:
-                settings.append(self.settable(trial.params, same))
-                study.correct(trial.id, params=settings[-1])
-            size *= not same
-        if len(settings) < options.count:
-            self.account.note(study.stop_reason)
+        """Return the next runs. There are fewer than were wanted if no setting is left, and the report says so."""
+        count = self.options.count
+        same = [*self.design.factors.same, *_as_list(self.options.same)]
+        settings: list[Params] = []
+        if same:  # one plate, as full as the space allows
+            for size in range(count, 0, -1):
+                settings = self._ask_batch(size, same)
+                if settings:
+                    break
+        else:
+            for _ in range(count):
+                batch = self._ask_batch(1, same)
+                if not batch:
+                    break
+                settings += batch
+        if len(settings) < count:
+            self.report.note(self.study.stop_reason)
+        return settings
+
+    def _ask_batch(self, size: int, same: Sequence[str]) -> list[Params]:
+        try:
+            with self._reporting_notices():
+                trials = self.study.ask_batch(size, same=same, fixed=self.fixed)
+        except Exhausted as error:
+            self.study.stop_reason = str(error)
+            return []
+        settings = []
+        for trial in trials:
+            settings.append(self.settable(trial.params, same))
+            self.study.correct(trial.id, params=settings[-1])
         return settings
 
     def settable(self, params: Params, same: Sequence[str] = ()) -> Params:
-        """To about a thousandth of each range, which is as fine as a dial is set, if the rules then still hold."""
+        """Round a setting to what can be set at the bench. One from a table of candidates stays as it is."""
         if self.design.table is not None or self.design.candidates is not None:
             return params
-        dials = {
-            name: factor
-            for name, factor in self.study.factors.items()
-            if isinstance(factor, Real) and not factor.step and name in params and name not in self.fixed
-        }
-        sizes = {name: 3 - round(math.log10(factor.span_near(params[name]))) for name, factor in dials.items()}
-        for finer in range(6):
-            rounded = params | {
-                n: float(np.clip(round(params[n], sizes[n] + finer), f.low, f.high)) for n, f in dials.items()
-            }
-            tries = [rounded]
-            for name in sorted(set(dials) - set(same), key=lambda name: (-sizes[name], name)):
-                for steps in sorted(range(-20, 21), key=abs)[
-                    1:
-                ]:  # one part makes up what rounding took from a sum
-                    value = round(rounded[name] + steps * 10.0 ** -(sizes[name] + finer), sizes[name] + finer)
-                    tries += [rounded | {name: value}] * (dials[name].low <= value <= dials[name].high)
-            for batch in (tries[:1], tries):
-                with suppress(ValueError):  # rounding has crossed the edge of a condition
-                    if (allowed := self.study.allows(completed(self.study, batch))).any():
-                        return batch[allowed.argmax()]
-        return params
+        return rounded(self.study, params, self.fixed, same)
+
+
+def _as_list(texts: Sequence[str]) -> list[str]:
+    """Return a list of texts, also where a single one was given without its list."""
+    return [texts] if isinstance(texts, str) else list(texts)

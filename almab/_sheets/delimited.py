@@ -4,17 +4,22 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from almab._sheets.cells import as_text, cleaned, defused, readings
+from almab._sheets.cells import as_text, cleaned, escape_formula, readings
 from almab._sheets.grid import Rows
 
-_NO_DELIMITER = "\x1f"
+_DELIMITERS = "\t;|,"  # the first wins a tie
+_NO_DELIMITER = "\x1f"  # a character that no text holds, for a file of one column
+_DECLARATION = re.compile(r'"?sep=(.)"?[;,\t]*(?=[\r\n])')
+_SAMPLE_LENGTH = 100_000  # characters: enough rows to tell the delimiter, and quick to split four ways
+_MOST_ROWS = 0.75  # the share of rows that a delimiter must split; titles and remarks make up the rest
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """`declared` is whether the first line is Excel's "sep=;". It counts as an empty row."""
+    """How a text file is written. `declared` is whether its first line is Excel's "sep=;", read as an empty row."""
 
     delimiter: str = ","
     encoding: str = "utf-8-sig"
@@ -23,52 +28,72 @@ class Dialect:
 
 
 def read_delimited(name: str, text: str, encoding: str) -> tuple[Rows, Dialect]:
+    declaration = _DECLARATION.match(text)
+    if declaration:
+        text = text[declaration.end() :]
+    has_odd_quote = text.count('"') % 2 == 1
     rows: Rows = []
     try:
-        if declared := re.match(r'"?sep=(.)"?[;,\t]*(?=[\r\n])', text):
-            text = text[declared.end() :]
-        delimiter = declared[1] if declared else _delimiter(text[:100_000])
-        for row in csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True):
-            if any(re.search("[\r\n]", cell) and delimiter in cell for cell in row[-1:]) and text.count('"') % 2:
+        delimiter = declaration[1] if declaration else _detect_delimiter(text[:_SAMPLE_LENGTH])
+        for row in _split(text, delimiter):
+            if has_odd_quote and row and _holds_further_rows(row[-1], delimiter):
                 raise csv.Error("a quotation mark is never closed")
             rows.append([cleaned(cell) for cell in row])
     except csv.Error as error:
         raise ValueError(f"{name}, row {len(rows) + 1}: {error}.") from error
     newline = re.search(r"\r\n?|\n", text)
-    return rows, Dialect(
-        delimiter.replace(_NO_DELIMITER, ","), encoding, newline[0] if newline else "\r\n", bool(declared)
+    dialect = Dialect(
+        delimiter=Dialect.delimiter if delimiter == _NO_DELIMITER else delimiter,
+        encoding=encoding,
+        newline=newline[0] if newline else Dialect.newline,
+        declared=bool(declaration),
     )
+    return rows, dialect
 
 
-def _delimiter(text: str) -> str:
-    delimiter = max("\t;|,", key=lambda each: _regularity(text, each))
-    rows = _split(text, delimiter)
-    split = [row for row in rows if len(row) > 1]
-    if not split or (len(rows[0]) == 1 and len(split[0]) == 2 and all(map(readings, split[0]))):
-        return _NO_DELIMITER  # one column, perhaps with decimal commas
-    return delimiter
+def _split(text: str, delimiter: str) -> Iterator[list[str]]:
+    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
 
 
-def _split(text: str, delimiter: str) -> Rows:
-    return list(filter(any, csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)))
+def _holds_further_rows(cell: str, delimiter: str) -> bool:
+    return delimiter in cell and ("\n" in cell or "\r" in cell)
 
 
-def _regularity(text: str, delimiter: str) -> tuple[bool, int]:
-    """Whether `delimiter` splits most rows, and else how many it splits evenly. Commas also occur in numbers."""
-    widths = list(map(len, _split(text, delimiter)))
-    even = max(Counter(width for width in widths if width > 1).values(), default=0)
-    return delimiter != "," and sum(width > 1 for width in widths) > max(len(widths) * 0.75, 1), even
+def _detect_delimiter(text: str) -> str:
+    tables = {delimiter: [row for row in _split(text, delimiter) if any(row)] for delimiter in _DELIMITERS}
+    delimiter = max(tables, key=lambda each: _regularity(tables[each], each))
+    rows = tables[delimiter]
+    first_split = next((row for row in rows if len(row) > 1), None)
+    if first_split is None:
+        return _NO_DELIMITER
+    splits_only_decimals = len(rows[0]) == 1 and len(first_split) == 2 and all(map(readings, first_split))
+    return _NO_DELIMITER if splits_only_decimals else delimiter
+
+
+def _regularity(rows: Rows, delimiter: str) -> tuple[bool, int]:
+    """Rank a delimiter by whether it splits most rows, and then by how many it splits to the same width.
+
+    A comma is ranked by the second alone, since commas also occur in numbers.
+    """
+    widths = [len(row) for row in rows if len(row) > 1]
+    splits_most = delimiter != "," and len(widths) > max(_MOST_ROWS * len(rows), 1)
+    return splits_most, max(Counter(widths).values(), default=0)
 
 
 def delimited_bytes(rows: Rows, dialect: Dialect, decimal: str) -> bytes:
-    """No text in it can run as a formula."""
-    lines = [f"sep={dialect.delimiter}"] * dialect.declared
-    for row in rows[dialect.declared :]:
-        cells = [defused(cell) if isinstance(cell, str) else as_text(cell, decimal) for cell in row]
-        csv.writer(line := io.StringIO(), delimiter=dialect.delimiter).writerow(cells)
-        lines.append(line.getvalue().removesuffix("\r\n"))
-    text = dialect.newline.join([*lines, ""])
+    """Return the rows as a text file, in which no text can run as a formula."""
+    lines = [_line(row, dialect.delimiter, decimal) for row in rows]
+    if dialect.declared:
+        lines[0] = f"sep={dialect.delimiter}"
+    text = "".join(line + dialect.newline for line in lines)
     try:
         return text.encode(dialect.encoding)
     except UnicodeEncodeError:
-        return text.encode("utf-8-sig")  # without the mark, Excel takes UTF-8 for a code page
+        return text.encode("utf-8-sig")  # without the byte-order mark, Excel takes UTF-8 for a code page
+
+
+def _line(row: list[object], delimiter: str, decimal: str) -> str:
+    cells = [escape_formula(cell) if isinstance(cell, str) else as_text(cell, decimal) for cell in row]
+    line = io.StringIO()
+    csv.writer(line, delimiter=delimiter).writerow(cells)
+    return line.getvalue().removesuffix("\r\n")

@@ -2,161 +2,197 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from almab._sheets.book import Book
-from almab._sheets.cells import is_missing, is_percent, key, side_and_rest
-from almab._sheets.factor_sheet import HEADERS, Factors, as_rule, described, option_for, read_factors
+from almab._sheets.cells import is_missing, is_percent, key, split_bound
+from almab._sheets.factor_sheet import HEADERS, Factors, as_rule, option_for, read_factors
+from almab._sheets.frames import to_frame
+from almab._sheets.grid import Grid
 from almab._sheets.read_report import ReadReport
 from almab._sheets.table import Sheet, matches
 from almab._space.constraints import Constraints
-from almab._space.factors import Choice
+from almab._space.factors import Choice, Factor
 from almab._space.responses import Response
 from almab._space.rules import Condition
 
+# A goal is known by its first three letters, so that "Maximise" and "max" both work. "target" and "limit" name none.
 _GOALS = {"max": "maximize", "min": "minimize", "map": "map", "tar": None, "lim": None, "": None}
-_AMOUNTS = ("target", "at_least", "at_most", "low", "high")
-_RULES = ("constraint", "constraints", "forbidden")
+_RESPONSE_HEADERS = ("response", "goal")
+_RESPONSE_AMOUNTS = ("target", "at_least", "at_most", "low", "high")
+_RULE_HEADERS = ("constraint", "constraints", "forbidden")
 
 
 @dataclass
 class Design:
-    """`table` holds factors that were given as one. Others were read from these `sheets` of this `file`."""
+    """All that defines a study, apart from its results."""
 
     factors: Factors
     responses: dict[str, Response] = field(default_factory=dict)
     constraints: list[str] = field(default_factory=list)
     forbidden: list[str] = field(default_factory=list)
-    candidates: pd.DataFrame | None = None
-    table: pd.DataFrame | None = None
-    sheets: set[str] = field(default_factory=set)
-    file: bytes = b""
+    candidates: pd.DataFrame | None = None  # from a sheet of candidates
+    table: pd.DataFrame | None = None  # candidates that were given in place of factors
+    sheets: set[str] = field(default_factory=set)  # the titles of the sheets that were read for it
+    file: bytes = b""  # the file that has those sheets
 
     @property
     def options(self) -> list[str]:
-        choices = [each for each in self.factors.with_retired().values() if isinstance(each, Choice)]
-        return [str(option) for choice in choices for option in choice.options]
+        """The options of all factors, retired ones included, as text."""
+        return [str(option) for name in self.factors.space for option in self.factors.known_options(name)]
 
 
-def read_design(book: Book, account: ReadReport, beside: Callable[[str], Book]) -> Design:
-    """`beside` opens a file that the sheet names."""
-    named = [grid.title for grid in book.filled if key(grid.title) == "factors"]
-    expected = [spelling for spellings in HEADERS.values() for spelling in spellings]
-    table = Sheet(book, next(iter(named), None), expected, account)
-    design = Design(Factors(), sheets={table.grid.title}, file=book.data)
-    rule_columns = [column for name in _RULES if (column := table.find(name, required=False))]
-    design.factors = read_factors(table, partial(_descriptors, book, account, beside, design.sheets), rule_columns)
-    account.raise_problems()
-    space = design.factors.space
-    _check_conditions(table, design.factors)
-    account.note(
-        "Factors: " + "; ".join(described(name, each, design.factors) for name, each in space.items()) + "."
-    )
-    _read_rules(table, design)
-    for grid in book.filled:
-        if grid.title in design.sheets:
-            continue
-        if matches(grid, ["response", "goal"]) == 2:
-            _read_responses(Sheet(book, grid.title, ["response", "goal"], account), design)
+def read_design(book: Book, report: ReadReport, open_beside: Callable[[str], Book]) -> Design:
+    """Read a file of factors. `open_beside` opens another file that it names."""
+    return _DesignReader(book, report, open_beside).read()
+
+
+def describe_aim(responses: Mapping[str, Response]) -> str:
+    """Put the responses in words, so that the user can see that they were understood."""
+    aims = []
+    for name, response in responses.items():
+        words = [response.goal] if response.goal else []
+        for amount in _RESPONSE_AMOUNTS:
+            value = getattr(response, amount)
+            if value is not None:
+                words.append(f"{amount.replace('_', ' ')} {value:g}")
+        aims.append(f"{name}: {', '.join(words)}")
+    return f"Aim: {'; '.join(aims)}."
+
+
+class _DesignReader:
+    def __init__(self, book: Book, report: ReadReport, open_beside: Callable[[str], Book]) -> None:
+        self.book = book
+        self.report = report
+        self.open_beside = open_beside
+        self.design = Design(Factors(), file=book.data)
+
+    def read(self) -> Design:
+        self._read_sheet_of_factors()
+        for grid in self.book.filled:
+            if grid.title not in self.design.sheets:
+                self._read_other_sheet(grid)
+        return self.design
+
+    def _take(self, title: str | None, headers: Any = ()) -> Sheet:
+        """Return the table of a sheet, and record that the sheet holds no results."""
+        table = Sheet(self.book, title, headers, self.report)
+        self.design.sheets.add(table.grid.title)
+        return table
+
+    def _read_sheet_of_factors(self) -> None:
+        title = next((grid.title for grid in self.book.filled if key(grid.title) == "factors"), None)
+        table = self._take(title, [header for headers in HEADERS.values() for header in headers])
+        rule_columns = [table.find(header, required=False) for header in _RULE_HEADERS]
+        factors = read_factors(table, self._read_descriptors, [column for column in rule_columns if column])
+        self.design.factors = factors
+        self.report.raise_problems()
+        self._check_conditions(table)
+        self.report.note(f"Factors: {'; '.join(map(factors.describe, factors.space))}.")
+        self._read_rules(table)
+
+    def _read_other_sheet(self, grid: Grid) -> None:
+        names = list(self.design.factors.space)
+        could_be_results = matches(grid, names) == len(names)
+        if matches(grid, _RESPONSE_HEADERS) == len(_RESPONSE_HEADERS):
+            self._read_responses(self._take(grid.title, _RESPONSE_HEADERS))
         elif key(grid.title) == "candidates":
-            design.candidates = _candidates(Sheet(book, grid.title, list(space), account), design.factors)
-        elif matches(grid, _RULES) and matches(grid, list(space)) < len(space):
-            _read_rules(Sheet(book, grid.title, _RULES, account), design)
-        else:
-            continue
-        design.sheets.add(grid.title)
-    return design
+            self._read_candidates(self._take(grid.title, names))
+        elif matches(grid, _RULE_HEADERS) and not could_be_results:
+            self._read_rules(self._take(grid.title, _RULE_HEADERS))
 
+    def _check_conditions(self, table: Sheet) -> None:
+        """Parse each `when` now, while a fault can still be pinned to its cell."""
+        factors = self.design.factors
+        name_column = table.find(*HEADERS["factor"])
+        row_of = {str(table.cell(row, name_column)): row for row in table.rows}
+        for name, factor in factors.space.items():
+            if factor.when:
+                with table.reading(row_of[name], table.find(*HEADERS["when"])):
+                    Condition(repr(factor.when), factor.when, factors.with_retired())
 
-def _check_conditions(table: Sheet, factors: Factors) -> None:
-    rows = {str(table.cell(row, table.find(*HEADERS["factor"]))): row for row in table.rows}
-    for name, factor in factors.space.items():
-        if factor.when:
-            with table.account.collecting(*table.place(rows[name], table.find(*HEADERS["when"]))):
-                Condition(repr(factor.when), factor.when, factors.with_retired())
-
-
-def _read_rules(table: Sheet, design: Design) -> None:
-    for name in _RULES:
-        column = table.find(name, required=False)
-        for row in table.rows:
-            if not is_missing(cell := table.cell(row, column)):
-                with table.account.collecting(*table.place(row, column)):
-                    text = as_rule(cell)
-                    if name == "forbidden":
-                        Condition(repr(text), text, design.factors.with_retired())
-                    else:
-                        Constraints([text], design.factors.space)
-                    (design.forbidden if name == "forbidden" else design.constraints).append(text)
-                    table.account.note(f"{'Never' if name == 'forbidden' else 'Always'}: {text}.")
-
-
-def _read_responses(table: Sheet, design: Design) -> None:
-    columns = {name: table.find(name, required=False) for name in ("response", "goal", *_AMOUNTS, "unit")}
-    table.ignore_all_but(columns.values(), serious=lambda column: not key(column).startswith(("note", "comment")))
-    for row in table.rows:
-        cells = {name: cell for name, column in columns.items() if not is_missing(cell := table.cell(row, column))}
-        if not cells:
-            continue
-        with table.account.collecting(*table.place(row, columns["goal"])):
-            name, word = str(cells.get("response", "")), key(cells.get("goal", ""))[:3]
-            if not name or key(name) in map(key, [*design.responses, *design.factors.space]):
-                raise table.refusal(row, columns["response"], "each response needs a name of its own.")
-            if word not in _GOALS:
-                raise ValueError(f"the goal must be maximize, minimize, map or empty, not {cells['goal']!r}.")
-            amounts = {each: _amount(table, row, columns[each], each) for each in _AMOUNTS if each in cells}
-            design.responses[name] = Response(_GOALS[word], **amounts)
-            design.factors.units[name] = str(cells.get("unit", "%" * any(map(is_percent, cells.values()))))
-
-
-def _amount(table: Sheet, row: int, column: str | None, name: str) -> float:
-    side, rest = side_and_rest(table.cell(row, column))
-    return table.number(row, column, rest if side == name else None)
-
-
-def aim_in_words(responses: Mapping[str, Response]) -> str:
-    def words(response: Response) -> str:
-        amounts = {name: getattr(response, name) for name in _AMOUNTS}
-        given = [f"{name.replace('_', ' ')} {value:g}" for name, value in amounts.items() if value is not None]
-        return ", ".join(filter(None, [response.goal, *given]))
-
-    return "Aim: " + "; ".join(f"{name}: {words(each)}" for name, each in responses.items()) + "."
-
-
-def _descriptors(
-    book: Book, account: ReadReport, beside: Callable[[str], Book], used: set[str], factor: str, named: str
-) -> pd.DataFrame | None:
-    """From a sheet or a file, whose first column holds the options."""
-    if not named:
-        return None
-    titles = [grid.title for grid in book.grids if key(grid.title) == key(named)]
-    used.update(titles)
-    table = Sheet(book, titles[0], account=account) if titles else Sheet(beside(named), account=account)
-    first = table.find(factor, required=False) or next(iter(table.columns))
-    frame = table.frame([column for column in table.columns if column != first]).select_dtypes(["number", "bool"])
-    table.ignore_all_but([first, *frame], serious=lambda _: False)
-    return frame.astype(float).set_axis(table.cells(first))
-
-
-def _candidates(table: Sheet, factors: Factors) -> pd.DataFrame:
-    columns: dict[str, list[Any]] = {}
-    for name, factor in factors.space.items():
-        if not factor.measured:
-            column, columns[name] = table.find(name), []
+    def _read_rules(self, table: Sheet) -> None:
+        for header in _RULE_HEADERS:
+            column = table.find(header, required=False)
+            add_rule = self._add_forbidden if header == "forbidden" else self._add_constraint
             for row in table.rows:
-                with table.account.collecting(*table.place(row, column)):
-                    cell = table.cell(row, column)
-                    value = (
-                        option_for(cell, factor.options)
-                        if isinstance(factor, Choice)
-                        else table.number(row, column)
-                    )
-                    if not (factor.when and cell == ""):
-                        factor.code(value, name)
-                    columns[name].append(None if cell == "" else value)
-    table.account.raise_problems()
-    table.account.note(f"New runs come from the {len(table.rows)} rows of {table.name}.")
-    return pd.DataFrame(columns)
+                cell = table.cell(row, column)
+                if not is_missing(cell):
+                    with table.reading(row, column):
+                        add_rule(as_rule(cell))
+
+    def _add_forbidden(self, rule: str) -> None:
+        Condition(repr(rule), rule, self.design.factors.with_retired())  # raises if the rule is faulty
+        self.design.forbidden.append(rule)
+        self.report.note(f"Never: {rule}.")
+
+    def _add_constraint(self, rule: str) -> None:
+        Constraints([rule], self.design.factors.space)  # raises if the rule is faulty
+        self.design.constraints.append(rule)
+        self.report.note(f"Always: {rule}.")
+
+    def _read_responses(self, table: Sheet) -> None:
+        columns = {
+            name: table.find(name, required=False) for name in (*_RESPONSE_HEADERS, *_RESPONSE_AMOUNTS, "unit")
+        }
+        table.report_unused(
+            columns.values(), serious=lambda header: not key(header).startswith(("note", "comment"))
+        )
+        for row in table.rows:
+            with table.reading(row, columns["goal"]):
+                self._read_response(table, row, columns)
+
+    def _read_response(self, table: Sheet, row: int, columns: dict[str, str | None]) -> None:
+        design = self.design
+        cells = {name: table.cell(row, column) for name, column in columns.items()}
+        cells = {name: cell for name, cell in cells.items() if not is_missing(cell)}
+        if not cells:
+            return
+        name = str(cells.get("response", ""))
+        if not name or key(name) in map(key, [*design.responses, *design.factors.space]):
+            raise table.refusal(row, columns["response"], "each response needs a name of its own.")
+        goal = key(cells.get("goal", ""))[:3]
+        if goal not in _GOALS:
+            raise ValueError(f"the goal must be maximize, minimize, map or empty, not {cells['goal']!r}.")
+
+        amounts: dict[str, Any] = {}
+        for amount in _RESPONSE_AMOUNTS:
+            if amount in cells:
+                side, number = split_bound(cells[amount])  # "≤0.5" may stand under "at most", and only there
+                amounts[amount] = table.number(row, columns[amount], number if side == amount else None)
+        design.responses[name] = Response(_GOALS[goal], **amounts)
+        implied_unit = "%" if any(map(is_percent, cells.values())) else ""
+        design.factors.units[name] = str(cells.get("unit", implied_unit))
+
+    def _read_descriptors(self, factor: str, source: str) -> pd.DataFrame:
+        """Read a sheet, or else a file, that has the options in its first column and numbers in the others."""
+        titles = [grid.title for grid in self.book.grids if key(grid.title) == key(source)]
+        table = self._take(titles[0]) if titles else Sheet(self.open_beside(source), report=self.report)
+        options = table.find(factor, required=False) or next(iter(table.columns))
+        others = [column for column in table.columns if column != options]
+        numbers = to_frame(table, others).select_dtypes(["number", "bool"])
+        table.report_unused([options, *numbers], serious=lambda _: False)
+        return numbers.astype(float).set_axis(table.cells(options))
+
+    def _read_candidates(self, table: Sheet) -> None:
+        chosen = {name: factor for name, factor in self.design.factors.space.items() if not factor.measured}
+        values: dict[str, list[Any]] = {name: [] for name in chosen}
+        for name, factor in chosen.items():
+            column = table.find(name)
+            for row in table.rows:
+                with table.reading(row, column):
+                    values[name].append(_candidate_value(table, row, column, name, factor))
+        self.report.raise_problems()
+        self.report.note(f"New runs come from the {len(table.rows)} rows of {table.name}.")
+        self.design.candidates = pd.DataFrame(values)
+
+
+def _candidate_value(table: Sheet, row: int, column: str | None, name: str, factor: Factor) -> Any:
+    cell = table.cell(row, column)
+    if cell == "" and factor.when:
+        return None
+    value = option_for(cell, factor.options) if isinstance(factor, Choice) else table.number(row, column)
+    factor.code(value, name)  # raises if the factor cannot take this value
+    return value

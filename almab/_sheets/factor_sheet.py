@@ -1,18 +1,22 @@
 """The sheet of factors: a row for each, saying what may be tried."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from almab._checks import nearest_hint
-from almab._sheets.cells import bare, is_missing, is_number, is_percent, key, readings
+from almab._sheets.cells import is_missing, is_number, is_numeric_type, is_percent, key, possible_numbers, readings
 from almab._sheets.table import Sheet
 from almab._space.factors import Choice, Factor, Integer, Levels, Real
 from almab._space.space import Params
 
+# Finds a factor's table of descriptors, given the factor's name and the name of a sheet or file.
+DescriptorFinder = Callable[[str, str], pd.DataFrame]
+
+# Each column of the sheet, and the headers that it may have.
 HEADERS = {
     "factor": ("factor", "name", "parameter", "variable"),
     "type": ("type", "kind"),
@@ -28,205 +32,276 @@ HEADERS = {
     "retired": ("retired",),
     "descriptors": ("descriptors",),
 }
-_KINDS = {
-    **dict.fromkeys(["real", "continuous", "number", "numeric", "float"], "real"),
-    **dict.fromkeys(["integer", "int"], "integer"),
-    **dict.fromkeys(["choice", "categorical", "category"], "choice"),
-    **dict.fromkeys(["levels", "discrete"], "levels"),
+_WORDS_FOR_TYPES = {
+    "real": ("real", "continuous", "number", "numeric", "float"),
+    "integer": ("integer", "int"),
+    "choice": ("choice", "categorical", "category"),
+    "levels": ("levels", "discrete"),
 }
-_ROLES = {
-    "": "",
-    "chosen": "",
-    "measured": "measured",
-    "plate": "plate",
-    "platewide": "plate",
-    "perplate": "plate",
+_TYPE_OF_WORD = {word: kind for kind, words in _WORDS_FOR_TYPES.items() for word in words}
+_COLUMNS_IGNORED_BY_TYPE = {
+    "real": ("options", "descriptors"),
+    "integer": ("options", "descriptors"),
+    "choice": ("low", "high", "step"),
+    "levels": ("low", "high", "step", "descriptors"),
 }
-_LOCANT = r"(?:\d{1,2}|[NOSPα-ω])['′]*"
-# The commas of 1,4-dioxane, N,N-DMF and Pd(dppf,Cl) separate nothing.
-_OPTION = re.compile(rf"(?:(?<![^\s,(-]){_LOCANT}(?:,{_LOCANT})+-(?=\D)|[(\[][^()\[\]]*[)\]]|[^,])+")
+_PLATE_ROLES = ("plate", "platewide", "perplate")
+_ROLES = ("", "chosen", "measured", *_PLATE_ROLES)
+_REMARKS_HEADER = re.compile("note|comment|descr|remark")
+
+_LOCANT = r"(?:\d{1,2}|[NOSPα-ω])['′]*"  # a position in a chemical's name
+_ITEM_BETWEEN_COMMAS = re.compile(
+    rf"""(?:
+          (?<![^\s,(-]){_LOCANT}(?:,{_LOCANT})+-(?=\D)  # the commas of 1,4-dioxane and N,N-DMF separate nothing
+        | [(\[][^()\[\]]*[)\]]                          # nor do those in brackets, as in Pd(dppf,Cl)
+        | [^,]
+    )+""",
+    re.VERBOSE,
+)
+_LABEL_LIKE_A_NUMBER = re.compile(r"0\d+|\d+[eE]\d+|\+.*")  # 007, the well 1E5, the charge +2
 _RULE_SIGNS = str.maketrans(
     {"≤": "<=", "≥": ">=", "≠": "!=", "×": "*", "−": "-", "‘": "'", "’": "'", "“": '"', "”": '"'}
 )
+_MOST_OPTIONS_SHOWN = 12  # in the report, so that a factor takes a line or two
 
 
 @dataclass
 class Factors:
-    """same: those that new runs share. earlier: values for empty cells. retired: values no longer offered."""
+    """What the sheet says of the factors. Each field but `same` is keyed by a factor's name."""
 
     space: dict[str, Factor] = field(default_factory=dict)
-    units: dict[str, str] = field(default_factory=dict)
-    same: list[str] = field(default_factory=list)
-    fixed: Params = field(default_factory=dict)
-    earlier: Params = field(default_factory=dict)
-    retired: dict[str, list[Any]] = field(default_factory=dict)
-    descriptors: dict[str, pd.DataFrame] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)  # those of the responses too
+    same: list[str] = field(default_factory=list)  # the factors that all new runs share
+    fixed: Params = field(default_factory=dict)  # values for all new runs
+    earlier: Params = field(default_factory=dict)  # values for old runs that give none
+    retired: dict[str, list[Any]] = field(default_factory=dict)  # values in old runs that are no longer offered
+    descriptors: dict[str, pd.DataFrame] = field(default_factory=dict)  # with the rows of retired options
+
+    def known_options(self, name: str) -> list[Any]:
+        """Return a Choice's options, with the retired ones. Other factors have none."""
+        factor = self.space[name]
+        if not isinstance(factor, Choice):
+            return []
+        return list(dict.fromkeys([*factor.options, *self.retired.get(name, ())]))
 
     def with_retired(self) -> dict[str, Factor]:
-        """For checking rules, which may still name an option that is no longer offered."""
+        """Return factors against which to check rules, which may still name a retired option."""
         return {
-            name: Choice(list(dict.fromkeys([*each.options, *self.retired.get(name, ())])))
-            if isinstance(each, Choice)
-            else each
-            for name, each in self.space.items()
+            name: Choice(self.known_options(name)) if isinstance(factor, Choice) else factor
+            for name, factor in self.space.items()
         }
+
+    def describe(self, name: str) -> str:
+        """Put a factor in words, so that the user can see that it was understood."""
+        factor = self.space[name]
+        details = []
+        if isinstance(factor, Choice):
+            values = _list_in_words(factor.options)
+        elif isinstance(factor, Levels):
+            values = _list_in_words(factor.values)
+        else:
+            values = f"{factor.low:g} to {factor.high:g}"
+            if factor.step:
+                details.append(f"in steps of {factor.step:g}")
+            elif isinstance(factor, Integer):
+                details.append("whole numbers")
+        if not isinstance(factor, Choice) and factor.log:
+            details.append("on a log scale")
+        if isinstance(factor, Choice) and factor.descriptors is not None:
+            details.append(f"described by {len(factor.descriptors.columns)} columns")
+        if factor.when:
+            details.append(f"when {factor.when}")
+        if factor.measured:
+            details.append("measured")
+        if name in self.same:
+            details.append("the same in all new runs")
+        if name in self.fixed:
+            details.append(f"fixed at {self.fixed[name]}")
+        heading = f"{name}: {values} {self.units.get(name, '')}".strip()
+        return ", ".join([heading, *details])
+
+
+def _list_in_words(items: Collection[Any]) -> str:
+    shown = [str(item) for item in items][:_MOST_OPTIONS_SHOWN]
+    if len(items) > len(shown):
+        shown.append(f"... ({len(items)} in all)")
+    return " | ".join(shown)
 
 
 def as_rule(cell: Any) -> str:
-    """With a spreadsheet's = and <>, and a word processor's quotes, as Python has them."""
+    """Turn a spreadsheet's = and <>, and a word processor's quotes, into Python's."""
     parts = re.split(r"""('[^']*'|"[^"]*"|`[^`]*`)""", str(cell).translate(_RULE_SIGNS))
-    for n in range(0, len(parts), 2):
-        text = re.sub(r"(?<![=<>!])=(?!=)", "==", parts[n].replace("<>", "!="))
-        parts[n] = re.sub(r"\b(AND|OR|NOT)\b", lambda word: word[0].lower(), text)
+    for outside_quotes in range(0, len(parts), 2):
+        text = parts[outside_quotes].replace("<>", "!=")
+        text = re.sub(r"(?<![=<>!])=(?!=)", "==", text)
+        parts[outside_quotes] = re.sub(r"\b(AND|OR|NOT)\b", lambda word: word[0].lower(), text)
     return "".join(parts)
 
 
-def option_for(cell: Any, options: Any) -> Any:
-    """The option that a cell means, or the cell itself if that is not clear."""
-    numbers = set(readings(bare(cell)).values())
-
-    def spelt(text: Any) -> str:  # a hyphen that joins nothing is a sign, as in (-)-sparteine or O-
-        return key(re.sub(r"(?<!\w)-|-(?!\w)", "−", str(text)))
-
-    for alike in (
-        lambda option: str(option) == str(cell),
-        lambda option: numbers & set(readings(bare(option)).values()),
-        lambda option: not numbers and spelt(option) == spelt(cell),
-    ):
-        if len(found := list(filter(alike, options))) == 1:
-            return found[0]
-    return cell
+def option_for(cell: Any, options: Collection[Any]) -> Any:
+    """Return the one option that a cell means, or the cell itself if that is not clear."""
+    exact = [option for option in options if str(option) == str(cell)]
+    if len(exact) == 1:
+        return exact[0]
+    numbers = set(possible_numbers(cell))
+    if numbers:
+        alike = [option for option in options if numbers.intersection(possible_numbers(option))]
+    else:
+        alike = [option for option in options if _option_key(option) == _option_key(cell)]
+    return alike[0] if len(alike) == 1 else cell
 
 
-def read_factors(
-    table: Sheet, descriptors: Callable[[str, str], pd.DataFrame | None], others: list[str]
-) -> Factors:
-    """`descriptors` finds a factor's table from its name and what its row says. `others` are read elsewhere."""
-    columns = {name: table.find(*spellings, required=name == "factor") for name, spellings in HEADERS.items()}
-    table.ignore_all_but(
-        [*columns.values(), *others], serious=lambda column: not re.match("note|comment|descr|remark", key(column))
+def _option_key(option: Any) -> str:
+    """Return the `key` of an option, but keep a hyphen that joins nothing: it is a sign, as in (-)-sparteine."""
+    return key(re.sub(r"(?<!\w)-|-(?!\w)", "\N{MINUS SIGN}", str(option)))
+
+
+def read_factors(table: Sheet, find_descriptors: DescriptorFinder, other_columns: list[str]) -> Factors:
+    """Read every row. `other_columns` are those that the caller reads."""
+    columns = {name: table.find(*headers, required=name == "factor") for name, headers in HEADERS.items()}
+    table.report_unused(
+        [*columns.values(), *other_columns], serious=lambda header: not _REMARKS_HEADER.match(key(header))
     )
-    found = Factors()
+    factors = Factors()
     for row in table.rows:
-        if any(table.cell(row, column) != "" for column in columns.values()):
-            with table.account.collecting(*table.place(row)):
-                _Row(table, row, columns).read_into(found, descriptors)
-    if not found.space and not table.account.problems:
+        if any(table.cell(row, header) != "" for header in columns.values()):
+            with table.reading(row):
+                _FactorRow(table, row, columns).add_to(factors, find_descriptors)
+    if not factors.space and not table.report.problems:
         raise ValueError(f"{table.name} lists no factor yet.")
-    return found
+    return factors
 
 
-class _Row:
-    def __init__(self, table: Sheet, row: int, columns: dict[str, str | None]) -> None:
-        self.table, self.row, self.columns = table, row, columns
+class _FactorRow:
+    """One row of the sheet. Its methods name a column as `HEADERS` does, whatever the user called it."""
 
-    def text(self, name: str) -> str:
-        cell = self.table.cell(self.row, self.columns[name])
+    def __init__(self, table: Sheet, row: int, headers: dict[str, str | None]) -> None:
+        self.table = table
+        self.row = row
+        self.headers = headers
+
+    def add_to(self, factors: Factors, find_descriptors: DescriptorFinder) -> None:
+        name = str(self._cell("factor"))
+        if not name or key(name) in map(key, factors.space):
+            raise self._refusal("factor", "each factor needs a name of its own.")
+        role = key(self._text("role"))
+        if role not in _ROLES:
+            raise self._refusal("role", f"the role must be measured, plate or empty, not {self._text('role')!r}.")
+
+        if self._text("descriptors"):
+            descriptors = find_descriptors(name, self._text("descriptors"))
+            options = [*self._list("options"), *self._list("retired")]
+            factors.descriptors[name] = descriptors.set_axis(
+                [option_for(each, options) for each in descriptors.index]
+            )
+        factor = self._factor(factors.descriptors.get(name), measured=role == "measured")
+        factors.space[name] = factor
+        factors.units[name] = self._unit()
+        factors.retired[name] = self._list("retired")
+        if role in _PLATE_ROLES:
+            factors.same.append(name)
+        if self._text("fixed"):
+            factors.fixed[name] = self._setting("fixed", factor)
+        if self._text("earlier"):
+            factors.earlier[name] = self._setting("earlier", factor)
+
+    def _factor(self, descriptors: pd.DataFrame | None, measured: bool) -> Factor:
+        kind, log = self._type()
+        when = as_rule(self._text("when")) or None
+        ignored = [column for column in _COLUMNS_IGNORED_BY_TYPE[kind] if self._text(column)]
+        if ignored:
+            self.table.remark([self.row], f"{' and '.join(ignored)} ignored, since the type is {kind}")
+
+        if kind == "choice":
+            options = self._list("options")
+            if not options and descriptors is not None:
+                retired = self._list("retired")
+                options = [option for option in descriptors.index if option not in retired]
+            return Choice(options, descriptors=descriptors, when=when, measured=measured)
+        if kind == "levels":
+            levels = [
+                self._number("options", item) if isinstance(item, str) else item for item in self._list("options")
+            ]
+            return Levels(levels, log, when=when, measured=measured)
+        low = self._number("low")
+        high = self._number("high")
+        step = self._number("step") if self._text("step") else None
+        if low == high:  # the user has stopped varying it
+            return Levels([low], log, when=when, measured=measured)
+        range_type = Integer if kind == "integer" else Real
+        return range_type(low, high, log, step=step, when=when, measured=measured)
+
+    def _type(self) -> tuple[str, bool]:
+        """Return the factor's type, and whether it is on a log scale. The filled columns imply a missing type."""
+        word = key(self._text("type")).replace(",", "")
+        without_log = re.sub(r"\(?log(arithmic)?\)?", "", word)
+        log = without_log != word
+        if without_log in _TYPE_OF_WORD:
+            return _TYPE_OF_WORD[without_log], log
+        if without_log:
+            cause = f"the type must be real, log, integer, levels or choice, not {word!r}."
+            raise self._refusal("type", cause + nearest_hint(word, _TYPE_OF_WORD))
+        has_list = self._text("options") or self._text("descriptors")
+        if has_list and not log:
+            return "choice", log
+        if has_list and not self._text("low"):
+            return "levels", log
+        return "real", log
+
+    def _unit(self) -> str:
+        if self._text("unit"):
+            return self._text("unit")
+        if is_percent(self._cell("low")) or is_percent(self._cell("high")) or self._text("options").endswith("%"):
+            return "%"
+        return ""
+
+    def _cell(self, column: str) -> Any:
+        return self.table.cell(self.row, self.headers[column])
+
+    def _text(self, column: str) -> str:
+        cell = self._cell(column)
         return "" if is_missing(cell) else str(cell)
 
-    def refusal(self, name: str, cause: str) -> ValueError:
-        return self.table.refusal(self.row, self.columns[name], cause)
+    def _refusal(self, column: str, cause: str) -> ValueError:
+        return self.table.refusal(self.row, self.headers[column], cause)
 
-    def number(self, name: str, part: Any = None) -> float:
-        if not self.text(name):
-            raise self.refusal(name, f"a range needs a number for {name}.")
-        return self.table.number(self.row, self.columns[name], part)
+    def _number(self, column: str, part: Any = None) -> float:
+        if not self._text(column):
+            raise self._refusal(column, f"a range needs a number for {column}.")
+        return self.table.number(self.row, self.headers[column], part)
 
-    def listed(self, name: str) -> list[Any]:
-        cell, text = self.table.cell(self.row, self.columns[name]), self.text(name)
-        if text and not isinstance(cell, str | bool):
-            return [self.number(name)]
-        if separator := next((mark for mark in "|;\n" if mark in text), None):
-            items = text.split(separator)
-        elif all(map(is_number, spaced := text.split(", "))) and (len(spaced) > 1 or self.table.decimal == ","):
-            items = spaced
-        else:
-            items = _OPTION.findall(text)
-        items = [item.strip() for item in items if item.strip()]
-        plain = [
-            n for n, item in enumerate(items) if readings(item) and not re.fullmatch(r"0\d+|\d+[eE]\d+|\+.*", item)
-        ]
-        values = [self._listed_number(name, item, items) if n in plain else item for n, item in enumerate(items)]
-        return values if len(set(values)) == len(set(items)) else items  # 1.1 and 1.10 are labels
+    def _setting(self, column: str, factor: Factor) -> Any:
+        if isinstance(factor, Choice):
+            return option_for(self._cell(column), factor.options)
+        return self._number(column)
 
-    def _listed_number(self, name: str, item: str, items: list[str]) -> float:
-        proven = {mark for each in items if len(found := readings(each)) == 1 for mark in found}
-        return readings(item)[proven.pop()] if len(proven) == 1 else self.number(name, item)
-
-    def value(self, name: str, factor: Factor) -> Any:
-        cell = self.table.cell(self.row, self.columns[name])
-        return option_for(cell, factor.options) if isinstance(factor, Choice) else self.number(name)
-
-    def read_into(self, found: Factors, descriptors: Callable[[str, str], pd.DataFrame | None]) -> None:
-        name, role = str(self.table.cell(self.row, self.columns["factor"])), key(self.text("role"))
-        if not name or key(name) in map(key, found.space):
-            raise self.refusal("factor", "each factor needs a name of its own.")
-        if role not in _ROLES:
-            raise self.refusal("role", f"the role must be measured, plate or empty, not {self.text('role')!r}.")
-        common = {"when": as_rule(self.text("when")) or None, "measured": _ROLES[role] == "measured"}
-        if (table := descriptors(name, self.text("descriptors"))) is not None:
-            options = [*self.listed("options"), *self.listed("retired")]
-            found.descriptors[name] = table.set_axis([option_for(each, options) for each in table.index])
-        found.space[name] = factor = self._factor(common, found.descriptors.get(name))
-        percent = any(is_percent(self.table.cell(self.row, self.columns[end])) for end in ("low", "high"))
-        found.units[name] = self.text("unit") or "%" * (percent or self.text("options").endswith("%"))
-        found.same += [name] * (_ROLES[role] == "plate")
-        found.retired[name] = self.listed("retired")
-        for column, values in (("fixed", found.fixed), ("earlier", found.earlier)):
-            if self.text(column):
-                values[name] = self.value(column, factor)
-
-    def _kind(self) -> tuple[str, bool]:
-        word = key(self.text("type")).replace(",", "")
-        rest = re.sub(r"\(?log(arithmic)?\)?", "", word)
-        if rest and rest not in _KINDS:
-            cause = f"the type must be real, log, integer, levels or choice, not {word!r}."
-            raise self.refusal("type", cause + nearest_hint(word, _KINDS))
-        has_list = self.text("options") or self.text("descriptors")
-        listed = "choice" if rest == word else "real" if self.text("low") else "levels"
-        return _KINDS.get(rest, listed if has_list else "real"), rest != word
-
-    def _factor(self, common: dict[str, Any], table: pd.DataFrame | None) -> Factor:
-        kind, log = self._kind()
-        unused = ("low", "high", "step") if kind in ("choice", "levels") else ("options",)
-        if idle := [name for name in (*unused, *["descriptors"] * (kind != "choice")) if self.text(name)]:
-            self.table.remark([self.row], f"{' and '.join(idle)} ignored, since the type is {kind}")
-        if kind == "levels":
-            items = self.listed("options")
-            return Levels(
-                [self.number("options", each) if isinstance(each, str) else each for each in items], log, **common
-            )
-        if kind == "choice":
-            described = (
-                [] if table is None else [each for each in table.index if each not in self.listed("retired")]
-            )
-            return Choice(self.listed("options") or described, descriptors=table, **common)
-        low, high, step = (
-            self.number("low"),
-            self.number("high"),
-            self.number("step") if self.text("step") else None,
-        )
-        if low == high:  # held at one value from now on
-            return Levels([low], log, **common)
-        return (Integer if kind == "integer" else Real)(low, high, log, step=step, **common)
+    def _list(self, column: str) -> list[Any]:
+        """Return the items of a cell such as "water | ethanol", with those that are numbers as numbers."""
+        if is_numeric_type(self._cell(column)):
+            return [self._number(column)]
+        items = _split_list(self._text(column), self.table.decimal)
+        proven_marks = {mark for item in items if len(readings(item)) == 1 for mark in readings(item)}
+        values: list[Any] = []
+        for item in items:
+            if not readings(item) or _LABEL_LIKE_A_NUMBER.fullmatch(item):
+                values.append(item)
+            elif len(proven_marks) == 1:
+                (mark,) = proven_marks
+                values.append(readings(item)[mark])
+            else:
+                values.append(self._number(column, item))
+        are_labels = len(set(values)) < len(set(items))  # as 1.1 and 1.10 are
+        return list(items) if are_labels else values
 
 
-def described(name: str, factor: Factor, found: Factors) -> str:
-    """A factor in words, so that its reader can see that it was understood."""
-    if isinstance(factor, Choice | Levels):
-        items = factor.options if isinstance(factor, Choice) else factor.values
-        text = " | ".join(map(str, items[:12])) + f" | ... ({len(items)} in all)" * (len(items) > 12)
+def _split_list(text: str, decimal: str) -> list[str]:
+    """Split at bars, semicolons or line ends; or, if there are none, at those commas that separate items."""
+    separators = [mark for mark in "|;\n" if mark in text]
+    spaced = text.split(", ")
+    if separators:
+        items = text.split(separators[0])
+    elif all(map(is_number, spaced)) and (len(spaced) > 1 or decimal == ","):  # as in "0,5, 1,5"
+        items = spaced
     else:
-        text = f"{factor.low:g} to {factor.high:g}"
-    step, table = getattr(factor, "step", None), getattr(factor, "descriptors", None)
-    details: list[Any] = [
-        step and f"in steps of {step:g}",
-        isinstance(factor, Integer) and not step and "whole numbers",
-        getattr(factor, "log", False) and "on a log scale",
-        table and f"described by {len(table.columns)} columns",
-        factor.when and f"when {factor.when}",
-        factor.measured and "measured",
-        name in found.same and "the same in all new runs",
-        name in found.fixed and f"fixed at {found.fixed[name]}",
-    ]
-    return ", ".join([f"{name}: {text} {found.units.get(name, '')}".strip(), *filter(None, details)])
+        items = _ITEM_BETWEEN_COMMAS.findall(text)
+    return [item.strip() for item in items if item.strip()]

@@ -1,78 +1,119 @@
-"""Whether a formula's value is a result. It shows 0, 100 or an error while the cells that it reads are empty."""
+"""Whether a formula's value is a result yet. It shows 0, 100 or an error while the cells that it reads are empty."""
 
 import re
 from collections.abc import Collection
+from typing import Any
 
-from almab._sheets.cells import UNWORKED, is_error, is_number
+from almab._sheets.cells import UNCALCULATED, is_error, is_number
 from almab._sheets.grid import Cell, cell_at
 from almab._sheets.table import Sheet
 
-_ELSEWHERE = re.compile(r"(?:'([^']+)'|(\w+))!\$?([A-Z]{1,3})\$?(\d+)(?![\d:])")
+_CELL_OF_A_SHEET = re.compile(r"(?:'([^']+)'|(\w+))!\$?([A-Z]{1,3})\$?(\d+)(?![\d:])")  # 'HPLC 1'!A2
+_COLUMN_OF_A_TABLE = re.compile(r"\[@?([^\[\]]+)\]")  # Runs[@mass]
 
 
 class Formulas:
-    """`idle` collects the cells whose values mean nothing yet. `settings` are the columns of factors."""
+    """The formulas of a table. `settings` are the headers of the factors, which are filled in before a run.
 
-    def __init__(self, table: Sheet) -> None:
-        self.table, self.grid, self.columns = table, table.grid, table.columns
+    `idle` collects the cells whose values were found to mean nothing yet.
+    """
+
+    def __init__(self, table: Sheet, settings: Collection[str] = ()) -> None:
+        self.table = table
+        self.settings = set(settings)
         self.idle: set[Cell] = set()
 
+    def _cell(self, row: int, column: str) -> Cell:
+        return row, self.table.columns[column]
+
     def holds(self, row: int, column: str) -> bool:
-        return (row, self.columns[column]) in self.grid.formulas
+        """Tell whether a cell holds a formula."""
+        return self._cell(row, column) in self.table.grid.formulas
+
+    def _direct_inputs(self, row: int, column: str) -> set[str]:
+        grid = self.table.grid
+        cell = self._cell(row, column)
+        areas = [area for area in grid.references(cell) if area.top == area.bottom == row]
+        named = _COLUMN_OF_A_TABLE.findall(grid.formulas.get(cell, ""))
+        return {
+            header
+            for header, number in self.table.columns.items()
+            if header in named or any(number in area.columns for area in areas)
+        }
 
     def inputs(self, row: int, column: str) -> set[str]:
-        """The columns that a formula reads in its own row, directly or through other formulas."""
-        found, waiting = {column}, [column]
-        while waiting:
-            at = row, self.columns[waiting.pop()]
-            spans = [(a[1], b[1]) for a, b in self.grid.references(at) if a[0] == b[0] == row]
-            named = re.findall(r"\[@?([^\[\]]+)\]", self.grid.formulas.get(at, ""))  # as in Runs[@mass]
-            new = {c for c, n in self.columns.items() if c in named or any(a <= n <= b for a, b in spans)} - found
-            found |= new
-            waiting += new
-        return {name for name in found - {column} if (row, self.columns[name]) not in self.grid.formulas}
+        """Return the typed columns that a formula reads in its own row, directly or through other formulas."""
+        reached = {column}
+        to_follow = [column]
+        while to_follow:
+            new = self._direct_inputs(row, to_follow.pop()) - reached
+            reached |= new
+            to_follow.extend(new)
+        return {header for header in reached - {column} if not self.holds(row, header)}
 
-    def follows_from(self, row: int, column: str, settings: Collection[str]) -> bool:
-        """As a cost does, which is known before the run is made."""
+    def _measured_inputs(self, row: int, column: str) -> set[str]:
+        return self.inputs(row, column) - self.settings
+
+    def _inputs_on_other_sheets(self, cell: Cell) -> list[Any]:
+        grid = self.table.grid
+        others = {other.title: other for other in self.table.book.grids if other is not grid}
+        values = []
+        for quoted_title, plain_title, letters, digits in _CELL_OF_A_SHEET.findall(grid.formulas[cell]):
+            title = quoted_title or plain_title
+            if title in others:
+                values.append(others[title][cell_at(letters + digits)])
+        return values
+
+    def follows_from_settings(self, row: int, column: str) -> bool:
+        """Tell whether a formula reads only settings, as a cost does, so that it is known before the run."""
         inputs = self.inputs(row, column)
-        return (
-            bool(inputs) and inputs <= set(settings) and "!" not in self.grid.formulas[row, self.columns[column]]
-        )
-
-    def awaits_input(self, row: int, column: str, settings: Collection[str]) -> bool:
-        if not self.holds(row, column):
+        if not inputs or not inputs <= self.settings:
             return False
-        at = row, self.columns[column]
-        read = [self.table.cell(row, each) for each in self.inputs(row, column) - set(settings)]
-        sheets = {grid.title: grid for grid in self.table.book.grids}
-        for quoted, plain, letters, number in _ELSEWHERE.findall(self.grid.formulas[at]):
-            if (title := quoted or plain) in sheets and title != self.grid.title:
-                read.append(sheets[title][cell_at(letters + number)])
-        if waits := "" in read and (set(read) == {""} or self.grid[at] == 0 or is_error(self.grid[at])):
-            self.idle.add(at)
-        return waits
+        return "!" not in self.table.grid.formulas[self._cell(row, column)]
 
-    def awaits_result(self, row: int, column: str, settings: Collection[str]) -> bool:
-        """Also where a look-up finds nothing, and where we filled a formula down that nothing has calculated."""
-        cell = self.table.cell(row, column)
-        if self.awaits_input(row, column, settings) or cell == "#N/A":
+    def _awaits(self, row: int, column: str, inputs: Collection[str]) -> bool:
+        """Tell whether all inputs are empty, or some are and the formula shows 0 or an error."""
+        cell = self._cell(row, column)
+        values = [self.table.cell(row, header) for header in inputs] + self._inputs_on_other_sheets(cell)
+        shown = self.table.grid[cell]
+        is_waiting = "" in values and (set(values) == {""} or shown == 0 or is_error(shown))
+        if is_waiting:
+            self.idle.add(cell)
+        return is_waiting
+
+    def awaits_input(self, row: int, column: str) -> bool:
+        """Tell whether a cell holds a formula on cells that are still empty, as in a template's spare rows."""
+        return self.holds(row, column) and self._awaits(row, column, self.inputs(row, column))
+
+    def awaits_result(self, row: int, column: str) -> bool:
+        """Tell whether a response's formula has no measurement to work on yet."""
+        shown = self.table.cell(row, column)
+        measured = self._measured_inputs(row, column)
+        if self.holds(row, column) and self._awaits(row, column, measured):
             return True
-        if cell != UNWORKED or self.inputs(row, column) - set(settings):
-            return False
-        above = (each for each in self.table.rows if each < row and self.holds(each, column))
-        if self.follows_from(row, column, settings) or any(is_number(self.table.cell(r, column)) for r in above):
-            self.idle.add((row, self.columns[column]))
-            self.table.account.caution(
+        if shown == "#N/A":  # a look-up has found nothing
+            return True
+        if shown == UNCALCULATED and not measured and self._was_filled_down(row, column):
+            self.idle.add(self._cell(row, column))
+            self.table.report.caution(
                 f"{self.table.name}: some formulas in column {column!r} were never calculated, "
                 "and count as empty. Open and save the file in a spreadsheet."
             )
             return True
         return False
 
-    def remark_on(self, row: int, column: str, settings: Collection[str]) -> None:
-        """Say so if a value that is used could yet be one of these."""
-        inputs = self.inputs(row, column) - set(settings)
-        if empty := sorted(each for each in inputs if self.table.cell(row, each) == ""):
-            self.table.remark([row], f"{column!r} is used, though its formula reads the empty {empty[0]!r}")
-        if self.holds(row, column) and self.table.cell(row, column) == 0 and not self.inputs(row, column):
-            self.table.remark([row], "0 counts as a result. If the formula gives it for none, write pending")
+    def _was_filled_down(self, row: int, column: str) -> bool:
+        """Tell whether a formula without a value could be one that we copied into a new run."""
+        if self.follows_from_settings(row, column):
+            return True
+        formulas_above = [above for above in self.table.rows if above < row and self.holds(above, column)]
+        return any(is_number(self.table.cell(above, column)) for above in formulas_above)
+
+    def remark_if_doubtful(self, row: int, column: str) -> None:
+        """Warn if a formula's value is used as a result, though it could still be waiting for one."""
+        table = self.table
+        empty = sorted(header for header in self._measured_inputs(row, column) if table.cell(row, header) == "")
+        if empty:
+            table.remark([row], f"{column!r} is used, though its formula reads the empty {empty[0]!r}")
+        if self.holds(row, column) and table.cell(row, column) == 0 and not self.inputs(row, column):
+            table.remark([row], "0 counts as a result. If the formula gives it for none, write pending")

@@ -1,71 +1,112 @@
-"""One sheet's cells, whatever kind of file they came from."""
+"""One sheet's cells, whatever kind of file they came from. Rows and columns count from 1, as people see them."""
 
 import re
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 Rows = list[list[Any]]
-Cell = tuple[int, int]  # row and column, from 1
+Cell = tuple[int, int]  # row, column
 Edits = dict[Cell, Any]
+
+_ALPHABET_SIZE = 26
+_TEXT_OR_OTHER_SHEET = re.compile(r"\"[^\"]*\"|'[^']*'|\w*![$\w:]+")
+_REFERENCE = re.compile(r"\b[A-Z]{1,3}\d+(?::[A-Z]{1,3}\d+)?\b(?![(\[])")  # not a function, such as LOG10(
+
+
+def address(cell: Cell) -> str:
+    """Return the name that a spreadsheet gives a cell: (9, 2) is "B9"."""
+    row, column = cell
+    letters = ""
+    while column:
+        column, last = divmod(column - 1, _ALPHABET_SIZE)
+        letters = chr(ord("A") + last) + letters
+    return f"{letters}{row}"
+
+
+def cell_at(name: str) -> Cell:
+    """Return the row and column of a cell's name: "B9" is (9, 2)."""
+    letters = name.rstrip("0123456789")
+    column = 0
+    for letter in letters:
+        column = _ALPHABET_SIZE * column + ord(letter) - ord("A") + 1
+    return int(name.removeprefix(letters)), column
+
+
+class Area(NamedTuple):
+    """A rectangle of cells, with its edges included."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Area":
+        """Read "B2:D9", or a single cell such as "B2"."""
+        corners = text.split(":")
+        return cls(*cell_at(corners[0]), *cell_at(corners[-1]))
+
+    def __str__(self) -> str:
+        return f"{address((self.top, self.left))}:{address((self.bottom, self.right))}"
+
+    @property
+    def rows(self) -> range:
+        return range(self.top, self.bottom + 1)
+
+    @property
+    def columns(self) -> range:
+        return range(self.left, self.right + 1)
 
 
 @dataclass
 class Grid:
-    """`merged` holds first and last cells. `percent` holds the cells so formatted, empty ones included."""
+    """The values of a sheet, indexed by cell, and what the file says of them. An empty cell holds ""."""
 
     title: str = ""
     rows: Rows = field(default_factory=list)
     visible: bool = True
-    percent: set[Cell] = field(default_factory=set)
+    percent: set[Cell] = field(default_factory=set)  # formatted as percentages, even if empty
     errors: dict[Cell, str] = field(default_factory=dict)
-    formulas: dict[Cell, str] = field(default_factory=dict)
-    merged: list[tuple[Cell, Cell]] = field(default_factory=list)
+    formulas: dict[Cell, str] = field(default_factory=dict)  # without the leading "="
+    merged: list[Area] = field(default_factory=list)
     hidden_rows: set[int] = field(default_factory=set)
     crossed_out: set[Cell] = field(default_factory=set)
 
     def __getitem__(self, cell: Cell) -> Any:
         row, column = cell
-        return (
-            self.rows[row - 1][column - 1] if row <= len(self.rows) and column <= len(self.rows[row - 1]) else ""
-        )
+        if row > len(self.rows) or column > len(self.rows[row - 1]):
+            return ""
+        return self.rows[row - 1][column - 1]
 
     def __setitem__(self, cell: Cell, value: Any) -> None:
         row, column = cell
-        self.rows += [[] for _ in range(row - len(self.rows))]
-        self.rows[row - 1] += [""] * (column - len(self.rows[row - 1]))
+        while len(self.rows) < row:
+            self.rows.append([])
+        self.rows[row - 1] = padded(self.rows[row - 1], column)
         self.rows[row - 1][column - 1] = value
 
+    def is_blank(self, row: int) -> bool:
+        return row > len(self.rows) or all(cell == "" for cell in self.rows[row - 1])
+
     def with_edits(self, edits: Edits) -> Rows:
+        """Return a copy of the rows in which these cells have been changed."""
         copy = Grid(rows=[list(row) for row in self.rows])
         for cell, value in edits.items():
             copy[cell] = value
         return copy.rows
 
-    def references(self, cell: Cell) -> list[tuple[Cell, Cell]]:
-        """The ranges of this sheet that a cell's formula names."""
+    def references(self, cell: Cell) -> list[Area]:
+        """Return the areas of this sheet that a cell's formula names."""
         if cell not in self.formulas:
             return []
-        formula = re.sub(rf"(?<![\w'])'?{re.escape(self.title)}'?!", "", self.formulas[cell])
-        formula = re.sub(r"\"[^\"]*\"|'[^']*'|\w*![$\w:]+", "", formula).replace("$", "")
-        return list(map(corners, re.findall(r"\b[A-Z]{1,3}\d+(?::[A-Z]{1,3}\d+)?\b(?![(\[])", formula)))
+        own_title = rf"(?<![\w'])'?{re.escape(self.title)}'?!"
+        formula = re.sub(own_title, "", self.formulas[cell])
+        formula = _TEXT_OR_OTHER_SHEET.sub("", formula).replace("$", "")
+        return [Area.parse(reference) for reference in _REFERENCE.findall(formula)]
 
 
-def address(cell: Cell) -> str:
-    letters, column = "", cell[1]
-    while column:
-        column, last = divmod(column - 1, 26)
-        letters = chr(ord("A") + last) + letters
-    return f"{letters}{cell[0]}"
-
-
-def cell_at(text: str) -> Cell:
-    letters, column = text.rstrip("0123456789"), 0
-    for letter in letters:
-        column = 26 * column + ord(letter) - ord("A") + 1
-    return int(text[len(letters) :]), column
-
-
-def corners(text: str) -> tuple[Cell, Cell]:
-    """Of "B2:D9", or of "B2"."""
-    ends = text.split(":")
-    return cell_at(ends[0]), cell_at(ends[-1])
+def padded(row: list[Any], width: int) -> list[Any]:
+    """Return the row with empty cells added, if it is narrower than `width`."""
+    if len(row) >= width:
+        return row
+    return row + [""] * (width - len(row))

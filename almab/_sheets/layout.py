@@ -1,40 +1,38 @@
-"""Which rows of a sheet are not data: titles, a second header line, and totals."""
+"""Which rows of a sheet are not data: titles, the header, a second header line, and totals."""
 
 import re
 import statistics
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
-from almab._sheets.cells import bare, is_error, is_missing, is_number, key, name_and_unit, readings
-from almab._sheets.grid import Grid
+from almab._sheets.cells import is_error, is_missing, is_number, key, name_key, possible_numbers
+from almab._sheets.grid import Cell, Grid
 
-Numbered = dict[int, list[Any]]
+NumberedRows = dict[int, list[Any]]
+
+ROWS_SEARCHED = 200  # a header is looked for this far down, which is beyond any instrument's preamble
+_LONGEST_LABEL = 23  # characters; longer text in a row is a remark, not the label of a total
+_ROUNDING = 0.005  # a total that was typed in is right to about three digits
+
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|(?!n/[ad]$)(?![-+.,<>≤≥#\d]).*[°℃%/µμ²³].*|1/\w+"
-    r"|[kmcdnpuMG]?(?:g|l|L|m|s|M|mol|Pa|bar|V|A|W|J|Hz|K|N)"
-    r"|(?i:h|hrs?|hours?|min|mins|minutes?|sec|seconds?|d|days?|c|deg ?[cf]?|celsius|eq\.?|equiv\.?"
-    r"|pp[mbt]|rpm|psi|atm|torr|percent|a\.?u\.?|units?|usd|eur|[$€£]|ч|мин|г|мл)"
+    r"""
+      [(\[].*[)\]]                                              # anything in brackets
+    | (?!n/[ad]$)(?![-+.,<>≤≥\#\d]).*[°℃%/µμ²³].* | 1/\w+        # a unit's sign, but not n/a or a number
+    | [kmcdnpuMG]?(?:g|l|L|m|s|M|mol|Pa|bar|V|A|W|J|Hz|K|N)     # a metric unit
+    | (?i:h|hrs?|hours?|min|mins|minutes?|sec|seconds?|d|days?|c|deg\ ?[cf]?|celsius|eq\.?|equiv\.?
+         |pp[mbt]|rpm|psi|atm|torr|percent|a\.?u\.?|units?|usd|eur|[$€£]|ч|мин|г|мл)
+    """,
+    re.VERBOSE,
 )
-_TYPE_WORDS = {
-    "data",
-    "text",
-    "string",
-    "number",
-    "numeric",
-    "float",
-    "int",
-    "integer",
-    "real",
-    "choice",
-    "categorical",
-    "unit",
-    "units",
-}
+_TYPE_WORD = re.compile("data|text|string|number|numeric|float|int|integer|real|choice|categorical|units?")
 _TOTAL = re.compile(r"(grand|sub)?totals?|summe|gesamt|итого|всего|合计|总计|合計|합계")
 _STATISTIC = re.compile(
     r"sum|mean|average|avg|median|max(imum)?|min(imum)?|best|count|r?sd|std(dev)?|stdev|standarddeviation"
     r"|mittelwert|moyenne|media|среднее|平均值?|평균"
+)
+_SUMMARY_FORMULA = re.compile(
+    r"(ROUND\()?(SUM|AVERAGE|SUBTOTAL|MEDIAN|STDEV[.\w]*|MAX|MIN|COUNTA?)\([^()]*\)(,\d\))?$"
 )
 
 
@@ -42,96 +40,136 @@ def is_unit(text: str) -> bool:
     return bool(_UNIT.fullmatch(text))
 
 
-def header_hits(row: list[Any], expected: Collection[str]) -> int:
-    return len(
-        {key(name_and_unit(cell)[0]) for cell in map(str, row)}
-        & {key(name_and_unit(each)[0]) for each in expected}
-    )
+def is_mostly_numbers(cells: Collection[Any]) -> bool:
+    return sum(map(is_number, cells)) > len(cells) / 2
 
 
-def header_row(filled: Numbered, expected: Collection[str]) -> int:
-    first = dict(list(filled.items())[:200])
-    hits = {number: header_hits(row, expected) for number, row in first.items()}
+def count_headers(row: list[Any], expected: Collection[str]) -> int:
+    """Count the `expected` headers that a row holds, whatever their case and unit."""
+    return len(set(map(name_key, row)) & set(map(name_key, expected)))
+
+
+def header_row(filled: NumberedRows, expected: Collection[str]) -> int:
+    """Return the number of the header's row: the one with most `expected` headers, or else the first full one."""
+    rows = dict(list(filled.items())[:ROWS_SEARCHED])
+    hits = {number: count_headers(row, expected) for number, row in rows.items()}
     if max(hits.values()) > 1:
         return max(hits, key=lambda number: hits[number])
-    counts = {number: sum(cell != "" for cell in row) for number, row in first.items()}
-    usual = max(Counter(n for n in counts.values() if n > 1).items(), key=lambda pair: pair[::-1], default=(1,))[0]
-    # A title is narrower than the table; a header may lack only the name of an index column.
-    top = next(
-        n for n, row in first.items() if counts[n] >= usual or (counts[n] == usual - 1 > 1 and row[0] == "")
-    )
-    if any(map(is_number, first[top])):
-        above = [n for n in first if n < top and counts[n] > 1 and not any(map(is_number, first[n]))]
-        if above:  # the rows are wider than their header
-            return above[-1]
-    return top
+
+    widths = {number: sum(cell != "" for cell in row) for number, row in rows.items()}
+    frequency = Counter(width for width in widths.values() if width > 1)
+    usual_width = max(frequency, key=lambda width: (frequency[width], width), default=1)
+
+    def is_full(number: int) -> bool:
+        """A title is narrower than the table. A header may lack only the name of an index column."""
+        lacks_index_name = rows[number][0] == "" and widths[number] == usual_width - 1 and widths[number] > 1
+        return widths[number] >= usual_width or lacks_index_name
+
+    def has_numbers(number: int) -> bool:
+        return any(map(is_number, rows[number]))
+
+    first_full = next(filter(is_full, rows))
+    words_above = [
+        number for number in rows if number < first_full and widths[number] > 1 and not has_numbers(number)
+    ]
+    if has_numbers(first_full) and words_above:  # the data are wider than their header
+        return words_above[-1]
+    return first_full
 
 
 def is_second_header(row: list[Any], header: list[Any], below: list[list[Any]]) -> bool:
-    """Units or types. Words that could be results, such as "n.d." or "<0.1", are neither."""
-    said = {n: str(cell) for n, cell in enumerate(row) if not is_missing(cell) and cell != header[n]}
-    columns = {n: [line[n] for line in below if not is_missing(line[n])] for n in said}
-    numeric = [n for n, cells in columns.items() if 2 * sum(map(is_number, cells)) > len(cells)]
-    if any(map(is_number, row)) or not (numeric or (not below and len(said) > 1)):
-        return bool(not said and any(cell != "" and cell == name for cell, name in zip(row, header, strict=True)))
-    known = [n for n, text in said.items() if is_unit(text) or key(text).strip(":") in _TYPE_WORDS]
-    could_be_data = any(
-        text in columns[n] or is_error(text) or re.match(r"[<>≤≥~]", text) for n, text in said.items()
+    """Tell whether a row holds units or types. Words that could be results, such as "n.d.", are neither."""
+    words = {at: str(cell) for at, cell in enumerate(row) if not is_missing(cell) and cell != header[at]}
+    if not words:  # headers that are merged over two rows appear in both
+        return any(cell != "" and cell == name for cell, name in zip(row, header, strict=True))
+    if any(map(is_number, row)):
+        return False
+
+    cells_below = {at: [line[at] for line in below if not is_missing(line[at])] for at in words}
+    above_numbers = {at for at in words if is_mostly_numbers(cells_below[at])}
+    heads_empty_table = not below and len(words) > 1
+    if not above_numbers and not heads_empty_table:
+        return False
+    for at, word in words.items():
+        if word in cells_below[at] or is_error(word) or re.match(r"[<>≤≥~]", word):
+            return False
+    recognised = {at for at, word in words.items() if is_unit(word) or _TYPE_WORD.fullmatch(key(word).strip(":"))}
+    return len(recognised) >= len(words) / 2 and set(words) <= recognised | above_numbers
+
+
+def summary_rows(grid: Grid, rows: NumberedRows, options: Collection[str]) -> list[int]:
+    """Return the rows of totals and statistics, known by their formulas or by their labels and numbers.
+
+    A label alone is not enough, since "max" or "mean" may be data. `options` are the keys of words that are.
+    """
+    by_formula = {row for row, column in grid.formulas if row in rows and _summarises_column(grid, (row, column))}
+    labelled = {number for number, row in rows.items() if _has_summary_label(row, options)}
+    data = {number: row for number, row in rows.items() if number not in labelled and number not in by_formula}
+    by_label = set()
+    for number in labelled:
+        above = [row for other, row in data.items() if other < number]
+        if above and _summarises_rows(rows[number], above):
+            by_label.add(number)
+    return sorted(by_formula | by_label)
+
+
+def _summarises_column(grid: Grid, cell: Cell) -> bool:
+    """Tell whether a cell's formula is a statistic of the cells above it."""
+    formula = grid.formulas[cell]
+    if not _SUMMARY_FORMULA.match(formula):
+        return False
+    if "SUBTOTAL" in formula and "[" in formula:  # the total row of an Excel table
+        return True
+    row, column = cell
+    return any(
+        area.left == area.right == column and area.top < area.bottom < row for area in grid.references(cell)
     )
-    return not could_be_data and 2 * len(known) >= len(said) and set(said) <= {*known, *numeric}
 
 
-def summary_rows(grid: Grid, rows: Numbered, options: Collection[str]) -> list[int]:
-    """Totals and means. A label alone is not enough, since "max" or "mean" may be one of the `options`."""
-    labels = {}
-    for number, row in rows.items():
-        position, cell = next((n, cell) for n, cell in enumerate(row) if cell != "")
-        if isinstance(cell, str) and len(cell) < 24:
-            word = key(name_and_unit(cell)[0]).strip(":.")
-            if (_TOTAL.fullmatch(word) or _STATISTIC.fullmatch(word)) and key(cell) not in options:
-                labels[number] = position, word
-    found = {at[0] for at in grid.formulas if at[0] in rows and _sums_its_column(grid, at)}
-    data = {number: row for number, row in rows.items() if number not in labels and number not in found}
-    for number, (position, word) in labels.items():
-        row, above = rows[number], [line for n, line in data.items() if n < number]
-        others = [cell for cell in row[position + 1 :] if cell != ""]
-        if (
-            not above
-            or not others
-            or not all(is_number(cell) or is_error(cell) or is_missing(cell) for cell in others)
-        ):
-            continue
-        columns = list(zip(*above, strict=True))
-        has_gap = any(cell == "" and "" not in column for cell, column in zip(row, columns, strict=True))
-        out_of_place = _TOTAL.fullmatch(word) or all(is_number(cell) or cell == "" for cell in columns[position])
-        if (has_gap and out_of_place) or _adds_up(row, columns):
-            found.add(number)
-    return sorted(found)
+def _first_filled(row: list[Any]) -> int:
+    return next(at for at, cell in enumerate(row) if cell != "")
 
 
-def _sums_its_column(grid: Grid, at: tuple[int, int]) -> bool:
-    if not re.match(
-        r"(ROUND\()?(SUM|AVERAGE|SUBTOTAL|MEDIAN|STDEV[.\w]*|MAX|MIN|COUNTA?)\([^()]*\)(,\d\))?$",
-        grid.formulas[at],
-    ):
+def _label_word(label: str) -> str:
+    return name_key(label).strip(":.")
+
+
+def _has_summary_label(row: list[Any], options: Collection[str]) -> bool:
+    label = row[_first_filled(row)]
+    if not isinstance(label, str) or len(label) > _LONGEST_LABEL or key(label) in options:
         return False
-    ranges = grid.references(at)
-    whole_column = "SUBTOTAL" in grid.formulas[at] and "[" in grid.formulas[at]
-    return whole_column or any(a[1] == b[1] == at[1] and a[0] < b[0] < at[0] for a, b in ranges)
+    word = _label_word(label)
+    return bool(_TOTAL.fullmatch(word) or _STATISTIC.fullmatch(word))
 
 
-def _adds_up(row: list[Any], columns: list[tuple[Any, ...]]) -> bool:
-    """Whether one statistic of the columns gives every number in the row, to about three digits."""
-
-    def value(cell: Any) -> float:
-        return next(iter(readings(bare(cell)).values()))
-
-    pairs = [
-        (value(cell), [value(c) for c in column if is_number(c)])
-        for cell, column in zip(row, columns, strict=True)
-        if is_number(cell)
-    ]
-    if not pairs or any(len(column) < 2 for _, column in pairs):
+def _summarises_rows(row: list[Any], above: list[list[Any]]) -> bool:
+    """Tell whether a labelled row is a summary: it adds up, or it is not shaped like the rows above it."""
+    label_at = _first_filled(row)
+    values = [cell for cell in row[label_at + 1 :] if cell != ""]
+    if not values or not all(is_number(cell) or is_error(cell) or is_missing(cell) for cell in values):
         return False
-    kinds: list[Any] = [sum, statistics.fmean, statistics.stdev, *[max, min, statistics.median] * (len(pairs) > 1)]
-    return any(all(abs(kind(column) - total) <= 0.005 * abs(total) for total, column in pairs) for kind in kinds)
+    columns = list(zip(*above, strict=True))
+    has_unusual_gap = any(cell == "" and "" not in column for cell, column in zip(row, columns, strict=True))
+    says_total = bool(_TOTAL.fullmatch(_label_word(row[label_at])))
+    label_is_below_numbers = all(is_number(cell) or cell == "" for cell in columns[label_at])
+    if has_unusual_gap and (says_total or label_is_below_numbers):
+        return True
+    return _adds_up(row, columns)
+
+
+def _adds_up(row: list[Any], columns: Sequence[Sequence[Any]]) -> bool:
+    """Tell whether one statistic, taken of each column, gives every number in the row."""
+    claims = []
+    for cell, column in zip(row, columns, strict=True):
+        if is_number(cell):
+            numbers = [possible_numbers(each)[0] for each in column if is_number(each)]
+            claims.append((possible_numbers(cell)[0], numbers))
+    if not claims or any(len(numbers) < 2 for _, numbers in claims):
+        return False
+    candidates: list[Callable[[list[float]], float]] = [sum, statistics.fmean, statistics.stdev]
+    if len(claims) > 1:  # a single number equals its column's largest or middle one too often by chance
+        candidates += [max, min, statistics.median]
+    return any(
+        all(abs(statistic(numbers) - claimed) <= _ROUNDING * abs(claimed) for claimed, numbers in claims)
+        for statistic in candidates
+    )

@@ -1,15 +1,17 @@
-"""What was read, skipped or reinterpreted, and what could not be read."""
+"""The report of what was read, skipped or reinterpreted, and of what could not be read."""
 
 from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+# Longer lists are cut short, so that a message still fits on a screen.
 _MOST_PROBLEMS = 40
+_MOST_ROW_SPANS = 12
 
 
 class Place(NamedTuple):
-    """Rows and columns count from 1, as a spreadsheet shows them."""
+    """A row or a cell of a file. Rows and columns count from 1, as a spreadsheet shows them."""
 
     file: str
     sheet: str
@@ -18,6 +20,8 @@ class Place(NamedTuple):
 
 
 class Problem(NamedTuple):
+    """Why something cannot be read. `where` says its `place` in words."""
+
     cause: str
     where: str = ""
     place: Place | None = None
@@ -27,22 +31,28 @@ class Problem(NamedTuple):
 
 
 class Unreadable(ValueError):
-    """Every bad cell at once."""
+    """An error that lists every bad cell, so that all can be mended at once."""
 
     def __init__(self, *problems: Problem) -> None:
         super().__init__(*problems)
         self.problems = problems
 
     def __str__(self) -> str:
-        lines = list(map(str, self.problems[:_MOST_PROBLEMS]))
-        if (more := len(self.problems) - len(lines)) > 0:
-            lines.append(f"... and {more} more.")
-        return "\n".join([f"{len(self.problems)} things need mending:"] * (len(lines) > 1) + lines)
+        count = len(self.problems)
+        lines = [str(problem) for problem in self.problems[:_MOST_PROBLEMS]]
+        if count > 1:
+            lines.insert(0, f"{count} things need mending:")
+        if count > _MOST_PROBLEMS:
+            lines.append(f"... and {count - _MOST_PROBLEMS} more.")
+        return "\n".join(lines)
 
 
 @dataclass
 class ReadReport:
-    """`lines` maps each remark to whether it may change the advice, and so deserves a warning too."""
+    """The remarks and problems that reading has met so far.
+
+    `lines` maps each remark to whether it is serious: whether it may change the advice, and so needs a warning.
+    """
 
     lines: dict[str, bool] = field(default_factory=dict)
     problems: list[Problem] = field(default_factory=list)
@@ -59,26 +69,38 @@ class ReadReport:
 
     @contextmanager
     def collecting(self, where: str = "", place: Place | None = None) -> Iterator[None]:
-        """Keep a refusal for later, so that reading goes on."""
+        """Keep a ValueError as a problem, at this place unless it names its own, so that reading can go on."""
         try:
             yield
         except Unreadable as error:
-            self.problems += error.problems
+            self.problems.extend(error.problems)
         except ValueError as error:
             self.problems.append(Problem(str(error), where, place))
 
     def raise_problems(self) -> None:
         if self.problems:
-            raise Unreadable(*dict.fromkeys(self.problems))
+            distinct = dict.fromkeys(self.problems)
+            raise Unreadable(*distinct)
 
 
 def counted(noun: str, items: Sized) -> str:
-    return f"{len(items)} {noun}{'s' * (len(items) != 1)}"
+    """Return "1 run" or "3 runs"."""
+    return f"1 {noun}" if len(items) == 1 else f"{len(items)} {noun}s"
+
+
+def quoted(names: Iterable[str]) -> str:
+    return ", ".join(repr(name) for name in names)
 
 
 def rows_text(rows: Iterable[int]) -> str:
-    """Such as "rows 2 to 5, 9"."""
+    """Return "row 3" or "rows 2 to 5, 9"."""
     numbers = set(rows)
-    starts, ends = (sorted(n for n in numbers if n + step not in numbers) for step in (-1, 1))
-    spans = [str(a) if a == b else f"{a} to {b}" for a, b in zip(starts, ends, strict=True)]
-    return f"row{'s' * (len(numbers) > 1)} {', '.join(spans[:12])}{', ...' * (len(spans) > 12)}"
+    firsts = sorted(row for row in numbers if row - 1 not in numbers)
+    lasts = sorted(row for row in numbers if row + 1 not in numbers)
+    spans = [
+        str(first) if first == last else f"{first} to {last}" for first, last in zip(firsts, lasts, strict=True)
+    ]
+    if len(spans) > _MOST_ROW_SPANS:
+        spans = [*spans[:_MOST_ROW_SPANS], "..."]
+    noun = "rows" if len(numbers) > 1 else "row"
+    return f"{noun} {', '.join(spans)}"

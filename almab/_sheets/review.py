@@ -1,4 +1,4 @@
-"""The account of a sheet of results: what its rows and columns were taken for."""
+"""Tell the user what the rows and columns of the results were taken for."""
 
 import re
 from functools import partial
@@ -6,77 +6,97 @@ from itertools import takewhile
 
 from almab._sheets.cells import is_number, key
 from almab._sheets.columns import WHY
+from almab._sheets.layout import is_mostly_numbers
 from almab._sheets.read_report import counted
 from almab._sheets.results import Results
 from almab._sheets.writing import is_taken
 from almab._space.responses import Bound
 
-_STATES = {"pending": "still running", "failed": "failed", "skipped": "left out, as marked"}
-_LABEL = re.compile(
+_STATES_IN_WORDS = {"pending": "still running", "failed": "failed", "skipped": "left out, as marked"}
+_BOOKKEEPING_HEADER = re.compile(
     r"(run|entry|exp(eriment)?|sample|no\.?|nr\.?|id|#|column\d+)(no\.?|id|number|#)?|(note|comment|status|date).*"
 )
+_RUNS_PER_OPTION = 3  # words that recur this often look like the options of a factor, not like notes
 
 
 def review(results: Results) -> None:
-    table, runs = results.table, results.runs
-    done = [run for run in runs if run.state == "done"]
-    table.account.note(f"{table.name}: {counted('run', done)} with results, under the header in row {table.top}.")
-    for state, text in _STATES.items():
-        table.remark([run.row for run in runs if run.state == state], text, serious=False)
-    for name in results.columns.responses:
-        bounds = [run.row for run in done if isinstance(run.values.get(name), Bound)]
-        table.remark(bounds, f"{name!r} is known only as a bound", serious=False)
-        table.remark([run.row for run in done if name not in run.values], f"no {name!r}; the rest is used", False)
-    if table.book.kind in ("text", "xls"):  # these do not show which cells were formulas
-        zeros = [run.row for run in takewhile(lambda run: set(run.values.values()) == {0}, reversed(done))]
-        table.remark(zeros, "0 counts as a result. If a formula gave it for none, empty the cell")
+    """Add to the report all that can be said once every row has been read."""
+    _review_runs(results)
     _review_other_rows(results)
-    _review_columns(results)
+    _review_used_columns(results)
+    _review_other_columns(results)
+
+
+def _review_runs(results: Results) -> None:
+    table = results.table
+    done = [run for run in results.runs if run.state == "done"]
+    results.report.note(f"{table.name}: {counted('run', done)} with results, under the header in row {table.top}.")
+    for state, words in _STATES_IN_WORDS.items():
+        table.remark([run.row for run in results.runs if run.state == state], words, serious=False)
+    for name in results.columns.responses:
+        bounded = [run.row for run in done if isinstance(run.values.get(name), Bound)]
+        table.remark(bounded, f"{name!r} is known only as a bound", serious=False)
+        lacking = [run.row for run in done if name not in run.values]
+        table.remark(lacking, f"no {name!r}; the rest is used", serious=False)
+    if table.book.kind in ("text", "xls"):  # these do not show which cells were formulas
+        last_zeros = takewhile(lambda run: set(run.values.values()) == {0}, reversed(done))
+        warning = "0 counts as a result. If a formula gave it for none, empty the cell"
+        table.remark([run.row for run in last_zeros], warning)
 
 
 def _review_other_rows(results: Results) -> None:
-    table, runs = results.table, {run.row for run in results.runs}
-    unrelated = [
-        row for row in table.rows if row not in runs and is_taken(results, row, ignoring=results.columns.used)
-    ]
+    table = results.table
+    used = results.columns.used
+    run_rows = {run.row for run in results.runs}
+    unrelated = [row for row in table.rows if row not in run_rows and is_taken(results, row, ignoring=used)]
     table.remark(unrelated, "skipped, having neither settings nor results", serious=False)
-    others = [header for header in table.columns if header not in results.columns.used]
-    counting = [run.row for run in results.runs if run.state in ("done", "pending")]
-    marked = [row for row in counting if any(key(table.cell(row, each)) in ("failed", "fail") for each in others)]
+
+    def says_failed_elsewhere(row: int) -> bool:
+        return any(
+            key(table.cell(row, header)) in ("failed", "fail") for header in table.columns if header not in used
+        )
+
+    marked = [
+        run.row for run in results.runs if run.state in ("done", "pending") and says_failed_elsewhere(run.row)
+    ]
     table.remark(marked, "'failed' counts only in the result's own column")
 
 
-def _review_columns(results: Results) -> None:
-    table, columns, account = results.table, results.columns, results.account
-    for header in (each for each in columns.used if len(table.marks_in(each)) > 1):
-        account.note(f"In column {header!r}, both points and commas are read as decimal marks.")
-    for name, header in columns.bars.items():
-        account.note(f"Column {header!r} holds the error bars of {name!r}, as one standard deviation.")
-    for name in filter(columns.is_percent, columns.headers):
-        account.note(
-            f"In column {columns.headers[name]!r}, 50% is read as {0.5 if name in columns.fractions else 50}."
-        )
-        aim = columns.responses.get(name)
-        largest = max(abs(each or 0) for each in (aim.at_least, aim.at_most, aim.target)) if aim else 0
-        if 0 < largest <= 1 and name not in columns.fractions and results.factors.units.get(name) != "%":
-            account.caution(f"{name!r} is in percent, so a limit or target of {largest:g} means {largest:g}%.")
-    inputs = {
-        each
-        for run in results.runs
-        for name in columns.responses
-        for each in results.formulas.inputs(run.row, columns.headers[name])
-    }
-    used = [*columns.used, *inputs, table.find(WHY, required=False)]
-    table.ignore_all_but(used, partial(_looks_like_a_setting, results))
+def _review_used_columns(results: Results) -> None:
+    columns, report = results.columns, results.report
+    for header in columns.used:
+        if len(results.table.marks_in(header)) > 1:
+            report.note(f"In column {header!r}, both points and commas are read as decimal marks.")
+    for name, header in columns.error_bars.items():
+        report.note(f"Column {header!r} holds the error bars of {name!r}, as one standard deviation.")
+    for name, header in columns.headers.items():
+        if not columns.is_percent(name):
+            continue
+        is_fraction = name in columns.fractions
+        report.note(f"In column {header!r}, 50% is read as {0.5 if is_fraction else 50}.")
+        if name in columns.responses and not is_fraction and results.factors.units.get(name) != "%":
+            response = columns.responses[name]
+            largest = max(abs(amount or 0) for amount in (response.at_least, response.at_most, response.target))
+            if 0 < largest <= 1:
+                report.caution(f"{name!r} is in percent, so a limit or target of {largest:g} means {largest:g}%.")
 
 
-def _looks_like_a_setting(results: Results, header: str) -> bool:
-    """Typed numbers that vary, or a few words that recur."""
+def _review_other_columns(results: Results) -> None:
+    table, columns = results.table, results.columns
+    used = {*columns.used, table.find(WHY, required=False)}
+    for run in results.runs:
+        for name in columns.responses:
+            used |= results.formulas.inputs(run.row, columns.headers[name])
+    table.report_unused(used, serious=partial(_looks_like_a_factor, results))
+
+
+def _looks_like_a_factor(results: Results, header: str) -> bool:
+    """Tell whether a column holds typed numbers that vary, or a few words that recur."""
+    if _BOOKKEEPING_HEADER.fullmatch(key(header)):
+        return False
     cells = [
         results.table.cell(run.row, header) for run in results.runs if not results.formulas.holds(run.row, header)
     ]
-    numbers = list(filter(is_number, cells))
-    few_words = "" not in cells and 1 < len(set(cells)) <= len(cells) / 3
-    return not _LABEL.fullmatch(key(header)) and (
-        few_words or (2 * len(numbers) > len(cells) and len(set(numbers)) > 1)
-    )
+    has_few_words = "" not in cells and 1 < len(set(cells)) <= len(cells) / _RUNS_PER_OPTION
+    has_varying_numbers = is_mostly_numbers(cells) and len(set(filter(is_number, cells))) > 1
+    return has_few_words or has_varying_numbers

@@ -3,7 +3,7 @@
 import itertools
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,20 +16,45 @@ from almab._policy.algorithm1 import Paper
 from almab._sheets.book import Book, File, name_and_bytes
 from almab._sheets.campaign import Campaign, Options, design_of
 from almab._sheets.read_report import ReadReport
-from almab._sheets.writing import new_rows, written
+from almab._sheets.writing import XLSX_SUFFIXES, new_rows, written
 from almab._space.factors import Factor
 from almab._space.responses import Goal
 from almab._space.space import Params, Rule
 from almab._study.study import Study
 from almab._views.reasons import reasons
 
+_NUMBERED_NAME = re.compile(r"(.*[^\d])-(\d{1,3})")  # "results-2", but not the date in "results-2026-03-02"
+
 
 @dataclass(frozen=True)
 class NextRuns:
-    """The new `runs`, the `path` that they were written to, and the `study` behind them.
+    """The plan that `next_runs` returns: the new runs, where they were written, and why they were chosen.
 
-    reasons: for each run, its `row` in the file and `why` it was chosen; for each response, its prediction.
-    account: what was read, skipped or reinterpreted, a sentence each.
+    Attributes
+    ----------
+    runs : pandas.DataFrame
+        The new settings, with a row for each run and a column for each factor.
+    path : pathlib.Path
+        The new file. Fill in its results, and pass it to `next_runs` for the round after.
+    study : Study
+        The study behind the plan, for recommendations, predictions and plots. The new runs are pending in it.
+    reasons : pandas.DataFrame
+        For each run, its ``row`` in the file and ``why`` it was chosen. For each response, the prediction and
+        the interval that should hold 19 of 20 readings, as in ``yield predicted``, ``yield low``, ``yield high``.
+    account : tuple of str
+        A sentence for each thing that was read, skipped or reinterpreted.
+
+    Examples
+    --------
+    >>> import almab
+    >>> book = almab.write_template("study.xlsx", example=True)
+    >>> plan = almab.next_runs(book, book, count=2)
+    >>> list(plan.runs.columns)
+    ['temperature', 'catalyst', 'stages', 'solvent']
+    >>> plan.reasons["row"].tolist()
+    [20, 21]
+    >>> plan.account[2]
+    'Aim: yield: maximize, low 0, high 100.'
     """
 
     runs: pd.DataFrame
@@ -59,78 +84,156 @@ def next_runs(
     fixed: Params | None = None,
     meanings: Mapping[str, Any] | None = None,
 ) -> NextRuns:
-    """Copy the file of results to a new one, with `count` new runs after its last.
+    """Read a spreadsheet of results, and write a copy of it with the next runs added.
 
-    factors: a sheet with the columns factor, type, low, high and options; or a space as for `Study`.
-        One workbook may be given as both `factors` and `results`: see `write_template`.
-    results: a sheet with a column per factor and one named `response`. An empty result means still
-        running, "failed" a run without one, and "<0.1" a bound. A header alone starts a study.
-    output: a new file, or a folder. By default the next free NAME-2, NAME-3, ... beside `results`.
-    goal: as for `Study`; a dict names its own columns. By default the workbook's sheet of responses, if any.
-    decimal, encoding, sheet: as for `read_table`; `sheet` applies to `results`.
-    constraints, same, fixed: as for `Study` and `ask_batch`, beside those in the sheets.
-    meanings: what words among the results stand for, such as {"n.d.": "<0.1", "-": "failed"}.
+    Your own files are never changed. Anything that was read in a way that may change the advice is also
+    given as a `Notice` warning.
 
-    One ValueError lists every bad cell. Whatever may change the advice is also a warning.
+    Parameters
+    ----------
+    factors : str, path, dict or pandas.DataFrame
+        A file with a row for each factor, under headers such as factor, type, low, high and options; or a space
+        as `Study` takes it. One workbook may be given as both `factors` and `results`: see `write_template`.
+    results : str or path
+        A CSV, TSV, xlsx, ods or xls file with a column for each factor and each response. An empty result means
+        that the run is still going, ``failed`` that it gave none, and ``<0.1`` is a bound. A header alone
+        starts a study.
+    output : str or path, optional
+        A new file, or a folder. By default it is the first free name of NAME-2, NAME-3, ... beside `results`.
+    response : str, default "result"
+        The column of results, if there is one response and no sheet of responses.
+    count : int, default 4
+        How many runs to add.
+    goal : str, Response or dict, default "maximize"
+        As for `Study`. The keys of a dict name its columns. By default a sheet of responses decides, if there is one.
+    method : str or Paper, default "auto"
+        How runs are chosen, as for `Study`.
+    forbidden : str or callable, optional
+        Settings never to suggest, as for `Study`, besides those that the sheets forbid.
+    repeats : bool, default True
+        Whether a setting that was already run may be suggested again.
+    seed : int, default 0
+        The same files and seed give the same runs.
+    decimal : {".", ","}, optional
+        The decimal mark, if the files leave it in doubt.
+    encoding : str, optional
+        The encoding of text files, if they leave it in doubt.
+    sheet : str, optional
+        The sheet of `results` to read. By default it is found by its headers.
+    constraints : sequence of str, optional
+        Linear constraints, as for `Study`, besides those in the sheets.
+    same : sequence of str, optional
+        Factors that have one value in all the new runs, as for `Study.ask_batch`.
+    fixed : dict, optional
+        Values that all the new runs must have, as for `Study.ask_batch`.
+    meanings : dict, optional
+        What your own words among the results stand for, such as ``{"n.d.": "<0.1", "-": "failed"}``.
+
+    Returns
+    -------
+    NextRuns
+        The new runs, the file that holds them, the reasons for them, and an account of what was read.
+
+    Raises
+    ------
+    ValueError
+        If anything cannot be read. One error lists every bad cell, and nothing is written.
+
+    Examples
+    --------
+    >>> import almab
+    >>> from pathlib import Path
+    >>> _ = Path("bake.csv").write_text("temp,rise\\n160,2.1\\n190,3.4\\n220,failed\\n")
+    >>> plan = almab.next_runs({"temp": almab.Real(150, 230, step=5)}, "bake.csv", response="rise", count=2)
+    >>> plan.path.name
+    'bake-2.csv'
+    >>> plan.study.to_frame()["state"].tolist()
+    ['done', 'done', 'failed', 'pending', 'pending']
     """
-    count, account = whole("count", count, least=1), ReadReport()
-    folder = Path(factors).expanduser().parent if isinstance(factors, str | os.PathLike) else Path()
-    space = (
-        Book(*name_and_bytes(factors), decimal, encoding) if isinstance(factors, str | os.PathLike) else factors
-    )
-    design = design_of(space, account, lambda name: Book(*name_and_bytes(folder / name), decimal, encoding))
-    book = Book(
-        *name_and_bytes(results), decimal, encoding, [*design.factors.space, *design.options, str(response)]
-    )
-    target = _free_path(book, Path(results).expanduser().parent, output)
     options = Options(
-        response, count, goal, method, forbidden, repeats, seed, sheet, constraints, same, fixed, meanings
+        response=response,
+        count=whole("count", count, least=1),
+        goal=goal,
+        method=method,
+        forbidden=forbidden,
+        repeats=repeats,
+        seed=seed,
+        sheet=sheet,
+        constraints=constraints,
+        same=same,
+        fixed=fixed,
+        meanings=meanings,
     )
-    campaign = Campaign(design, book, options, account)
+    report = ReadReport()
+
+    def open_book(path: File, words: Collection[str] = ()) -> Book:
+        return Book(*name_and_bytes(path), decimal, encoding, words)
+
+    if isinstance(factors, str | os.PathLike):
+        folder = Path(factors).expanduser().parent
+        design = design_of(open_book(factors), report, lambda name: open_book(folder / name))
+    else:
+        design = design_of(factors, report, open_book)
+    book = open_book(results, words=[*design.factors.space, *design.options, str(response)])
+    target = _free_path(book, Path(results).expanduser().parent, output)
+
+    campaign = Campaign(design, book, options, report)
     campaign.build()
     campaign.suspects()
     runs, why, data = planned(campaign, target.suffix.lower())
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with target.open("xb") as file:
-            file.write(data)
-    except OSError as error:
-        raise ValueError(f"{str(target)!r} cannot be written: {error.strerror}. Give another output.") from error
-    for caution in account.cautions:
+    _write_new_file(target, data)
+    for caution in report.cautions:
         notify(caution)
-    return NextRuns(runs, target, campaign.study, why, tuple(account.lines))
+    return NextRuns(runs, target, campaign.study, why, tuple(report.lines))
 
 
 def planned(campaign: Campaign, suffix: str) -> tuple[pd.DataFrame, pd.DataFrame, bytes]:
-    """The new runs, their reasons, and the file that holds them."""
-    study, results, settings = campaign.study, campaign.results, campaign.ask()
-    why = reasons(study, settings, campaign.names, campaign.fixed)
-    rows, edits = new_rows(results, settings, why["why"].tolist())
+    """Ask for the next runs. Return them, their reasons, and the file that holds them in the form of `suffix`."""
+    settings = campaign.ask()
+    why = reasons(campaign.study, settings, campaign.names, campaign.fixed)
+    rows, edits = new_rows(campaign.results, settings, why["why"].tolist())
     why.insert(0, "row", rows)
-    data = written(results.table, edits, suffix, results)
-    return pd.DataFrame(settings, columns=list(study.factors)), why, data
+    data = written(campaign.results.table, edits, suffix, campaign.results)
+    return pd.DataFrame(settings, columns=list(campaign.study.factors)), why, data
 
 
 def suffix_for(book: Book) -> str:
+    """Return the ending of the file that we give back, which follows the contents rather than the old name."""
     suffix = Path(book.name).suffix
     if book.kind == "text":
         return ".csv" if suffix.lower().startswith(".xls") else suffix
-    return suffix if suffix.lower() in (".xlsx", ".xlsm") and book.kind == "xlsx" else ".xlsx"
+    if book.kind == "xlsx" and suffix.lower() in XLSX_SUFFIXES:
+        return suffix
+    return ".xlsx"
 
 
 def later_names(book: Book) -> Iterator[str]:
+    """Yield names for the file's later versions: after "runs.csv" come "runs-2.csv", "runs-3.csv" and so on."""
     stem = Path(book.name).stem
-    numbered = re.fullmatch(r"(.*[^\d])-(\d{1,3})", stem)
-    stem, last = (numbered[1], int(numbered[2])) if numbered else (stem, 1)
-    return (f"{stem}-{number}{suffix_for(book)}" for number in itertools.count(last + 1))
+    version = 1
+    numbered = _NUMBERED_NAME.fullmatch(stem)
+    if numbered:
+        stem = numbered[1]
+        version = int(numbered[2])
+    for number in itertools.count(version + 1):
+        yield f"{stem}-{number}{suffix_for(book)}"
 
 
-def _free_path(book: Book, folder: Path, output: File | None) -> Path:
-    place = folder if output is None else Path(output).expanduser()
-    if not place.suffix or place.is_dir():
-        return next(place / name for name in later_names(book) if not (place / name).exists())
-    if place.exists():
+def _free_path(book: Book, default_folder: Path, output: File | None) -> Path:
+    path = default_folder if output is None else Path(output).expanduser()
+    if not path.suffix or path.is_dir():
+        return next(path / name for name in later_names(book) if not (path / name).exists())
+    if path.exists():
         raise ValueError(f"output {str(output)!r} exists already, and no file is ever overwritten.")
-    if place.suffix.lower() not in (".csv", ".tsv", ".txt", ".xlsx", suffix_for(book).lower()):
+    if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".xlsx", suffix_for(book).lower()):
         raise ValueError(f"output {str(output)!r} must end in .csv, .tsv, .txt or .xlsx.")
-    return place
+    return path
+
+
+def _write_new_file(path: Path, data: bytes) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("xb") as file:
+            file.write(data)
+    except OSError as error:
+        raise ValueError(f"{str(path)!r} cannot be written: {error.strerror}. Give another output.") from error

@@ -1,8 +1,7 @@
-"""Find the table in a file, and read its columns."""
+"""The table in a sheet: where it is, what its columns are called, and the numbers in its cells."""
 
-import re
 from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
@@ -13,24 +12,33 @@ from almab._checks import nearest_hint
 from almab._errors import notify
 from almab._sheets.book import Book, File, name_and_bytes
 from almab._sheets.cells import (
-    UNWORKED,
     Percent,
     bare,
     decimal_marks,
-    fraction,
     is_dash,
-    is_error,
     is_missing,
     is_number,
     is_percent,
     key,
     name_and_unit,
+    name_key,
     readings,
-    side_and_rest,
+    split_bound,
+    why_no_number,
 )
-from almab._sheets.grid import Grid, address
-from almab._sheets.layout import header_hits, header_row, is_second_header, summary_rows
-from almab._sheets.read_report import Place, Problem, ReadReport, Unreadable, rows_text
+from almab._sheets.frames import to_frame
+from almab._sheets.grid import Grid, address, padded
+from almab._sheets.layout import ROWS_SEARCHED, count_headers, header_row, is_second_header, summary_rows
+from almab._sheets.read_report import Place, Problem, ReadReport, Unreadable, quoted, rows_text
+
+_MOST_EXTRA_HEADER_LINES = 2  # one of units and one of types
+# Ways in which a header may stand for a name, from the strictest to the loosest.
+_HEADER_MATCHES: tuple[Callable[[str, str], bool], ...] = (
+    lambda header, name: header == name,
+    lambda header, name: key(header) == key(name),
+    lambda header, name: name_key(header) == key(name),
+    lambda header, name: key(header) == name_key(name),
+)
 
 
 def read_table(
@@ -38,45 +46,93 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx, ods or xls file as people save them.
 
-    Encoding, delimiter, decimal mark and header row are found from the file. Where it is
-    ambiguous, a ValueError names the row and column, and `decimal`, `encoding` or `sheet` settles it.
-    Whatever was skipped or reinterpreted is in `attrs["account"]`, and is a warning if it could be data.
+    The encoding, the delimiter, the decimal mark and the header's row are found from the file. Titles, lines
+    of units and totals are skipped. A percentage is read as a fraction, so 21.5% is 0.215.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, which is never changed.
+    decimal : {".", ","}, optional
+        The decimal mark. It is needed only if nothing in the file settles a number such as ``1,234``.
+    encoding : str, optional
+        The encoding of a text file, such as ``"cp1251"``. It is needed only if the file leaves it in doubt.
+    sheet : str, optional
+        The sheet to read, if a workbook has several.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A column holds numbers if each of its cells is a number or is empty. ``attrs["account"]`` has a sentence
+        for whatever was skipped or reinterpreted. Anything that could have been data is also a `Notice` warning.
+
+    Raises
+    ------
+    ValueError
+        If the file is ambiguous. The message names each row and column, and the argument that settles it.
+
+    Examples
+    --------
+    >>> import almab
+    >>> from pathlib import Path
+    >>> _ = Path("assay.csv").write_text("Assay of 3 March\\ndose;signal\\n0,5;12,1\\n1,5;30,4\\n")
+    >>> table = almab.read_table("assay.csv")
+    >>> table
+       dose  signal
+    0   0.5    12.1
+    1   1.5    30.4
+    >>> table.attrs["account"]
+    ('assay.csv, row 1: above the header, so skipped.',)
     """
     table = Sheet(Book(*name_and_bytes(path), decimal, encoding), sheet)
-    frame = table.frame()
-    frame.attrs["account"] = tuple(table.account.lines)
-    for caution in table.account.cautions:
+    frame = to_frame(table, table.columns)
+    frame.attrs["account"] = tuple(table.report.lines)
+    for caution in table.report.cautions:
         notify(caution)
     return frame
 
 
 def matches(grid: Grid, expected: Collection[str]) -> int:
-    """How many of the `expected` headers one of its first rows has."""
-    return max((header_hits(row, expected) for row in grid.rows[:200]), default=0)
+    """Count the `expected` headers in the row of the sheet that has most of them."""
+    return max((count_headers(row, expected) for row in grid.rows[:ROWS_SEARCHED]), default=0)
 
 
-def _chosen_grid(book: Book, sheet: str | None, expected: Collection[str], taken: Collection[str]) -> Grid:
+def _choose_grid(book: Book, title: str | None, expected: Collection[str], taken: Collection[str]) -> Grid:
+    """Return the sheet with this title, or else the one that has most of the `expected` headers."""
     if book.kind == "text":
         return book.grids[0]
-    if sheet is None:
-        hits = [-1 if grid.title in taken else matches(grid, expected) for grid in book.filled]
-        found = [grid for grid, n in zip(book.filled, hits, strict=True) if n == max(hits)] or book.grids[:1]
+    if title is not None:
+        found = [grid for grid in book.grids if grid.title == title]
+        found = found or [grid for grid in book.grids if key(grid.title) == key(title)]
+    elif book.filled:
+        hits = {grid.title: -1 if grid.title in taken else matches(grid, expected) for grid in book.filled}
+        found = [grid for grid in book.filled if hits[grid.title] == max(hits.values())]
     else:
-        found = [g for g in book.grids if g.title == sheet] or [
-            g for g in book.grids if key(g.title) == key(sheet)
-        ]
+        found = book.grids[:1]
     if len(found) != 1:
-        raise ValueError(
-            f"{book.name} has the sheets {[g.title for g in found or book.filled]}. Choose one with sheet=."
-        )
+        titles = [grid.title for grid in found or book.filled]
+        raise ValueError(f"{book.name} has the sheets {titles}. Choose one with sheet=.")
     return found[0]
 
 
 class Sheet:
-    """`expect` lists headers, which mark the sheet and its header row. `options` are words that are data.
-    Sheets that are `taken` hold something else.
+    """The table in one sheet of a book, without its titles, lines of units and totals.
 
-    Rows are numbered as a spreadsheet shows them, and `columns` gives each header's number, from 1.
+    Parameters
+    ----------
+    sheet : the sheet's title. By default it is the sheet that has most of the `expect`ed headers.
+    expect : headers that the table should have, which help to find it
+    report : where to say what was skipped
+    options : words that are data, even if they look like a unit or the label of a total
+    taken : the titles of sheets that hold something else
+
+    Attributes
+    ----------
+    name : the file and the sheet, for messages
+    top : the number of the header's row. Rows and columns are numbered as a spreadsheet shows them.
+    rows : the cells of each row of data, by its number; all are `width` long
+    columns : the number of each column, by its header
+    summaries : the numbers of the rows of totals
     """
 
     def __init__(
@@ -84,22 +140,39 @@ class Sheet:
         book: Book,
         sheet: str | None = None,
         expect: Collection[str] = (),
-        account: ReadReport | None = None,
+        report: ReadReport | None = None,
         options: Collection[str] = (),
         taken: Collection[str] = (),
     ) -> None:
-        self.book, self.account, self.grid = (
-            book,
-            account or ReadReport(),
-            _chosen_grid(book, sheet, expect, taken),
-        )
+        self.book = book
+        self.report = report or ReadReport()
+        self.account = self.report  # OLD NAME
+        self.grid = _choose_grid(book, sheet, expect, taken)
         self.name = book.name if len(book.filled) < 2 else f"{book.name}, sheet {self.grid.title!r}"
         if book.remark:
-            self.account.note(book.remark)
+            self.report.note(book.remark)
+
+        header = self._find_table(expect)
+        option_keys = {key(option) for option in options}
+        self._skip([number for number, row in self.rows.items() if row == header], "the header again", False)
+        self._units_line = self._skip_extra_header_lines(header, option_keys)
+        self.summaries = summary_rows(self.grid, self.rows, option_keys)
+        self._skip(self.summaries, "totals or statistics")
+        self._remark_on_formats()
+        self.columns = self._name_columns(header)
+
+        # Each of these needs a pass over a column, and is asked for at every cell.
+        self._marks_by_column: dict[str, set[str]] = {}
+        self._is_percent_by_column: dict[str, bool] = {}
+
+    # Finding the table
+
+    def _find_table(self, expect: Collection[str]) -> list[Any]:
+        """Set `top`, `width` and `rows`, and return the header's cells."""
         filled = {
             number: row
             for number, row in enumerate(self.grid.rows, 1)
-            if not all(c == "" or is_dash(c) for c in row)
+            if not all(cell == "" or is_dash(cell) for cell in row)
         }
         if not filled:
             raise ValueError(f"{self.name} is empty.")
@@ -107,46 +180,54 @@ class Sheet:
         header = filled[self.top]
         if all(is_number(cell) for cell in header if cell != ""):
             raise ValueError(f"{self.name}, row {self.top}: found numbers where the column headers should be.")
-        self.rows = {number: row for number, row in filled.items() if number > self.top}
-        if book.kind == "text":
-            self._refuse_long_rows(len(header))
-        self.width = len(header) if book.kind == "text" else max(map(len, filled.values()))
-        header = header + [""] * (self.width - len(header))
-        self.rows = {n: row[: self.width] + [""] * (self.width - len(row)) for n, row in self.rows.items()}
-        if titles := [number for number in filled if number < self.top]:
-            could_be_data = any(sum(map(is_number, filled[number])) > 1 for number in titles)
-            self.remark(titles, "above the header, so skipped", could_be_data)
-        self._second_header: list[Any] = [""] * self.width
-        self.summaries: list[int] = []
-        self._skip_rows(header, {key(option) for option in options})
-        self.columns = self._named_columns(header)
-        self._marks: dict[str, set[str]] = {}
-        self._percent: dict[str, bool] = {}
 
-    def _refuse_long_rows(self, width: int) -> None:
+        below = {number: row for number, row in filled.items() if number > self.top}
+        if self.book.kind == "text":
+            self.width = len(header)
+            self._refuse_long_rows(below)
+        else:
+            self.width = max(map(len, filled.values()))
+        self.rows = {number: padded(row[: self.width], self.width) for number, row in below.items()}
+
+        above = [number for number in filled if number < self.top]
+        could_be_data = any(sum(map(is_number, filled[number])) > 1 for number in above)
+        self.remark(above, "above the header, so skipped", serious=could_be_data)
+        return padded(header, self.width)
+
+    def _refuse_long_rows(self, rows: dict[int, list[Any]]) -> None:
         cause = f"more cells than headers. Does a value hold an unquoted {self.book.dialect.delimiter!r}?"
-        if long := [number for number, row in self.rows.items() if any(row[width:])]:
+        too_long = [number for number, row in rows.items() if any(row[self.width :])]
+        if too_long:
             raise Unreadable(
-                *(Problem(cause, f"{self.name}, row {number}, column {width + 1}") for number in long)
+                *(Problem(cause, f"{self.name}, row {row}, column {self.width + 1}") for row in too_long)
             )
 
-    def _skip_rows(self, header: list[Any], options: set[str]) -> None:
-        self.skip([n for n, row in self.rows.items() if row == header], "the header again", serious=False)
-        for number, row in list(self.rows.items())[:2]:
-            below = [line for n, line in list(self.rows.items())[:200] if n > number]
-            if options & set(map(key, row)) or not is_second_header(row, header, below):
+    def _skip_extra_header_lines(self, header: list[Any], option_keys: set[str]) -> list[Any]:
+        """Skip lines of units or types under the header, and return the first thing said of each column."""
+        said: list[Any] = [""] * self.width
+        for number in list(self.rows)[:_MOST_EXTRA_HEADER_LINES]:
+            row, *below = list(self.rows.values())[:ROWS_SEARCHED]
+            if option_keys & set(map(key, row)) or not is_second_header(row, header, below):
                 break
-            self._second_header = [old or new for old, new in zip(self._second_header, row, strict=True)]
-            self.skip([number], f"a second header line ({', '.join(str(c) for c in row if c != '')[:60]})")
-        self.summaries = summary_rows(self.grid, self.rows, options)
-        self.skip(self.summaries, "totals or statistics")
-        self.remark(self.grid.hidden_rows & set(self.rows), "hidden, but used like any other")
-        crossed = {at[0] for at in self.grid.crossed_out if at[0] in self.rows and self.grid[at] != ""}
-        self.remark(crossed, "crossed out, but used like any other")
-        merged = [row for a, b in self.grid.merged for row in self.rows if a[0] < row <= b[0]]
+            said = [earlier or cell for earlier, cell in zip(said, row, strict=True)]
+            shown = ", ".join(str(cell) for cell in row if cell != "")
+            self._skip([number], f"a second header line ({shown[:60]})")
+        return said
+
+    def _skip(self, rows: Sequence[int], reason: str, serious: bool = True) -> None:
+        self.remark(rows, f"skipped as {reason}", serious)
+        for row in rows:
+            del self.rows[row]
+
+    def _remark_on_formats(self) -> None:
+        grid = self.grid
+        self.remark(grid.hidden_rows & set(self.rows), "hidden, but used like any other")
+        crossed_out = {row for row, column in grid.crossed_out if row in self.rows and grid[row, column] != ""}
+        self.remark(crossed_out, "crossed out, but used like any other")
+        merged = [row for area in grid.merged for row in self.rows if area.top < row <= area.bottom]
         self.remark(merged, "given the value of the merged cell above", serious=False)
 
-    def _named_columns(self, header: list[Any]) -> dict[str, int]:
+    def _name_columns(self, header: list[Any]) -> dict[str, int]:
         columns: dict[str, int] = {}
         for number, cell in enumerate(header, 1):
             name = " ".join(str(cell).split())
@@ -154,185 +235,149 @@ class Sheet:
                 raise ValueError(
                     f"{self.name}, row {self.top}, column {number}: the header {name!r} appears twice."
                 )
-            if name or any(row[number - 1] != "" for row in self.rows.values()):
-                columns[name or f"column {number}"] = number
+            if name:
+                columns[name] = number
+            elif any(row[number - 1] != "" for row in self.rows.values()):
+                columns[f"column {number}"] = number
         return columns
 
-    def remark(self, rows: Collection[int], text: str, serious: bool = True) -> None:
-        if rows:
-            (self.account.caution if serious else self.account.note)(f"{self.name}, {rows_text(rows)}: {text}.")
+    # Telling the user
 
-    def skip(self, rows: Sequence[int], reason: str, serious: bool = True) -> None:
-        self.remark(rows, f"skipped as {reason}", serious)
-        for row in rows:
-            del self.rows[row]
+    def remark(self, rows: Collection[int], text: str, serious: bool = True) -> None:
+        """Say something of these rows in the report, if there are any."""
+        if rows:
+            say = self.report.caution if serious else self.report.note
+            say(f"{self.name}, {rows_text(rows)}: {text}.")
+
+    def report_unused(self, used: Collection[str | None], serious: Callable[[str], bool]) -> None:
+        """List the filled columns that are not `used`. `serious` tells, of a header, whether to warn."""
+        filled = [column for column in self.columns if any(cell != "" for cell in self.cells(column))]
+        unused = [column for column in filled if column not in used]
+        worrying = [column for column in unused if serious(column)]
+        harmless = [column for column in unused if column not in worrying]
+        if worrying:
+            self.report.caution(f"{self.name}: columns not used: {quoted(worrying)}.")
+        if harmless:
+            self.report.note(f"{self.name}: columns not used: {quoted(harmless)}.")
+
+    def place(self, row: int, column: str | None = None) -> tuple[str, Place]:
+        """Return where a row or a cell is, in words and as a `Place`."""
+        where = f"{self.name}, row {row}"
+        number = self.columns.get(column or "")
+        if number:
+            where += f", column {column!r}"
+            if self.book.kind != "text":
+                where += f" ({address((row, number))})"
+        return where, Place(self.book.name, self.grid.title, row, number)
+
+    def refusal(self, row: int, column: str | None, cause: str) -> Unreadable:
+        """Return an error that names this cell."""
+        return Unreadable(Problem(cause, *self.place(row, column)))
+
+    def reading(self, row: int, column: str | None = None) -> AbstractContextManager[None]:
+        """Return a context in which a ValueError is kept as a problem of this cell, and reading goes on."""
+        return self.report.collecting(*self.place(row, column))
+
+    # Columns
 
     def find(self, *names: str, required: bool = True, hint: str = "") -> str | None:
-        """The header that stands for the first of `names` that has one. Either may carry a unit."""
-
-        def plain(text: str) -> str:
-            return key(name_and_unit(text)[0])
-
+        """Return the header that stands for the first of `names` that has one. Either may carry a unit."""
         for name in names:
-            for alike in (
-                lambda header, name: header == name,
-                lambda header, name: key(header) == key(name),
-                lambda header, name: plain(header) == key(name),
-                lambda header, name: key(header) == plain(name),
-            ):
-                found = [header for header in self.columns if alike(header, name)]
+            for stands_for in _HEADER_MATCHES:
+                found = [header for header in self.columns if stands_for(header, name)]
                 if len(found) > 1:
                     raise ValueError(f"{self.name}: the columns {found} could each be {name!r}.")
                 if found:
                     return found[0]
         if required:
-            hint = nearest_hint(names[0], self.columns) + hint
+            hints = nearest_hint(names[0], self.columns) + hint
             raise ValueError(
-                f"{self.name} has no column {names[0]!r}. Its columns are {list(self.columns)}.{hint}"
+                f"{self.name} has no column {names[0]!r}. Its columns are {list(self.columns)}.{hints}"
             )
         return None
 
-    def ignore_all_but(self, used: Collection[str | None], serious: Callable[[str], bool]) -> None:
-        unused = [c for c in self.columns if c not in used and any(cell != "" for cell in self.cells(c))]
-        for say, columns in (
-            (self.account.caution, list(filter(serious, unused))),
-            (self.account.note, [column for column in unused if not serious(column)]),
-        ):
-            if columns:
-                say(f"{self.name}: columns not used: {', '.join(map(repr, columns))}.")
-
     def unit(self, column: str) -> str:
-        """From its header, or from a line of units."""
-        below = str(self._second_header[self.columns[column] - 1]).strip("()[]")
-        usable = not is_missing(below) and below != column and self._second_header.count(below) < self.width
-        return name_and_unit(column)[1] or below * usable or "%" * self.is_percent(column)
+        """Return a column's unit, from its header, a line of units, or its percent signs; or else ""."""
+        _, in_header = name_and_unit(column)
+        if in_header:
+            return in_header
+        below = str(self._units_line[self.columns[column] - 1]).strip("()[]")
+        is_in_every_column = self._units_line.count(below) == self.width  # then it is a type, such as "DATA"
+        if not is_missing(below) and below != column and not is_in_every_column:
+            return below
+        return "%" if self.is_percent(column) else ""
 
-    def place(self, row: int, column: str | None = None) -> tuple[str, Place]:
-        """In words, and as a place."""
-        where, number = f"{self.name}, row {row}", self.columns.get(column or "")
-        if number:
-            where += f", column {column!r}" + f" ({address((row, number))})" * (self.book.kind != "text")
-        return where, Place(self.book.name, self.grid.title, row, number)
+    def is_percent(self, column: str) -> bool:
+        """Tell whether a column holds percentages, or has no numbers yet and is formatted for them."""
+        if column not in self._is_percent_by_column:
+            numbers = [cell for cell in self.cells(column) if is_number(cell)]
+            is_formatted = (self.top + 1, self.columns[column]) in self.grid.percent
+            self._is_percent_by_column[column] = any(map(is_percent, numbers)) if numbers else is_formatted
+        return self._is_percent_by_column[column]
 
-    def refusal(self, row: int, column: str | None, cause: str) -> Unreadable:
-        return Unreadable(Problem(cause, *self.place(row, column)))
+    def marks_in(self, column: str) -> set[str]:
+        """Return the decimal marks that a column proves to be in use. "2,4" among names proves nothing."""
+        if column not in self._marks_by_column:
+            cells = {bare(split_bound(cell)[1]) for cell in self.cells(column) if not is_missing(cell)}
+            is_numeric = sum(bool(readings(cell)) for cell in cells) > len(cells) / 2
+            self._marks_by_column[column] = decimal_marks(cells) if is_numeric else set()
+        return self._marks_by_column[column]
+
+    @cached_property
+    def _marks_in_table(self) -> set[str]:
+        return {mark for column in self.columns for mark in self.marks_in(column)}
+
+    @property
+    def _customary_mark(self) -> str:
+        """Spreadsheets separate cells by semicolons in the countries that write a decimal comma."""
+        return "," if self.book.dialect.delimiter == ";" else "."
+
+    @property
+    def decimal(self) -> str:
+        """The decimal mark to write new numbers with."""
+        if self.book.decimal:
+            return self.book.decimal
+        if not self._marks_in_table:
+            return self._customary_mark
+        return "," if self._marks_in_table == {","} else "."
+
+    # Cells
 
     def cell(self, row: int, column: str | None) -> Any:
+        """Return a cell. A column that the table does not have is given as None, and reads as empty."""
         return "" if column is None else self.rows[row][self.columns[column] - 1]
 
     def cells(self, column: str) -> list[Any]:
         return [row[self.columns[column] - 1] for row in self.rows.values()]
 
-    def is_percent(self, column: str) -> bool:
-        if column not in self._percent:
-            numbers = [cell for cell in self.cells(column) if is_number(cell)]
-            formatted = (self.top + 1, self.columns[column]) in self.grid.percent
-            self._percent[column] = any(map(is_percent, numbers)) if numbers else formatted
-        return self._percent[column]
-
-    def marks_in(self, column: str) -> set[str]:
-        """The decimal marks that it proves to be in use. Not from text such as "2,4" among names."""
-        if column not in self._marks:
-            cells = {bare(side_and_rest(cell)[1]) for cell in self.cells(column) if not is_missing(cell)}
-            numeric = 2 * sum(bool(readings(cell)) for cell in cells) > len(cells)
-            self._marks[column] = decimal_marks(cells) if numeric else set()
-        return self._marks[column]
-
-    @cached_property
-    def _file_marks(self) -> set[str]:
-        return set().union(*map(self.marks_in, self.columns))
-
-    @property
-    def decimal(self) -> str:
-        """The mark to write new numbers with."""
-        comma = self._file_marks == {","} or (not self._file_marks and self.book.dialect.delimiter == ";")
-        return self.book.decimal or ("," if comma else ".")
-
     def number(self, row: int, column: str | None, part: Any = None) -> float:
-        """The cell, or that `part` of it, as a number; NaN if it is empty. 21.5% is 21.5."""
-        whole, given = self.cell(row, column), self.book.decimal
-        cell = whole if part is None else part
+        """Return the cell, or that `part` of it, as a number. An empty cell is NaN, and 21.5% is 21.5."""
+        cell = self.cell(row, column)
         if column is None or (part is None and is_missing(cell)):
             return np.nan
-        found = readings(bare(cell))
-        if not found and (unit := self.unit(column)) and isinstance(cell, str):
-            found = readings(cell.removesuffix(unit).strip())
-        if not found or (given and given not in found):
-            raise self.refusal(row, column, why_no_number(whole))
-        if len(set(found.values())) == 1:
-            value = next(iter(found.values()))
+        text = cell if part is None else part
+        by_mark = readings(bare(text))
+        if not by_mark and isinstance(text, str):
+            by_mark = readings(text.removesuffix(self.unit(column)).strip())
+        if not by_mark or (self.book.decimal and self.book.decimal not in by_mark):
+            raise self.refusal(row, column, why_no_number(cell))
+
+        if len(set(by_mark.values())) == 1:
+            value = next(iter(by_mark.values()))
             return float(value) if isinstance(value, Percent) else value
-        marks = {given} if given else self.marks_in(column) or self._file_marks
-        usual = "," if self.book.dialect.delimiter == ";" else "."
-        if len(marks) == 1 or (not marks and usual in cell):
-            return found[next(iter(marks), usual)]
-        cause = f"{cell!r} could be {found['.']} or {found[',']}. " + 'Give decimal="." or decimal=",".'
-        raise self.refusal(row, column, cause)
+        mark = self._mark_for(text, column)
+        if mark is None:
+            choice = f"{text!r} could be {by_mark['.']} or {by_mark[',']}."
+            raise self.refusal(row, column, f'{choice} Give decimal="." or decimal=",".')
+        return by_mark[mark]
 
-    def typed(self, row: int, column: str) -> Any:
-        """A cell of a text file as a workbook would hold it."""
-        cell = self.cell(row, column)
-        if is_number(cell) and not re.fullmatch(r"0\d+", str(cell)):
-            with suppress(ValueError):
-                return Percent(self.number(row, column)) if is_percent(cell) else self.number(row, column)
-        return cell
-
-    def values(self, column: str) -> pd.Series:
-        """Numbers if every cell is one or is empty; otherwise the cells as they are. 21.5% is 0.215."""
-        cells = dict(zip(self.rows, self.cells(column), strict=True))
-        distinct = {cell for cell in cells.values() if not is_missing(cell)}
-        errors = set(filter(is_error, distinct))
-        words = {cell for cell in distinct - errors if not is_number(cell)}
-        for error in sorted(errors):
-            rows = [row for row, cell in cells.items() if cell == error]
-            if error == UNWORKED:
-                raise Unreadable(*(Problem(why_no_number(error), *self.place(row, column)) for row in rows))
-            self.remark(rows, f"column {column!r} has the error {error}, which is read as missing")
-        is_label = any(isinstance(cell, str) and re.fullmatch(r"0\d+", cell) for cell in distinct)  # such as 007
-        if not is_label and not words:
-            return self._numbers(column, {row: cell for row, cell in cells.items() if cell not in errors})
-        if {str(cell).casefold() for cell in cells.values()} <= {"true", "false"}:
-            return pd.Series([str(cell).casefold() == "true" for cell in cells.values()])
-        odd = [row for row, cell in cells.items() if cell in words]
-        if odd and len(odd) <= sum(map(is_number, cells.values())):
-            self.remark(odd, f"column {column!r} has {cells[odd[0]]!r} among numbers, so it is left as text")
-        return pd.Series([np.nan if cell == "" or cell in errors else cell for cell in cells.values()])
-
-    def _numbers(self, column: str, cells: dict[int, Any]) -> pd.Series:
-        numbers, percent = dict.fromkeys(self.rows, np.nan), any(map(is_percent, cells.values()))
-        self.remark(
-            [r for r, c in cells.items() if is_dash(c)], f"a dash in column {column!r} is read as missing", False
-        )
-        if percent:
-            self.account.note(
-                f"{self.name}: column {column!r} has percentages, read as fractions: 21.5% is 0.215."
-            )
-        for row, cell in cells.items():
-            try:
-                number = self.number(row, column)
-                if percent and not is_percent(cell) and abs(number) > 1:
-                    raise self.refusal(row, column, f"{cell} stands among percentages. Give it a % sign too.")
-                numbers[row] = fraction(number) if percent and is_percent(cell) else number
-            except Unreadable as error:
-                self.account.problems += error.problems
-        return pd.Series(list(numbers.values()), dtype=None if numbers else float)
-
-    def frame(self, columns: Collection[str] | None = None) -> pd.DataFrame:
-        found = {}
-        for name in self.columns if columns is None else columns:
-            with self.account.collecting():
-                found[name] = self.values(name)
-        self.account.raise_problems()
-        return pd.DataFrame(found)
-
-
-def why_no_number(cell: Any) -> str:
-    if cell == UNWORKED:
-        return (
-            "a formula has no value. Open the file in a spreadsheet, recalculate and save it, or type the value."
-        )
-    if is_error(cell):
-        return f"the formula gives {cell}. Mend it, or type the value."
-    if hasattr(cell, "strftime") or hasattr(cell, "total_seconds"):
-        return f"the spreadsheet holds a date or time ({cell}), not a number."
-    return f"{cell!r} is not a number."
+    def _mark_for(self, text: str, column: str) -> str | None:
+        """Return the decimal mark of a number such as 1,234, if the user, its column or the table settles it."""
+        if self.book.decimal:
+            return self.book.decimal
+        marks = self.marks_in(column) or self._marks_in_table
+        if len(marks) == 1:
+            return next(iter(marks))
+        if not marks and self._customary_mark in text:
+            return self._customary_mark
+        return None

@@ -1,10 +1,13 @@
-"""Workbooks as grids. Calamine reads the values; it shows neither errors nor formats, so each kind adds those."""
+"""Workbooks as grids, and grids as a plain workbook.
+
+Calamine reads the values of every kind of workbook. It shows neither errors, formulas nor formats,
+so each kind has an annotator that adds those to a grid.
+"""
 
 import io
+import itertools
 import re
 import zipfile
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 from xml.etree import ElementTree
 
@@ -12,26 +15,30 @@ import openpyxl
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from almab._sheets.cells import UNWORKED, Percent, cleaned, fraction, is_error
-from almab._sheets.grid import Grid
-from almab._sheets.xlsx import Package, is_percent_format
+from almab._sheets.cells import UNCALCULATED, Percent, cleaned, fraction, is_error
+from almab._sheets.grid import Area, Cell, Grid
+from almab._sheets.xlsx import XlsxAnnotator, is_percent_format
 
-_LONGEST_REPEAT = 5000  # OpenDocument pads a sheet to its full size with one repeated row or cell
+_LONGEST_REPEAT = 5000  # a sheet may be padded to its full size with one repeated or merged row
+_LONGEST_TITLE = 31  # Excel's limit
+_ODS_SIGNATURE_LENGTH = 200  # an ods archive names its type in its first entry
 
 
 def read_workbook(name: str, data: bytes) -> tuple[str, list[Grid]]:
-    """Its kind ("xlsx", "ods" or "xls") and its sheets."""
-    kind = "xls" if not data.startswith(b"PK") else "ods" if b"opendocument.spreadsheet" in data[:200] else "xlsx"
+    """Return a workbook's kind ("xlsx", "ods" or "xls") and its sheets."""
+    kind = _kind_of(data)
     if kind == "xls" and "EncryptedPackage".encode("utf-16-le") in data:
         raise ValueError(f"{name} is locked by a password. Save a copy without one.")
+    grids = []
     try:
-        mark = {"xlsx": lambda data: Package(data).mark, "ods": _ods_marker, "xls": _xls_marker}[kind](data)
-        book, grids = CalamineWorkbook.from_filelike(io.BytesIO(data)), []
+        annotator = _ANNOTATORS[kind](data)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         for sheet in book.sheets_metadata:
             if sheet.typ == SheetTypeEnum.WorkSheet:
-                grids.append(grid := Grid(sheet.name, visible=sheet.visible == SheetVisibleEnum.Visible))
-                mark(grid)
+                grid = Grid(sheet.name, visible=sheet.visible == SheetVisibleEnum.Visible)
+                annotator.annotate(grid)  # first, since it refuses a sheet that would fill the memory
                 _fill(grid, book.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False))
+                grids.append(grid)
     except Exception as error:  # a damaged archive fails in many ways
         raise ValueError(
             f"{name} is not a readable {kind} file: {error}. Save it again as xlsx or CSV."
@@ -39,85 +46,120 @@ def read_workbook(name: str, data: bytes) -> tuple[str, list[Grid]]:
     return kind, grids
 
 
+def _kind_of(data: bytes) -> str:
+    if not data.startswith(b"PK"):
+        return "xls"
+    return "ods" if b"opendocument.spreadsheet" in data[:_ODS_SIGNATURE_LENGTH] else "xlsx"
+
+
 def _fill(grid: Grid, rows: list[list[Any]]) -> None:
-    grid.rows = [list(map(cleaned, row)) for row in rows]
-    for at in grid.percent:
-        if type(grid[at]) in (int, float):
-            grid[at] = Percent.of(grid[at])
-    for at, error in grid.errors.items():
-        grid[at] = error
-    for first, last in grid.merged:  # downwards only: one across is a title, or a heading over several columns
-        for row in range(first[0] + 1, min(last[0], first[0] + _LONGEST_REPEAT) + 1):
-            grid[row, first[1]] = grid[first]
+    """Give an annotated grid its values, as the spreadsheet shows them."""
+    grid.rows = [[cleaned(cell) for cell in row] for row in rows]
+    for cell in grid.percent:
+        if type(grid[cell]) in (int, float):
+            grid[cell] = Percent.of(grid[cell])
+    for cell, error in grid.errors.items():
+        grid[cell] = error
+    for area in grid.merged:  # only downwards: a cell merged across is a title, or a heading over several columns
+        for row in area.rows[1 : _LONGEST_REPEAT + 1]:
+            grid[row, area.left] = grid[area.top, area.left]
 
 
-def _ods_marker(data: bytes) -> Callable[[Grid], None]:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        tables = ElementTree.fromstring(archive.read("content.xml")).iterfind(".//{*}spreadsheet/{*}table")
-    return partial(_mark_ods, {_attributes(table)["name"]: table for table in tables})
+class _OdsAnnotator:
+    def __init__(self, data: bytes) -> None:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            content = ElementTree.fromstring(archive.read("content.xml"))
+        self.tables = {
+            _attributes(table)["name"]: table for table in content.iterfind(".//{*}spreadsheet/{*}table")
+        }
+
+    def annotate(self, grid: Grid) -> None:
+        first_row = 1
+        for row_element in self.tables[grid.title].iterfind(".//{*}table-row"):
+            attributes = _attributes(row_element)
+            repeats = int(attributes.get("number-rows-repeated", 1))
+            rows = range(first_row, first_row + min(repeats, _LONGEST_REPEAT))
+            first_row += repeats
+            if attributes.get("visibility", "visible") != "visible":
+                grid.hidden_rows.update(rows)
+            self._annotate_rows(grid, rows, row_element)
+
+    def _annotate_rows(self, grid: Grid, rows: range, row_element: ElementTree.Element) -> None:
+        first_column = 1
+        for element in row_element:
+            attributes = _attributes(element)
+            columns = range(first_column, first_column + int(attributes.get("number-columns-repeated", 1)))
+            first_column = columns.stop
+            if _text(element) or "formula" in attributes or "value" in attributes:
+                for cell in itertools.product(rows, columns):
+                    self._annotate_cell(grid, cell, element)
+
+    def _annotate_cell(self, grid: Grid, cell: Cell, element: ElementTree.Element) -> None:
+        attributes = _attributes(element)
+        if attributes.get("value-type") == "percentage":
+            grid.percent.add(cell)
+        if "formula" in attributes:
+            grid.formulas[cell] = _as_in_excel(attributes["formula"])
+            if is_error(_text(element)):
+                grid.errors[cell] = _text(element)
+            elif "value-type" not in attributes and len(element) == 0:
+                grid.errors[cell] = UNCALCULATED
+        height = int(attributes.get("number-rows-spanned", 1))
+        if height > 1:
+            row, column = cell
+            grid.merged.append(Area(row, column, row + height - 1, column))
 
 
 def _attributes(element: ElementTree.Element) -> dict[str, str]:
+    """Return an element's attributes, without their namespaces."""
     return {name.rpartition("}")[2]: value for name, value in element.items()}
 
 
-def _mark_ods(tables: dict[str, ElementTree.Element], grid: Grid) -> None:
-    row = 1
-    for line in tables[grid.title].iterfind(".//{*}table-row"):
-        rows, column = (
-            range(row, row := row + int(_attributes(line).get("number-rows-repeated", 1)))[:_LONGEST_REPEAT],
-            1,
-        )
-        if _attributes(line).get("visibility", "visible") != "visible":
-            grid.hidden_rows.update(rows)
-        for cell in line:
-            said, text = _attributes(cell), "".join(cell.itertext()).strip()
-            columns = range(column, column := column + int(said.get("number-columns-repeated", 1)))
-            for at in (
-                [(r, c) for r in rows for c in columns] if text or "formula" in said or "value" in said else []
-            ):
-                if said.get("value-type") == "percentage":
-                    grid.percent.add(at)
-                if "formula" in said:
-                    grid.formulas[at] = _as_in_excel(said["formula"])
-                    if is_error(text) or not ("value-type" in said or len(cell)):
-                        grid.errors[at] = text or UNWORKED
-                if (span := int(said.get("number-rows-spanned", 1))) > 1:
-                    grid.merged.append((at, (at[0] + span - 1, at[1])))
+def _text(element: ElementTree.Element) -> str:
+    return "".join(element.itertext()).strip()
 
 
 def _as_in_excel(formula: str) -> str:
-    """OpenDocument writes [.A1:.B2] and [$Sheet.A1]."""
-    own = re.sub(r"\[\.([^\]]*)\]", r"\1", formula.removeprefix("of:="))
-    return re.sub(r"\[\$?('[^']*'|[^.\]]+)\.([^\]]*)\]", r"\1!\2", own).replace(":.", ":")
+    """Turn OpenDocument's [.A1:.B2] and [$Sheet.A1] into A1:B2 and Sheet!A1."""
+    formula = formula.removeprefix("of:=")
+    formula = re.sub(r"\[\.([^\]]*)\]", r"\1", formula)
+    formula = re.sub(r"\[\$?('[^']*'|[^.\]]+)\.([^\]]*)\]", r"\1!\2", formula)
+    return formula.replace(":.", ":")
 
 
-def _xls_marker(data: bytes) -> Callable[[Grid], None]:
-    import xlrd
+class _XlsAnnotator:
+    """xlrd counts from 0, and does not show formulas."""
 
-    book = xlrd.open_workbook(file_contents=data, formatting_info=True, logfile=io.StringIO())
+    def __init__(self, data: bytes) -> None:
+        import xlrd  # needed only for this old format
 
-    def mark(grid: Grid) -> None:
-        sheet = book.sheet_by_name(grid.title)
+        self.book = xlrd.open_workbook(file_contents=data, formatting_info=True, logfile=io.StringIO())
+
+    def annotate(self, grid: Grid) -> None:
+        import xlrd
+
+        sheet = self.book.sheet_by_name(grid.title)
         grid.hidden_rows = {row + 1 for row, info in sheet.rowinfo_map.items() if info.hidden}
-        grid.merged = [((top + 1, left + 1), (bottom, right)) for top, bottom, left, right in sheet.merged_cells]
+        grid.merged = [Area(top + 1, left + 1, bottom, right) for top, bottom, left, right in sheet.merged_cells]
         for row, cells in enumerate(sheet.get_rows(), 1):
             for column, cell in enumerate(cells, 1):
-                shown = book.format_map.get(book.xf_list[cell.xf_index].format_key)
-                if shown and is_percent_format(shown.format_str or ""):
+                number_format = self.book.format_map.get(self.book.xf_list[cell.xf_index].format_key)
+                if number_format and is_percent_format(number_format.format_str or ""):
                     grid.percent.add((row, column))
                 if cell.ctype == xlrd.XL_CELL_ERROR:
                     grid.errors[row, column] = xlrd.error_text_from_code.get(cell.value, "#VALUE!")
 
-    return mark
+
+_ANNOTATORS: dict[str, Any] = {"xlsx": XlsxAnnotator, "ods": _OdsAnnotator, "xls": _XlsAnnotator}
 
 
 def plain_workbook(grids: list[Grid]) -> openpyxl.Workbook:
-    """Values and percentages. No text in it can run as a formula."""
+    """Return a workbook of values and percentages, in which no text can run as a formula."""
     book = openpyxl.Workbook()
     book.remove(book.active)
     for grid in grids:
-        sheet = book.create_sheet(re.sub(r"[\\*?:/\[\]]", " ", grid.title)[:31] or "results")
+        title = re.sub(r"[\\*?:/\[\]]", " ", grid.title)[:_LONGEST_TITLE]
+        sheet = book.create_sheet(title or "results")
         sheet.sheet_state = "visible" if grid.visible else "hidden"
         for row, values in enumerate(grid.rows, 1):
             for column, value in enumerate(values, 1):
@@ -131,5 +173,6 @@ def plain_workbook(grids: list[Grid]) -> openpyxl.Workbook:
 
 
 def workbook_bytes(book: openpyxl.Workbook) -> bytes:
-    book.save(data := io.BytesIO())
+    data = io.BytesIO()
+    book.save(data)
     return data.getvalue()

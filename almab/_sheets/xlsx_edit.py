@@ -1,11 +1,10 @@
 """Change some cells of an xlsx file in its XML, so that all else stays as it was.
 
 A library that loads and saves the workbook would drop shapes, parts of charts, and every formula's value.
+In the XML, `c` is a cell, `r` its address, `s` its style, `t` its type, `f` its formula and `v` its value.
 """
 
-import io
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -14,199 +13,228 @@ from xml.dom import minidom
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
 from almab._sheets.cells import Percent, fraction
-from almab._sheets.grid import Cell, Edits, Grid, address, cell_at, corners
-from almab._sheets.xlsx import Package, moved
+from almab._sheets.grid import Area, Cell, Edits, Grid, address, cell_at
+from almab._sheets.xlsx import Package, copied_formula
+from almab._sheets.xml_nodes import add_child, children, descendants, remove
 
-_RANGES = {"conditionalFormatting": "sqref", "dataValidation": "sqref", "autoFilter": "ref", "table": "ref"}
+_RANGE_ATTRIBUTES = {
+    "conditionalFormatting": "sqref",
+    "dataValidation": "sqref",
+    "autoFilter": "ref",
+    "table": "ref",
+}
 _RANGE = re.compile(r"[A-Z]+\d+(:[A-Z]+\d+)?")
-_TYPES = "[Content_Types].xml"
-_WITH_MACROS = b"application/vnd.ms-excel.sheet.macroEnabled.main+xml"
-_WITHOUT_MACROS = b"application/vnd.openxmlformats-officedocument.spreadsheetml.sheet.main+xml"
-_BEFORE_CALCULATION = ("sheets", "functionGroups", "externalReferences", "definedNames")
+_CONTENT_TYPES = "[Content_Types].xml"
+_TYPE_WITH_MACROS = b"application/vnd.ms-excel.sheet.macroEnabled.main+xml"
+_TYPE_WITHOUT_MACROS = b"application/vnd.openxmlformats-officedocument.spreadsheetml.sheet.main+xml"
+_BEFORE_CALCULATION_SETTINGS = (
+    "sheets",
+    "functionGroups",
+    "externalReferences",
+    "definedNames",
+)  # the format's order
+_DEFAULT_STYLE = "0"
 
 
 def edited_xlsx(
-    data: bytes, grid: Grid, edits: Edits, like: Sequence[int], stale: Collection[Cell], macros: bool
+    data: bytes, grid: Grid, edits: Edits, run_rows: Sequence[int], outdated: Collection[Cell], keep_macros: bool
 ) -> bytes:
-    """Edited rows below those in `like` take their formats and formulas. `stale` formulas lose their values."""
+    """Return the workbook with edits to one sheet.
+
+    Edited rows below the `run_rows` take their formats and formulas. `outdated` formulas lose their saved values.
+    """
     package = Package(data)
     part = package.sheets[grid.title]
     sheet = _SheetXml(package, minidom.parseString(package.parts[part]), grid)
-    added = sorted({row for row, _ in edits if like and row > max(like)})
-    for row in added:
-        sheet.continue_in(row, like)
-    for at, value in edits.items():
-        sheet.put(at, value)
-    for at in set(stale) - set(edits):
-        _remove(_children(sheet.cell(at), "v"))
-    _remove(_all(sheet.document, "dimension"))
-    documents = {part: sheet.document}
-    documents |= {table: minidom.parseString(package.parts[table]) for table in package.related(part, "table")}
-    span = [max(like), *added] if like else sorted({row for row, _ in edits})
-    for name, document in documents.items():
-        if span and (name == part or span[-1] - span[0] < len(span)):  # a table must not swallow its totals
-            _extend_ranges(document, span[0], span[-1])
-        package.parts[name] = document.toxml("utf-8")
+    span = sorted({row for row, _ in edits})
+    if run_rows:
+        new_rows = [row for row in span if row > max(run_rows)]
+        span = [max(run_rows), *new_rows]
+        for row in new_rows:
+            sheet.make_like(row, run_rows)
+    for cell, value in edits.items():
+        sheet.put(cell, value)
+    for cell in set(outdated) - set(edits):
+        remove(children(sheet.element(cell), "v"))
+    remove(descendants(sheet.document, "dimension"))  # it is optional, and would now be wrong
+
+    if span:
+        _extend_ranges(sheet.document, span[0], span[-1])
+    package.parts[part] = sheet.document.toxml("utf-8")
+    for table_part in package.related(part, "table"):
+        table = minidom.parseString(package.parts[table_part])
+        if span and span[-1] - span[0] < len(span):  # across a gap, a table would swallow its totals
+            _extend_ranges(table, span[0], span[-1])
+        package.parts[table_part] = table.toxml("utf-8")
+
     _ask_for_calculation(package)
-    if not macros:  # Excel refuses a file whose contents do not suit its ending
+    if not keep_macros:  # Excel refuses a file whose contents do not suit its ending
         _drop_parts(package, "vbaProject")
-        package.parts[_TYPES] = package.parts[_TYPES].replace(_WITH_MACROS, _WITHOUT_MACROS)
-    with zipfile.ZipFile(written := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in package.parts.items():
-            archive.writestr(name, content)
-    return written.getvalue()
-
-
-def _all(node: Any, name: str) -> list[Any]:
-    return list(node.getElementsByTagNameNS("*", name))
-
-
-def _children(node: Any, name: str) -> list[Any]:
-    return [child for child in node.childNodes if child.localName == name]
-
-
-def _remove(nodes: list[Any]) -> None:
-    for node in list(nodes):
-        node.parentNode.removeChild(node)
-
-
-def _add(parent: Any, name: str, text: str = "", before: Any = None) -> Any:
-    document = parent.ownerDocument
-    node = document.createElementNS(parent.namespaceURI, f"{parent.prefix}:{name}" if parent.prefix else name)
-    if text:
-        node.appendChild(document.createTextNode(text))
-    return parent.insertBefore(node, before)
+        package.parts[_CONTENT_TYPES] = package.parts[_CONTENT_TYPES].replace(
+            _TYPE_WITH_MACROS, _TYPE_WITHOUT_MACROS
+        )
+    return package.to_bytes()
 
 
 class _SheetXml:
+    """A sheet's XML, with its rows and cells indexed. `grid` holds what the sheet said before any edit."""
+
     def __init__(self, package: Package, document: Any, grid: Grid) -> None:
-        self.package, self.document, self.grid = package, document, grid
-        self.data = _all(document, "sheetData")[0]
-        self.columns = [
-            column for group in _children(document.documentElement, "cols") for column in _all(group, "col")
-        ]
-        self.rows: dict[int, Any] = {}
-        self.cells: dict[int, dict[int, Any]] = {}
+        self.document = document
+        self.grid = grid
+        self._percent_styles = package.percent_styles
+        self._sheet_data = descendants(document, "sheetData")[0]
+        groups = children(document.documentElement, "cols")
+        self._column_formats = [column for group in groups for column in children(group, "col")]
+        self._rows: dict[int, Any] = {}
+        self._cells: dict[int, dict[int, Any]] = {}  # by row, and then by column
+
+        # An address may be left out, and then follows from the order. Inserting needs them all to be explicit.
         row = 0
-        for line in _children(self.data, "row"):
-            row, column = int(line.getAttribute("r") or row + 1), 0
-            line.setAttribute("r", str(row))
-            self.rows[row], self.cells[row] = line, {}
-            for cell in _children(line, "c"):
-                column = cell_at(cell.getAttribute("r"))[1] if cell.hasAttribute("r") else column + 1
-                cell.setAttribute("r", address((row, column)))
-                self.cells[row][column] = cell
+        for row_element in children(self._sheet_data, "row"):
+            row = int(row_element.getAttribute("r") or row + 1)
+            row_element.setAttribute("r", str(row))
+            self._rows[row] = row_element
+            self._cells[row] = {}
+            column = 0
+            for element in children(row_element, "c"):
+                column = cell_at(element.getAttribute("r"))[1] if element.hasAttribute("r") else column + 1
+                element.setAttribute("r", address((row, column)))
+                self._cells[row][column] = element
 
-    def cell(self, at: Cell) -> Any:
-        row, column = at
-        if row not in self.rows:
-            self.rows[row], self.cells[row] = _add(self.data, "row", before=_next(self.rows, row)), {}
-            self.rows[row].setAttribute("r", str(row))
-        if column not in (cells := self.cells[row]):
-            if self.rows[row].hasAttribute("spans"):
-                self.rows[row].removeAttribute("spans")
-            cells[column] = _add(self.rows[row], "c", before=_next(cells, column))
-            cells[column].setAttribute("r", address(at))
-            for each in self.columns:
-                if int(each.getAttribute("min")) <= column <= int(each.getAttribute("max")):
-                    cells[column].setAttribute("s", each.getAttribute("style") or "0")
-        return cells[column]
+    def element(self, cell: Cell) -> Any:
+        """Return a cell's element, which is made if the sheet has none."""
+        row, column = cell
+        if row not in self._rows:
+            self._rows[row] = add_child(self._sheet_data, "row", before=_following(self._rows, row))
+            self._rows[row].setAttribute("r", str(row))
+            self._cells[row] = {}
+        elements = self._cells[row]
+        if column not in elements:
+            if self._rows[row].hasAttribute("spans"):  # an optional hint of which columns the row has
+                self._rows[row].removeAttribute("spans")
+            elements[column] = add_child(self._rows[row], "c", before=_following(elements, column))
+            elements[column].setAttribute("r", address(cell))
+            for columns in self._column_formats:
+                if int(columns.getAttribute("min")) <= column <= int(columns.getAttribute("max")):
+                    elements[column].setAttribute("s", columns.getAttribute("style") or _DEFAULT_STYLE)
+        return elements[column]
 
-    def continue_in(self, row: int, like: Sequence[int]) -> None:
-        """By what most runs have, since the last one may be highlighted or typed over."""
-        for column in sorted({column for each in like for column in self.cells.get(each, ())}):
-            above = [each for each in reversed(like) if column in self.cells.get(each, ())]
-            styles = Counter(self.cells[each][column].getAttribute("s") or "0" for each in above)
-            style, own = styles.most_common(1)[0][0], self.cells.get(row, {}).get(column)
-            percent = self.package.percent_styles
-            if (
-                own is None
-                or own.getAttribute("s") in ("", "0")
-                or (style in percent) != (own.getAttribute("s") in percent)
-            ):
-                self.cell((row, column)).setAttribute("s", style)
-            sources = [(each, column) for each in above if (each, column) in self.grid.formulas]
-            usual = sources and (sources[0][0] == like[-1] or 2 * len(sources) >= len(like))
-            if usual and self.grid[row, column] == "" and (row, column) not in self.grid.formulas:
-                self._fill_down(sources[0], (row, column))
+    def _style(self, cell: Cell) -> str:
+        row, column = cell
+        element = self._cells.get(row, {}).get(column)
+        if element is None:
+            return _DEFAULT_STYLE
+        return element.getAttribute("s") or _DEFAULT_STYLE
+
+    def make_like(self, row: int, run_rows: Sequence[int]) -> None:
+        """Give a row the formats and formulas that most runs have. The last may be highlighted or typed over."""
+        columns = {column for run_row in run_rows for column in self._cells.get(run_row, ())}
+        for column in sorted(columns):
+            target = row, column
+            models = [(above, column) for above in reversed(run_rows) if column in self._cells.get(above, ())]
+            ((usual_style, _),) = Counter(map(self._style, models)).most_common(1)
+            own_style = self._style(target)
+            changes_scale = (usual_style in self._percent_styles) != (own_style in self._percent_styles)
+            if own_style == _DEFAULT_STYLE or changes_scale:
+                self.element(target).setAttribute("s", usual_style)
+
+            with_formula = [cell for cell in models if cell in self.grid.formulas]
+            is_calculated = (run_rows[-1], column) in with_formula or len(with_formula) >= len(run_rows) / 2
+            if is_calculated and self.grid[target] == "" and target not in self.grid.formulas:
+                self._fill_down(with_formula[0], target)
 
     def _fill_down(self, source: Cell, target: Cell) -> None:
         formula = self.grid.formulas[source]
-        if not re.search(r"[A-Za-z]", formula):  # "=12.1/50" is a reading worked out by hand, not a rule
+        depends_on_row = self.grid.references(source) or re.search(r"[\[!]|ROW\(", formula)
+        if not depends_on_row:  # "=12.1/50" is a reading that was worked out by hand, not a rule for the column
             return
-        if not self.grid.references(source) and not re.search(r"[\[!]|ROW\(", formula):
+        copy = copied_formula(formula, source, target)
+        if not copy:
             return
-        if text := moved(formula, source, target):
-            node = _add(self._emptied(target), "f", text)
-            if _children(self.cell(source), "f")[0].getAttribute("t") == "array":
-                node.setAttribute("t", "array")
-                node.setAttribute("ref", address(target))
+        element = add_child(self._emptied(target), "f", copy)
+        if children(self.element(source), "f")[0].getAttribute("t") == "array":
+            element.setAttribute("t", "array")
+            element.setAttribute("ref", address(target))
 
-    def _emptied(self, at: Cell) -> Any:
-        cell = self.cell(at)
-        if any(f.getAttribute("t") == "shared" and f.firstChild for f in _children(cell, "f")):
-            for other, text in self.grid.formulas.items():  # they may lean on this cell's text
-                for node in _children(self.cell(other), "f"):
-                    if node.getAttribute("t") == "shared":
-                        _add(node.parentNode, "f", text, before=node)
-                        _remove([node])
-        _remove(cell.childNodes)
-        for name in set(cell.attributes.keys()) - {"r", "s"}:
-            cell.removeAttribute(name)
-        return cell
+    def _emptied(self, cell: Cell) -> Any:
+        """Return a cell's element, with nothing left but its address and style."""
+        element = self.element(cell)
+        if any(formula.getAttribute("t") == "shared" and formula.firstChild for formula in children(element, "f")):
+            self._unshare_formulas()  # others rely on the text in this cell
+        remove(element.childNodes)
+        for name in set(element.attributes.keys()) - {"r", "s"}:
+            element.removeAttribute(name)
+        return element
 
-    def put(self, at: Cell, value: Any) -> None:
-        cell = self._emptied(at)
+    def _unshare_formulas(self) -> None:
+        """Give each cell that shares a formula its own copy."""
+        for cell, text in self.grid.formulas.items():
+            for formula in children(self.element(cell), "f"):
+                if formula.getAttribute("t") == "shared":
+                    add_child(formula.parentNode, "f", text, before=formula)
+                    remove([formula])
+
+    def put(self, cell: Cell, value: Any) -> None:
+        element = self._emptied(cell)
+        shows_percent = element.getAttribute("s") in self._percent_styles
         if isinstance(value, Percent):
-            value = fraction(value) if cell.getAttribute("s") in self.package.percent_styles else str(value)
-        elif (
-            cell.getAttribute("s") in self.package.percent_styles and not isinstance(value, str) and abs(value) > 1
-        ):
-            cell.setAttribute("s", "0")  # 50 would show as 5000%
+            value = fraction(value) if shows_percent else str(value)
+        elif shows_percent and not isinstance(value, str) and abs(value) > 1:
+            element.setAttribute("s", _DEFAULT_STYLE)  # or 50 would show as 5000%
+
         if isinstance(value, bool):
-            cell.setAttribute("t", "b")
-            _add(cell, "v", str(int(value)))
+            element.setAttribute("t", "b")
+            add_child(element, "v", str(int(value)))
         elif isinstance(value, int | float):
-            _add(cell, "v", repr(value))
+            add_child(element, "v", repr(value))
         elif value != "":
-            cell.setAttribute("t", "inlineStr")
-            _add(_add(cell, "is"), "t", ILLEGAL_CHARACTERS_RE.sub("", str(value)))
+            element.setAttribute("t", "inlineStr")
+            add_child(add_child(element, "is"), "t", ILLEGAL_CHARACTERS_RE.sub("", str(value)))
 
 
-def _next(nodes: dict[int, Any], number: int) -> Any:
-    return nodes.get(min((each for each in nodes if each > number), default=0))
+def _following(elements: dict[int, Any], number: int) -> Any:
+    """Return the element with the next higher number, or None."""
+    later = [other for other in elements if other > number]
+    return elements[min(later)] if later else None
 
 
-def _extend_ranges(document: Any, last: int, new_last: int) -> None:
-    """Tables, filters, lists and colour rules that covered the last run cover the new ones."""
+def _extend_ranges(document: Any, last_run: int, new_last_run: int) -> None:
+    """Make the tables, filters, lists and colour rules that covered the last run cover the new ones."""
 
     def extended(match: re.Match[str]) -> str:
-        first, end = corners(match[0])
-        covers = first[0] <= last <= end[0] < new_last
-        return f"{address(first)}:{address((new_last, end[1]))}" if covers else match[0]
+        area = Area.parse(match[0])
+        if area.top <= last_run <= area.bottom < new_last_run:
+            return str(area._replace(bottom=new_last_run))
+        return match[0]
 
     if document.documentElement.getAttribute("totalsRowCount") not in ("", "0"):
         return
-    for name, attribute in _RANGES.items():
-        for node in _all(document, name):
+    for name, attribute in _RANGE_ATTRIBUTES.items():
+        for node in descendants(document, name):
             if node.hasAttribute(attribute):
                 node.setAttribute(attribute, _RANGE.sub(extended, node.getAttribute(attribute)))
-    for node in _all(document, "sqref"):  # as Excel 2010's additions have it
+    for node in descendants(document, "sqref"):  # Excel 2010's additions have an element in place of the attribute
         node.firstChild.data = _RANGE.sub(extended, node.firstChild.data)
 
 
 def _ask_for_calculation(package: Package) -> None:
-    """And drop the stored order of calculation, which Excel calls damaged if it lists a cell without a formula."""
-    book: Any = minidom.parseString(package.parts[package.workbook]).documentElement
-    earlier = [node for node in book.childNodes if node.localName in _BEFORE_CALCULATION][-1]
-    settings = _children(book, "calcPr") or [_add(book, "calcPr", before=earlier.nextSibling)]
-    settings[0].setAttribute("fullCalcOnLoad", "1")
-    package.parts[package.workbook] = book.ownerDocument.toxml("utf-8")
+    """Have the spreadsheet calculate every formula when it opens the file."""
+    document = minidom.parseString(package.parts[package.workbook])
+    book: Any = document.documentElement
+    if not children(book, "calcPr"):
+        earlier = [node for node in book.childNodes if node.localName in _BEFORE_CALCULATION_SETTINGS]
+        add_child(book, "calcPr", before=earlier[-1].nextSibling)
+    children(book, "calcPr")[0].setAttribute("fullCalcOnLoad", "1")
+    package.parts[package.workbook] = document.toxml("utf-8")
+    # Excel calls a file damaged if its stored order of calculation lists a cell that has no formula.
     _drop_parts(package, "calcChain")
 
 
 def _drop_parts(package: Package, kind: str) -> None:
+    """Remove the workbook's parts of one kind, and every mention of them."""
+    mention = rb"<[^<>]*%s[^<>]*/>" % kind.encode()
     for name in package.related(package.workbook, kind):
         del package.parts[name]
-        for index in (_TYPES, package.links_part(package.workbook)):
-            package.parts[index] = re.sub(rb"<[^<>]*%s[^<>]*/>" % kind.encode(), b"", package.parts[index])
+        for index in (_CONTENT_TYPES, package.links_part(package.workbook)):
+            package.parts[index] = re.sub(mention, b"", package.parts[index])

@@ -1,0 +1,83 @@
+"""A table as a DataFrame, for when nothing says what its columns should hold."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from almab._sheets.cells import (
+    UNCALCULATED,
+    fraction,
+    has_leading_zero,
+    is_dash,
+    is_error,
+    is_missing,
+    is_number,
+    is_percent,
+    why_no_number,
+)
+from almab._sheets.read_report import Problem, Unreadable
+
+if TYPE_CHECKING:
+    from almab._sheets.table import Sheet
+
+
+def to_frame(table: Sheet, columns: Collection[str]) -> pd.DataFrame:
+    series = {}
+    for column in columns:
+        with table.report.collecting():
+            series[column] = to_series(table, column)
+    table.report.raise_problems()
+    return pd.DataFrame(series)
+
+
+def to_series(table: Sheet, column: str) -> pd.Series:
+    """Return a column as numbers or as booleans if it holds nothing else, and otherwise as it stands."""
+    cells = dict(zip(table.rows, table.cells(column), strict=True))
+    distinct = {cell for cell in cells.values() if not is_missing(cell)}
+    errors = set(filter(is_error, distinct))
+    for error in sorted(errors):
+        rows = [row for row, cell in cells.items() if cell == error]
+        if error == UNCALCULATED:
+            raise Unreadable(*(Problem(why_no_number(error), *table.place(row, column)) for row in rows))
+        table.remark(rows, f"column {column!r} has the error {error}, which is read as missing")
+
+    words = {cell for cell in distinct - errors if not is_number(cell)}
+    if not words and not any(map(has_leading_zero, distinct)):
+        return _numbers(table, column, {row: cell for row, cell in cells.items() if cell not in errors})
+    texts = [str(cell).casefold() for cell in cells.values()]
+    if set(texts) <= {"true", "false"}:
+        return pd.Series([text == "true" for text in texts])
+    word_rows = [row for row, cell in cells.items() if cell in words]
+    if 0 < len(word_rows) <= sum(map(is_number, cells.values())):
+        table.remark(
+            word_rows, f"column {column!r} has {cells[word_rows[0]]!r} among numbers, so it is left as text"
+        )
+    return pd.Series([np.nan if cell == "" or cell in errors else cell for cell in cells.values()])
+
+
+def _numbers(table: Sheet, column: str, cells: dict[int, Any]) -> pd.Series:
+    """Return the `cells`, which are given by row, as numbers. Other rows of the table are NaN."""
+    dashes = [row for row, cell in cells.items() if is_dash(cell)]
+    table.remark(dashes, f"a dash in column {column!r} is read as missing", serious=False)
+    has_percentages = any(map(is_percent, cells.values()))
+    if has_percentages:
+        table.report.note(f"{table.name}: column {column!r} has percentages, read as fractions: 21.5% is 0.215.")
+
+    numbers = dict.fromkeys(table.rows, np.nan)
+    for row, cell in cells.items():
+        try:  # cheaper than `table.reading`, which counts in a large table
+            number = table.number(row, column)
+            if has_percentages and is_percent(cell):
+                number = fraction(number)
+            elif has_percentages and abs(number) > 1:
+                raise table.refusal(row, column, f"{cell} stands among percentages. Give it a % sign too.")
+            numbers[row] = number
+        except Unreadable as error:
+            table.report.problems.extend(error.problems)
+    if not numbers:
+        return pd.Series([], dtype=float)
+    return pd.Series(list(numbers.values()))
