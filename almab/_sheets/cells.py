@@ -144,9 +144,6 @@ def split_bound(cell: Any) -> tuple[str, Any]:
     return str(found.lastgroup), cell[found.end() :].strip()
 
 
-side_and_rest = split_bound  # OLD NAME
-
-
 def is_dash(cell: Any) -> bool:
     return isinstance(cell, str) and cell != "" and not cell.strip(_DASHES)
 

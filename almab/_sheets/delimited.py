@@ -19,7 +19,7 @@ _MOST_ROWS = 0.75  # the share of rows that a delimiter must split; titles and r
 
 @dataclass(frozen=True)
 class Dialect:
-    """How a text file is written. `declared` is whether its first line is Excel's "sep=;", read as an empty row."""
+    """How a text file is written. `declared`: its first line is Excel's "sep=;", which is read as empty."""
 
     delimiter: str = ","
     encoding: str = "utf-8-sig"

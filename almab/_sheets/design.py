@@ -18,7 +18,7 @@ from almab._space.factors import Choice, Factor
 from almab._space.responses import Response
 from almab._space.rules import Condition
 
-# A goal is known by its first three letters, so that "Maximise" and "max" both work. "target" and "limit" name none.
+# A goal is known by its first three letters, so that "Maximise" and "max" both work.
 _GOALS = {"max": "maximize", "min": "minimize", "map": "map", "tar": None, "lim": None, "": None}
 _RESPONSE_HEADERS = ("response", "goal")
 _RESPONSE_AMOUNTS = ("target", "at_least", "at_most", "low", "high")

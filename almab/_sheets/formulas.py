@@ -1,4 +1,4 @@
-"""Whether a formula's value is a result yet. It shows 0, 100 or an error while the cells that it reads are empty."""
+"""Whether a formula's value is a result yet. It shows 0, 100 or an error while its inputs are empty."""
 
 import re
 from collections.abc import Collection

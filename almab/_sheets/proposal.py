@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from almab._sheets.book import Book
-from almab._sheets.cells import is_error, is_missing, is_number, key, name_and_unit, side_and_rest
+from almab._sheets.cells import is_error, is_missing, is_number, key, name_and_unit, split_bound
 from almab._sheets.columns import WHY
 from almab._sheets.design import Design, read_design
 from almab._sheets.grid import Grid
@@ -125,7 +125,7 @@ class Column:
 
     def _read_number(self, table: Sheet, row: int, cell: Any) -> None:
         """Also the number in "<0.1", "63 ± 0.5" and "50 °C"."""
-        _, part = side_and_rest(cell)
+        _, part = split_bound(cell)
         if isinstance(part, str):
             if re.fullmatch(r"0\d+", part):  # a label, such as 007
                 return

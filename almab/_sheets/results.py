@@ -54,7 +54,7 @@ _COULD_BE_RELATIVE = "the error bar could be relative. Give it in the units of t
 
 @dataclass
 class Run:
-    """One row of the results. `state` is "done", "pending", "failed", "skipped", or "unread" if a result is bad."""
+    """One row of the results. `state` is "done", "pending", "failed", "skipped", or "unread" (a bad cell)."""
 
     row: int
     params: Params = field(default_factory=dict)
@@ -116,7 +116,7 @@ class Results:
         return run
 
     def _state_of_run(self, run: Run, states: list[str]) -> str:
-        """Combine the states of a run's results. One measurement makes it done; a cost known beforehand does not."""
+        """Combine the states of a run's results. A measurement makes it done, but a calculated cost does not."""
         if len(states) < len(self.columns.responses):
             return "unread"
         if "skipped" in states:
@@ -154,7 +154,7 @@ class Results:
             raise ValueError("the cell is empty." if cell == "" else f"{cell!r} does not say what was set.")
 
     def _read_result(self, run: Run, name: str) -> str:
-        """Put a response's value into the run, if its cell has one, and return the state that the cell stands for."""
+        """Put a response's value into the run, if its cell has one, and return the cell's state."""
         header = self.headers[name]
         cell = self.table.cell(run.row, header)
         if cell == "" or self.formulas.awaits_result(run.row, header):

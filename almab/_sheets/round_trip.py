@@ -105,7 +105,7 @@ def next_runs(
     count : int, default 4
         How many runs to add.
     goal : str, Response or dict, default "maximize"
-        As for `Study`. The keys of a dict name its columns. By default a sheet of responses decides, if there is one.
+        As for `Study`. The keys of a dict name its columns. By default the sheet of responses decides.
     method : str or Paper, default "auto"
         How runs are chosen, as for `Study`.
     forbidden : str or callable, optional

@@ -14,7 +14,7 @@ _LARGEST_CORRECTION = 20  # in the last digit: more than rounding can take from 
 
 
 def rounded(study: Study, params: Params, fixed: Collection[str], shared: Collection[str] = ()) -> Params:
-    """Return the roundest allowed setting near `params`. `fixed` factors stay, and `shared` ones are only rounded."""
+    """Return the roundest allowed setting near `params`. `fixed` factors stay; `shared` ones are only rounded."""
     continuous = {
         name: factor
         for name, factor in study.factors.items()

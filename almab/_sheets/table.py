@@ -15,6 +15,7 @@ from almab._sheets.cells import (
     Percent,
     bare,
     decimal_marks,
+    has_leading_zero,
     is_dash,
     is_missing,
     is_number,
@@ -381,3 +382,14 @@ class Sheet:
         if not marks and self._customary_mark in text:
             return self._customary_mark
         return None
+
+    def typed(self, row: int, column: str) -> Any:
+        """Return a cell of a text file as a workbook would hold it: as a number, if it clearly is one."""
+        cell = self.cell(row, column)
+        if not is_number(cell) or has_leading_zero(cell):
+            return cell
+        try:
+            number = self.number(row, column)
+        except ValueError:
+            return cell
+        return Percent(number) if is_percent(cell) else number

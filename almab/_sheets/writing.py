@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-from almab._sheets.cells import Percent, has_leading_zero, is_number, is_numeric_type, is_percent
+from almab._sheets.cells import Percent, is_numeric_type
 from almab._sheets.columns import WHY, Columns
 from almab._sheets.delimited import delimited_bytes
 from almab._sheets.formulas import Formulas
@@ -168,7 +168,7 @@ def _as_new_workbook(table: Sheet, edits: Edits) -> bytes:
     book = table.book
     if book.kind == "text":
         numbers = {
-            (row, column): _as_in_workbook(table, row, header)
+            (row, column): table.typed(row, header)
             for row in table.rows
             for header, column in table.columns.items()
         }
@@ -180,15 +180,3 @@ def _as_new_workbook(table: Sheet, edits: Edits) -> bytes:
         )
     edited = replace(table.grid, rows=table.grid.with_edits(edits))
     return workbook_bytes(plain_workbook([edited if grid is table.grid else grid for grid in book.grids]))
-
-
-def _as_in_workbook(table: Sheet, row: int, header: str) -> Any:
-    """Return a cell of a text file as a number, if it clearly is one."""
-    cell = table.cell(row, header)
-    if not is_number(cell) or has_leading_zero(cell):
-        return cell
-    try:
-        number = table.number(row, header)
-    except ValueError:
-        return cell
-    return Percent(number) if is_percent(cell) else number

@@ -1,4 +1,4 @@
-"""Small steps on minidom's nodes. Unlike ElementTree, minidom keeps a file's namespace prefixes, as Excel needs."""
+"""Steps on minidom's nodes. Unlike ElementTree, minidom keeps a file's namespace prefixes, as Excel needs."""
 
 from collections.abc import Iterable
 from typing import Any
