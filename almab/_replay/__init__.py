@@ -1,1 +1,1 @@
-"""Play campaigns again on a table of measured experiments."""
+"""Simulated campaigns on a table of experiments that have already been measured."""

@@ -1,1 +1,4 @@
-"""What a study shows: plots, and advice on workers. Only its public methods are used."""
+"""What a study shows: plots, the reasons for its suggestions, and advice on workers.
+
+Everything here uses only the public methods of `Study`, so a user could have written it.
+"""

@@ -1,130 +1,131 @@
-"""Why a run was chosen, and what the model has in prospect."""
+"""Why a run was suggested and what to expect of it, in words for someone at the bench."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from almab._errors import Notice
-from almab._space.factors import Choice
+from almab._space.factors import Choice, Factor
 from almab._space.space import Params
+from almab._views.predictions import candidate_settings, completed, predicted_means, within_limits
 
 if TYPE_CHECKING:
     from almab._study.study import Study
 
-_AIMS = ("within the limits", "near the best", "near the best trade-offs")  # by the number of goals
-_NEAR_THE_BEST = 0.25  # of the way from the best prediction down to a middling one
-
-
-def recommended(study: Study, fixed: Params | None) -> Params:
-    with warnings.catch_warnings(action="ignore", category=Notice):
-        return study.recommend(fixed=fixed).params
-
-
-def completed(study: Study, settings: Sequence[Params]) -> pd.DataFrame:
-    """As a table that `predict` takes: a measured factor that is not given has its latest value."""
-    frame = pd.DataFrame(list(settings), columns=list(study.factors), dtype=object)
-    for name, factor in study.factors.items():
-        if factor.measured:
-            middle = factor.decode(factor.draw(np.array([0.5])))
-            frame[name] = frame[name].fillna([*middle, *study.to_frame()[name].dropna()][-1])
-    return frame.astype({n: float for n, factor in study.factors.items() if not isinstance(factor, Choice)})
+# A prediction is near the best if it is in the top quarter of the way from the median prediction to the best.
+_NEAR_THE_BEST = 0.25
+# Two numbers within this share of their factor's range are the same setting for practical purposes.
+_SAME_SETTING = 0.01
 
 
 def is_informed(study: Study) -> bool:
-    """Whether there are enough results for predictions to be worth showing."""
-    return int((study.to_frame()["state"] == "done").sum()) > max(len(study.factors), 2)
-
-
-def within_limits(study: Study, values: pd.DataFrame) -> np.ndarray:
-    met = [each.met_by(values[name].to_numpy()) for name, each in study.responses.items() if each.limited]
-    return np.all([np.ones(len(values), bool), *met], axis=0)
-
-
-def predicted(study: Study, frame: pd.DataFrame) -> pd.DataFrame:
-    """The mean of each response."""
-    return pd.DataFrame({name: study.predict(frame, response=name)["mean"] for name in study.responses})
-
-
-def rivals(study: Study, fixed: Params | None) -> pd.DataFrame:
-    """Allowed settings all over the space, with the fixed values and today's measured ones; the best is first."""
-    best, sample = recommended(study, fixed), study.sample()
-    sample = sample.sample(min(len(sample), 2000), random_state=0)
-    held = {name: best[name] for name, factor in study.factors.items() if factor.measured and name in best}
-    for name, value in (held | dict(fixed or {})).items():
-        if isinstance(study.factors[name], Choice) and (sample[name] == value).any():
-            sample = sample[sample[name] == value]
-        elif not any(factor.when and name in factor.when for factor in study.factors.values()):
-            sample = sample.assign(**{name: value})
-    return pd.concat([completed(study, [best]), sample[study.allows(sample)]], ignore_index=True)
+    """Say whether there are enough results for predictions to be worth showing."""
+    result_count = int((study.to_frame()["state"] == "done").sum())
+    return result_count > max(len(study.factors), 2)
 
 
 def reasons(study: Study, settings: Sequence[Params], names: Mapping[str, str], fixed: Params) -> pd.DataFrame:
-    """`why` in words; and for each response, under its `names`, the prediction and a reading's 95% interval."""
-    columns = [f"{name} {part}" for name in names.values() for part in ("predicted", "low", "high")]
+    """Explain each of `settings`, in a table with one row apiece.
+
+    The column `why` has the explanation. `names` maps responses to what the user calls them, and each gets the
+    columns "NAME predicted", "NAME low" and "NAME high": the mean, and the 95% interval of a new reading.
+    """
+    columns = [f"{label} {part}" for label in names.values() for part in ("predicted", "low", "high")]
     if not settings or not is_informed(study):
-        why = "explores: too few results yet to predict"
-        return pd.DataFrame({"why": why} | dict.fromkeys(columns, np.nan), range(len(settings)))
+        table = pd.DataFrame(np.nan, index=range(len(settings)), columns=columns)
+        table.insert(0, "why", "explores: too few results yet to predict")
+        return table
+
     frame = completed(study, settings)
-    tables = {name: study.predict(frame, response=name, reading=True, interval=0.95) for name in names}
-    words = _purposes(study, frame, fixed)
-    for row in range(len(frame)):
-        said = [
-            f"{names[name]} {with_interval(*table.loc[row, ['mean', 'low', 'high']])}"
-            for name, table in tables.items()
-        ]
-        words[row] += f"; expect {', '.join(said)}"
-    numbers = np.hstack([table[["mean", "low", "high"]].to_numpy() for table in tables.values()])
-    return pd.concat([pd.Series(words, name="why"), pd.DataFrame(numbers, columns=columns)], axis=1)
+    intervals = {}
+    for name in names:
+        prediction = study.predict(frame, response=name, reading=True, interval=0.95)
+        intervals[name] = prediction[["mean", "low", "high"]].to_numpy()
+
+    explanations = []
+    for row, purpose in enumerate(_purposes(study, frame, fixed)):
+        expected = [f"{label} {with_interval(*intervals[name][row])}" for name, label in names.items()]
+        explanations.append(f"{purpose}; expect {', '.join(expected)}")
+    table = pd.DataFrame(np.hstack(list(intervals.values())), columns=columns)
+    table.insert(0, "why", explanations)
+    return table
 
 
 def with_interval(mean: float, low: float, high: float) -> str:
-    """To the digits that the interval's width makes worth reading."""
-    if not np.isfinite(width := high - low):
+    """Write "mean (low to high)", rounded to the second significant digit of the interval's width."""
+    width = high - low
+    if not np.isfinite(width):
         return "unknown"
-    digits = 1 - int(np.floor(np.log10(max(width, abs(mean) * 1e-9) or 1)))
-    a, b, c = (f"{round(each, digits) + 0:.10g}" for each in (mean, low, high))
-    return f"{a} ({b} to {c})"
+    scale = max(width, abs(mean) * 1e-9) or 1  # An interval may have no width, and its mean may be zero.
+    decimals = 1 - int(np.floor(np.log10(scale)))
+
+    def rounded(value: float) -> str:
+        return f"{round(value, decimals):z.10g}"
+
+    return f"{rounded(mean)} ({rounded(low)} to {rounded(high)})"
 
 
-def _purposes(study: Study, frame: pd.DataFrame, fixed: Params) -> list[str]:
-    responses, trials = study.responses, study.to_frame()
-    if any(each.goal == "map" for each in responses.values()):
-        return ["explores: where it does most for the map"] * len(frame)
-    own, others = predicted(study, frame), predicted(study, rivals(study, fixed))
-    goals = [name for name, each in responses.items() if each.optimised and others[name].notna().all()]
-    merits, field = (
-        np.array([responses[n].merit(t[n].to_numpy()) for n in goals]).reshape(len(goals), len(t)).T
-        for t in (own, others)
-    )
-    margin = _NEAR_THE_BEST * (field.max(0) - np.median(field, 0))
-    field = field[within_limits(study, others)]
-    doubted = trials.set_index("id").loc[study.suspects()["id"], list(study.factors)]
-    words = []
-    for merit, allowed, (_, setting) in zip(merits, within_limits(study, own), frame.iterrows(), strict=True):
-        if any(_is_repeat(study, setting, other) for _, other in doubted.iterrows()):
-            words.append("checks: repeats a suspect result")
-        elif not allowed:
-            words.append("explores: predicted outside the limits, but could meet them")
-        elif goals and (field >= merit + margin).all(1).any():
-            words.append("explores: not the best prediction, but uncertain")
+def _purposes(study: Study, settings: pd.DataFrame, fixed: Params) -> list[str]:
+    """Say of each setting whether it checks an outlier, explores, or refines (exploits).
+
+    This is judged afterwards from the predictions, so it serves for any method of choosing.
+    """
+    if any(response.goal == "map" for response in study.responses.values()):
+        return ["explores: where it does most for the map"] * len(settings)
+
+    means = predicted_means(study, settings)
+    candidate_means = predicted_means(study, candidate_settings(study, fixed))
+    goals = [
+        name
+        for name, response in study.responses.items()
+        if response.optimised and candidate_means[name].notna().all()
+    ]
+    merits = _merits(study, means, goals)
+    candidate_merits = _merits(study, candidate_means, goals)
+    margin = _NEAR_THE_BEST * (candidate_merits.max(axis=0) - np.median(candidate_merits, axis=0))
+    feasible_merits = candidate_merits[within_limits(study, candidate_means)]
+    is_feasible = within_limits(study, means)
+    outliers = study.to_frame().set_index("id").loc[study.suspects()["id"], list(study.factors)]
+
+    purposes = []
+    for row, (_, setting) in enumerate(settings.iterrows()):
+        is_dominated = (feasible_merits >= merits[row] + margin).all(axis=1).any()
+        if any(_is_repeat(study, setting, outlier) for _, outlier in outliers.iterrows()):
+            purposes.append("checks: repeats a suspect result")
+        elif not is_feasible[row]:
+            purposes.append("explores: predicted outside the limits, but could meet them")
+        elif not goals:
+            purposes.append("refines: predicted within the limits")
+        elif is_dominated:
+            purposes.append("explores: not the best prediction, but uncertain")
+        elif len(goals) == 1:
+            purposes.append("refines: predicted near the best")
         else:
-            words.append(f"refines: predicted {_AIMS[min(len(goals), 2)]}")
-    return words
+            purposes.append("refines: predicted near the best trade-offs")
+    return purposes
 
 
-def _is_repeat(study: Study, a: pd.Series, b: pd.Series) -> bool:
-    return all(
-        (pd.isna(a[name]) and pd.isna(b[name]))
-        or (
-            a[name] == b[name]
-            if isinstance(factor, Choice)
-            else abs(np.diff(factor.to_unit([a[name], b[name]]))[0]) < 0.01
-        )
-        for name, factor in study.factors.items()
-        if not factor.measured
-    )
+def _merits(study: Study, means: pd.DataFrame, goals: list[str]) -> np.ndarray:
+    """Turn predictions into scores (settings, goals) in which larger is better."""
+    merits = np.empty((len(means), len(goals)))
+    for column, name in enumerate(goals):
+        merits[:, column] = study.responses[name].merit(means[name].to_numpy())
+    return merits
+
+
+def _is_repeat(study: Study, setting: pd.Series, earlier: pd.Series) -> bool:
+    """Say whether two settings agree in every factor that can be set."""
+    settable = {name: factor for name, factor in study.factors.items() if not factor.measured}
+    return all(_is_same_value(factor, setting[name], earlier[name]) for name, factor in settable.items())
+
+
+def _is_same_value(factor: Factor, first: Any, second: Any) -> bool:
+    if pd.isna(first) and pd.isna(second):  # The factor applies to neither setting.
+        return True
+    if isinstance(factor, Choice):
+        return first == second
+    first_position, second_position = factor.to_unit([first, second])
+    return abs(second_position - first_position) < _SAME_SETTING

@@ -1,21 +1,21 @@
-"""Pictures of a live study."""
+"""The plots of a study. Each is a function from a `View` to a Matplotlib figure."""
 
 from almab._views.plots import effects, prospects, regions, results, surfaces, timeline
 from almab._views.plots.look import BLUE, ORANGE, canvas
-from almab._views.plots.results import replay_figure
 from almab._views.plots.timeline import draw_timeline, time_unit
 
+# The keys are what `Study.plot` takes as `kind`.
 PLOTS = {
     "progress": results.progress,
     "importance": effects.importance,
     "response": effects.response,
     "contour": surfaces.contour,
     "triangle": surfaces.triangle,
-    "map": surfaces.mapped,
+    "map": surfaces.map_with_uncertainty,
     "front": results.front,
     "fit": results.fit,
     "prospects": prospects.prospects,
     "timeline": timeline.timeline,
     "regions": regions.regions,
 }
-__all__ = ["BLUE", "ORANGE", "PLOTS", "canvas", "draw_timeline", "replay_figure", "time_unit"]
+__all__ = ["BLUE", "ORANGE", "PLOTS", "canvas", "draw_timeline", "time_unit"]

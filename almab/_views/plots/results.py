@@ -1,132 +1,113 @@
-"""The results themselves: in order, against their predictions, and against each other."""
+"""Plots of the results themselves: in order, against their predictions, and against each other."""
 
 import itertools
-import math
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from almab._views.plots.look import (
-    BLUE,
-    GREY,
-    ORANGE,
-    View,
-    canvas,
-    legend_above,
-    mark_limits,
-    shortened,
-    with_fonts,
-)
-from almab._views.reasons import completed, within_limits
+from almab._space.responses import Response
+from almab._views.plots.look import BLUE, GREY, ORANGE, View, grid_shape, legend_above, mark_limits, panel_grid
+from almab._views.predictions import completed, within_limits
+
+_MOST_PAIRS = 6  # Four goals, the most that a study may have, make six pairs.
+_RUG_HEIGHT = 0.03  # Trials without a result are marked just above the axis, at this share of the panel.
 
 
 def progress(view: View) -> Figure:
-    study, names = view.study, view.names
-    trials, responses = study.to_frame(), study.responses
-    figure, panels = canvas(len(names), 1, (6.4, 1.8 + 1.8 * len(names)), sharex=True, squeeze=False)
-    usable = within_limits(study, trials)
-    for name, axes in zip(names, panels.flat, strict=True):
+    """Plot the results in the order of their trials, with the best so far."""
+    study = view.study
+    trials = study.to_frame()
+    is_feasible = within_limits(study, trials)
+    has_limits = any(response.limited for response in study.responses.values())
+    best_label = "best within limits" if has_limits else "best so far"
+
+    count = len(view.names)
+    figure, panels = panel_grid(count, (count, 1), (6.4, 1.8 + 1.8 * count), sharex=True)
+    for name, axes in zip(view.names, panels, strict=True):
+        response = study.responses[name]
         axes.plot(trials["id"], trials[name], "o", color=GREY, markersize=4, label="result")
-        if responses[name].goal in ("maximize", "minimize"):
-            sign = responses[name].sign
-            best = sign * (sign * trials[name]).where(usable).cummax().ffill()
-            axes.step(
-                trials["id"],
-                best,
-                BLUE,
-                where="post",
-                label="best within limits" if any(each.limited for each in responses.values()) else "best so far",
-            )
-        mark_limits(axes.axhline, responses[name])
-        axes.set(ylabel=view.label(name))
-    for state, marker in (("failed", "x"), ("pending", "|")):
-        if len(ids := trials["id"][trials["state"] == state]):
-            axes.plot(
-                ids, [0.03] * len(ids), marker, color=ORANGE, label=state, transform=axes.get_xaxis_transform()
-            )
-    axes.set(xlabel="Trial")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if response.goal in ("maximize", "minimize"):
+            feasible_merits = (response.sign * trials[name]).where(is_feasible)
+            best_so_far = response.sign * feasible_merits.cummax().ffill()
+            axes.step(trials["id"], best_so_far, BLUE, where="post", label=best_label)
+        mark_limits(axes.axhline, response)
+        axes.set_ylabel(view.label(name))
+
+    bottom = panels[-1]
+    _mark_trials_without_results(bottom, trials)
+    bottom.set_xlabel("Trial")
+    bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend_above(figure)
     return figure
 
 
+def _mark_trials_without_results(axes: Axes, trials: pd.DataFrame) -> None:
+    for state, marker in (("failed", "x"), ("pending", "|")):
+        ids = trials.loc[trials["state"] == state, "id"]
+        if not ids.empty:
+            heights = np.full(len(ids), _RUG_HEIGHT)
+            axes.plot(ids, heights, marker, color=ORANGE, label=state, transform=axes.get_xaxis_transform())
+
+
 def fit(view: View) -> Figure:
-    study, names = view.study, view.names
-    columns, suspects = min(len(names), 3), study.suspects()
-    rows = math.ceil(len(names) / columns)
-    figure, panels = canvas(rows, columns, (1.2 + 3.6 * columns, 0.8 + 3.4 * rows), squeeze=False)
-    for name, axes in zip(names, panels.flat, strict=False):
-        table = study.leave_one_out(name)
-        colours = np.where(table["id"].isin(suspects["id"][suspects["response"] == name]), ORANGE, BLUE)
+    """Plot each result against its leave-one-out prediction, with suspected outliers in orange."""
+    outliers = view.study.suspects()
+    rows, columns = grid_shape(len(view.names), max_columns=3)
+    figure, panels = panel_grid(len(view.names), (rows, columns), (1.2 + 3.6 * columns, 0.8 + 3.4 * rows))
+    for name, axes in zip(view.names, panels, strict=True):
+        table = view.study.leave_one_out(name)
+        is_outlier = table["id"].isin(outliers.loc[outliers["response"] == name, "id"])
+        colours = np.where(is_outlier, ORANGE, BLUE).tolist()
         axes.vlines(table["value"], table["low"], table["high"], color=colours, alpha=0.35)
-        axes.scatter(table["value"], table["mean"], 16, colours)
-        axes.axline((middle := table["value"].median(), middle), slope=1, color=GREY, linestyle="--")
-        inside = table["value"].between(table["low"], table["high"]).sum()
-        axes.set(
-            xlabel=f"Measured {view.label(name)}",
-            ylabel="Predicted from the other results",
-        )
-        title = f"{inside} of {len(table)} lie within their 95% interval" + "\nSuspects are orange" * (
-            ORANGE in colours
-        )
+        axes.scatter(table["value"], table["mean"], s=16, c=colours)
+        median = table["value"].median()  # The diagonal is anchored among the data so as not to widen the axes.
+        axes.axline((median, median), slope=1, color=GREY, linestyle="--")
+        axes.set_xlabel(f"Measured {view.label(name)}")
+        axes.set_ylabel("Predicted from the other results")
+
+        covered = table["value"].between(table["low"], table["high"]).sum()
+        title = f"{covered} of {len(table)} lie within their 95% interval"
+        if is_outlier.any():
+            title += "\nSuspects are orange"
         axes.set_title(title, fontsize="medium")
-    for axes in panels.flat[len(names) :]:
-        axes.set_visible(False)
     return figure
 
 
 def front(view: View) -> Figure:
-    """Each pair of goals, or the one goal against each limit."""
+    """Plot the Pareto front among all the results, with a panel for each pair of responses."""
     study = view.study
-    responses, trials, best = study.responses, study.to_frame(), study.front()
-    goals = [name for name, each in responses.items() if each.optimised]
-    pairs = list(
-        itertools.combinations(goals if len(goals) > 1 else [*goals, *(n for n in responses if n not in goals)], 2)
-    )[:6]
+    trials = study.to_frame()
+    pareto_set = study.front()
+    pairs = _response_pairs(study.responses)
     if not pairs:
         raise ValueError("A front needs a study with several responses.")
-    chosen = study.predict(completed(study, [view.best]))["mean"]
-    usable = within_limits(study, trials)
-    columns = min(len(pairs), 3)
-    figure, panels = canvas(
-        math.ceil(len(pairs) / 3),
-        columns,
-        (3.2 + 3.2 * columns, 0.8 + 3.2 * math.ceil(len(pairs) / 3)),
-        squeeze=False,
-    )
-    for (up, across), axes in zip(pairs, panels.flat, strict=False):
-        axes.plot(trials[across][usable], trials[up][usable], "o", color=GREY, markersize=4, label="beaten")
-        if not usable.all():
-            axes.plot(
-                trials[across][~usable], trials[up][~usable], "x", color=GREY, markersize=4, label="outside limits"
-            )
-        axes.plot(best[across], best[up], "o", color=BLUE, label="front")
-        axes.plot(chosen[across], chosen[up], "*", color=ORANGE, markersize=14, label="recommended")
-        mark_limits(axes.axhline, responses[up])
-        mark_limits(axes.axvline, responses[across])
-        axes.set(xlabel=view.label(across), ylabel=view.label(up))
-    for axes in panels.flat[len(pairs) :]:
-        axes.set_visible(False)
+    best_means = study.predict(completed(study, [view.best]))["mean"]
+    is_feasible = within_limits(study, trials)
+    feasible = trials[is_feasible]
+    infeasible = trials[~is_feasible]
+
+    rows, columns = grid_shape(len(pairs), max_columns=3)
+    figure, panels = panel_grid(len(pairs), (rows, columns), (3.2 + 3.2 * columns, 0.8 + 3.2 * rows))
+    for (y, x), axes in zip(pairs, panels, strict=True):
+        axes.plot(feasible[x], feasible[y], "o", color=GREY, markersize=4, label="beaten")
+        if not infeasible.empty:
+            axes.plot(infeasible[x], infeasible[y], "x", color=GREY, markersize=4, label="outside limits")
+        axes.plot(pareto_set[x], pareto_set[y], "o", color=BLUE, label="front")
+        axes.plot(best_means[x], best_means[y], "*", color=ORANGE, markersize=14, label="recommended")
+        mark_limits(axes.axhline, study.responses[y])
+        mark_limits(axes.axvline, study.responses[x])
+        axes.set(xlabel=view.label(x), ylabel=view.label(y))
     legend_above(figure)
     return figure
 
 
-def replay_figure(summary: pd.DataFrame, at_random: np.ndarray, best: float, name: str) -> Figure:
-    figure, axes = canvas()
-    runs, mean, half = summary["runs"], summary["best"], 2 * summary["best_se"]
-    budget, needed = runs.iloc[-1], summary["random_runs"].iloc[-1]
-    shown = np.arange(runs.iloc[0], min(int(1.2 * max(budget, needed)), len(at_random)) + 1)
-    axes.axhline(best, color=GREY, linewidth=1, label="best in the table")
-    axes.plot(shown, at_random[shown - 1], color=GREY, linestyle=":", label="random order")
-    axes.plot(runs, mean, color="black", marker=".", label="almab auto, ± 2 se")
-    axes.fill_between(runs, mean - half, mean + half, color="black", alpha=0.12, linewidth=0)
-    axes.plot([budget, needed], [mean.iloc[-1]] * 2, color=ORANGE, marker="|")
-    if needed > 4 * budget:  # or almab's whole curve would hug the axis
-        axes.set_xscale("log")
-        axes.xaxis.set_major_formatter("{x:g}")
-    axes.set(xlabel="Runs", ylabel=f"Best {shortened(name)} so far (mean)")
-    axes.set_title(f"Random order needs {needed} runs to match almab's {budget}", fontsize="medium")
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    return with_fonts(figure)
+def _response_pairs(responses: Mapping[str, Response]) -> list[tuple[str, str]]:
+    """Pair the goals with each other. With fewer than two goals, include the responses that only have limits."""
+    names = [name for name, response in responses.items() if response.optimised]
+    if len(names) < 2:
+        names += [name for name, response in responses.items() if not response.optimised]
+    return list(itertools.combinations(names, 2))[:_MOST_PAIRS]

@@ -1,65 +1,80 @@
-"""When each trial ran."""
-
-from typing import Any
+"""The plot of when each trial ran: a Gantt chart of the workers."""
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from almab._views.plots.look import (
-    BLUE,
-    GREY,
-    ORANGE,
-    View,
-    canvas,
-)
+from almab._views.plots.look import BLUE, GREY, ORANGE, View, canvas
 
-_TIME_UNITS = (("days", 86_400), ("h", 3600), ("min", 60), ("s", 1))
-_SHORTEST_PAUSE = 2  # seconds; less is the time that choosing a trial takes, which should show
+_LONG_UNITS = (("days", 86_400), ("h", 3600), ("min", 60))
+_FEWEST_UNITS = 3  # An axis that spans fewer of its unit would have fractions for ticks.
+_SHORTEST_PAUSE = 2  # A gap of fewer seconds is the time that choosing a trial takes, which should show.
+_PAUSE_SHARE = 0.25  # A gap below this share of the active time leaves the bars wide enough to read.
 
 
-def time_unit(seconds: float) -> tuple[str, int]:
-    """The unit in which a span reads best, and its length in seconds."""
-    return next((unit for unit in _TIME_UNITS if seconds >= 3 * unit[1]), _TIME_UNITS[-1])
-
-
-def without_pauses(start: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Starts with the long spells removed in which nothing ran, as between two runs; and where those were."""
-    order = np.argsort(start, kind="stable")
-    idle = np.append(0, start[order][1:] - np.maximum.accumulate((start + duration)[order])[:-1]).clip(0)
-    active = (start + duration).max() - start.min() - idle.sum()
-    cut = np.where(idle > max(active / 4, _SHORTEST_PAUSE), idle, 0)
-    moved = start[order] - cut.cumsum()
-    return moved[np.argsort(order)], moved[cut > 0]
+def timeline(view: View) -> Figure:
+    """Plot a bar for each trial, from its start to its end."""
+    figure, axes = canvas(size=(6.4, 2.8))
+    draw_timeline(axes, view.study.to_frame())
+    return figure
 
 
 def draw_timeline(
-    axes: Any, trials: pd.DataFrame, colour: str = BLUE, unit: tuple[str, int] | None = None
+    axes: Axes, trials: pd.DataFrame, colour: str = BLUE, unit: tuple[str, int] | None = None
 ) -> None:
+    """Draw a table from `Study.to_frame`. Panels that share an axis need one `unit` from `time_unit`."""
     timed = trials.dropna(subset="duration")
     if timed.empty:
         raise ValueError("No trial has been timed yet: only those asked for and then told or run have times.")
-    duration = timed["duration"].to_numpy()
-    start, pauses = without_pauses(
-        (timed["started"] - timed["started"].min()).dt.total_seconds().to_numpy(), duration
-    )
-    name, seconds = unit or time_unit((start + duration).max())
-    by_hand = timed["worker"].isna().any()
+    durations = timed["duration"].to_numpy()
+    elapsed = (timed["started"] - timed["started"].min()).dt.total_seconds().to_numpy()
+    starts, pauses = without_pauses(elapsed, durations)
+    unit_name, unit_seconds = unit or time_unit((starts + durations).max())
+
+    if timed["worker"].isna().any():  # A trial that was run by hand has no worker.
+        lanes = timed["id"]
+        axes.set_ylabel("Trial")
+    else:
+        lanes = timed["worker"].astype(int) + 1
+        axes.set_ylabel("Worker")
     colours = np.where(timed["state"] == "failed", ORANGE, colour)
-    lanes = timed["id"] if by_hand else timed["worker"].astype(int) + 1
-    axes.barh(lanes, duration / seconds, left=start / seconds, color=colours, edgecolor="white", height=0.7)
-    for pause in pauses:
-        axes.axvline(pause / seconds, color=GREY, linestyle="--")
-    cuts = ", with pauses cut out at the dashed lines" if len(pauses) else ""
-    axes.set(xlabel=f"Time ({name}){cuts}", ylabel="Trial" if by_hand else "Worker")
+    axes.barh(
+        lanes, durations / unit_seconds, left=starts / unit_seconds, color=colours, edgecolor="white", height=0.7
+    )
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     if (colours == ORANGE).any():
         axes.set_title("Failed trials are orange", fontsize="medium")
 
+    for pause in pauses:
+        axes.axvline(pause / unit_seconds, color=GREY, linestyle="--")
+    time_label = f"Time ({unit_name})"
+    if len(pauses):
+        time_label += ", with pauses cut out at the dashed lines"
+    axes.set_xlabel(time_label)
 
-def timeline(view: View) -> Figure:
-    study = view.study
-    figure, axes = canvas(size=(6.4, 2.8))
-    draw_timeline(axes, study.to_frame())
-    return figure
+
+def time_unit(seconds: float) -> tuple[str, int]:
+    """Return the name of the unit in which a span reads best, and that unit's length in seconds."""
+    for name, length in _LONG_UNITS:
+        if seconds >= _FEWEST_UNITS * length:
+            return name, length
+    return "s", 1
+
+
+def without_pauses(starts: np.ndarray, durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut out the long spells in which nothing ran, such as the night between two runs.
+
+    Return the trials' new starts, in the order given, and the times at which the cuts were made.
+    """
+    order = np.argsort(starts, kind="stable")
+    sorted_starts = starts[order]
+    ends = starts + durations
+    busy_until = np.maximum.accumulate(ends[order])
+    idle_before = np.append(0, sorted_starts[1:] - busy_until[:-1]).clip(min=0)
+    active_time = ends.max() - starts.min() - idle_before.sum()
+
+    is_pause = idle_before > max(_PAUSE_SHARE * active_time, _SHORTEST_PAUSE)
+    new_starts = sorted_starts - np.where(is_pause, idle_before, 0).cumsum()
+    return new_starts[np.argsort(order)], new_starts[is_pause]
