@@ -1,4 +1,7 @@
-"""Make a static site of the executed notebooks, the report and the manual. It needs no network, then or later."""
+"""Make a static site of the manual, the API reference, the report and the executed notebooks.
+
+The site has no scripts, and needs no network either to build or to read.
+"""
 
 import html
 import os
@@ -11,12 +14,15 @@ import nbformat
 from bs4 import BeautifulSoup, Tag
 from latex2mathml.converter import convert
 from nbconvert import HTMLExporter
+from nbformat import NotebookNode
 from pygments.formatters import HtmlFormatter
+from reference import reference_pages
 
 PROJECT = Path(__file__).resolve().parents[1]
 EXECUTED = PROJECT / "build" / "executed" / "figures"
-_NOT_IN_A_BOOK = {"quick-only", "live-only"}
-_MATHEMATICS = re.compile(r"\$\$(.+?)\$\$|\$([^$\n]+)\$", re.DOTALL)
+_TAGS_LEFT_OUT = {"quick-only", "live-only"}
+_INJECTED = "injected-parameters"  # papermill's tag for the cell that it adds
+_MATHEMATICS = re.compile(r"\$\$(?P<block>.+?)\$\$|\$(?P<inline>[^$\n]+)\$", re.DOTALL)
 _PAGE = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{title}</title><link rel="icon" href="data:,"><link rel="stylesheet" href="{style}"></head>
@@ -24,33 +30,34 @@ _PAGE = """<!DOCTYPE html>
 """
 
 
+def _tags(cell: NotebookNode) -> set[str]:
+    return set(cell.metadata.get("tags", ()))
+
+
 def is_current(notebook: Path) -> bool:
-    """Whether the paper-scale run has executed these very cells, to the end."""
-    if not (executed := EXECUTED / notebook.name).exists():
+    """Whether the paper-scale run has executed this notebook's present cells, to the end."""
+    executed = EXECUTED / notebook.name
+    if not executed.exists():
         return False
-    ran = nbformat.read(executed, 4)
-    cells = [cell for cell in ran.cells if "injected-parameters" not in cell.metadata.get("tags", ())]
-    finished = all(cell.metadata.get("papermill", {}).get("status") == "completed" for cell in cells)
-    return finished and [cell.source for cell in cells] == [c.source for c in nbformat.read(notebook, 4).cells]
+    ran = [cell for cell in nbformat.read(executed, 4).cells if _INJECTED not in _tags(cell)]
+    present = nbformat.read(notebook, 4).cells
+    finished = all(cell.metadata.get("papermill", {}).get("status") == "completed" for cell in ran)
+    return finished and [cell.source for cell in ran] == [cell.source for cell in present]
 
 
-def _rendered(source: Path, executed: Path) -> BeautifulSoup:
-    if source.suffix == ".md":
-        notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_markdown_cell(source.read_text("utf-8"))])
-    else:
-        notebook = nbformat.read(executed / source.name, 4)
-        notebook.cells = [c for c in notebook.cells if _NOT_IN_A_BOOK.isdisjoint(c.metadata.get("tags", ()))]
-        for cell in notebook.cells:  # folders are this machine's own
-            if "injected-parameters" in cell.metadata.get("tags", ()):
-                settings = re.sub(r"(?m)^(output =|results =|# Parameters).*\n?", "", cell.source)
-                cell.source = settings.strip() and f"# At paper scale\n{settings}"
-        notebook.cells = [cell for cell in notebook.cells if cell.source]
+def manual_pages() -> list[Path]:
+    """The pages of the manual in reading order, which is that of the README's table."""
+    readme = (PROJECT / "README.md").read_text("utf-8")
+    section = readme.split("\n## Manual\n")[1].split("\n## ")[0]
+    return [PROJECT / target for target in re.findall(r"(?m)^\| \[.*?\]\((.*?)\)", section)]
+
+
+def _to_html(cells: list[NotebookNode]) -> BeautifulSoup:
     exporter = HTMLExporter(template_name="basic", exclude_input_prompt=True, exclude_output_prompt=True)
-    page = BeautifulSoup(exporter.from_notebook_node(notebook)[0], "html.parser")
+    body, _ = exporter.from_notebook_node(nbformat.v4.new_notebook(cells=cells))
+    page = BeautifulSoup(body, "html.parser")
     for needless in page.select("a.anchor-link, script"):
         needless.decompose()
-    for heading in page.select("h1, h2, h3, h4") if source.suffix == ".md" else []:  # as GitHub names them
-        heading["id"] = re.sub(r"[^\w\- ]", "", heading.get_text().lower()).replace(" ", "-")
     for text in page.find_all(string=_MATHEMATICS):
         if not text.find_parent(["pre", "code"]):
             text.replace_with(BeautifulSoup(_with_mathml(text), "html.parser"))
@@ -58,69 +65,118 @@ def _rendered(source: Path, executed: Path) -> BeautifulSoup:
 
 
 def _with_mathml(text: str) -> str:
-    """Browsers draw MathML themselves, so no script is needed."""
-    return "".join(
-        convert(part, display="block" if place % 3 == 1 else "inline") if place % 3 else html.escape(part)
-        for place, part in enumerate(_MATHEMATICS.split(text))
-        if part
-    )
+    """HTML for text with LaTeX in it. Browsers draw MathML themselves, so no script is needed."""
+    pieces = []
+    position = 0
+    for formula in _MATHEMATICS.finditer(text):
+        display = "block" if formula["block"] else "inline"
+        pieces.append(html.escape(text[position : formula.start()]))
+        pieces.append(convert(formula[display], display=display))
+        position = formula.end()
+    pieces.append(html.escape(text[position:]))
+    return "".join(pieces)
+
+
+def _markdown_page(text: str) -> BeautifulSoup:
+    page = _to_html([nbformat.v4.new_markdown_cell(text)])
+    for heading in page.select("h1, h2, h3, h4"):  # named as on GitHub, so that the same links work in both
+        heading["id"] = re.sub(r"[^\w\- ]", "", heading.get_text().lower()).replace(" ", "-")
+    return page
+
+
+def _notebook_page(executed: Path) -> BeautifulSoup:
+    cells = []
+    for cell in nbformat.read(executed, 4).cells:
+        if _INJECTED in _tags(cell):
+            # The folders are those of the machine that ran it, and mean nothing to a reader.
+            settings = re.sub(r"(?m)^(output =|results =|# Parameters).*\n?", "", cell.source)
+            cell.source = f"# At paper scale\n{settings}" if settings.strip() else ""
+        if cell.source and _TAGS_LEFT_OUT.isdisjoint(_tags(cell)):
+            cells.append(cell)
+    return _to_html(cells)
 
 
 def _place(source: Path) -> Path:
-    """Of a page, within the site."""
+    """Where a source's page goes, relative to the top of the site."""
     path = source.relative_to(PROJECT)
     return path.with_name("index.html") if path.name == "README.md" else path.with_suffix(".html")
 
 
+def _link(source: Path, target: Path) -> str:
+    """The address of the target's page, as seen from the source's."""
+    return os.path.relpath(_place(target), _place(source).parent)
+
+
 def _relink(element: Tag, source: Path, pages: dict[Path, BeautifulSoup], site: Path) -> str | None:
-    """Point a link at a page, or at a copy of its file. Returns what is wrong with it."""
+    """Point a link at its target's page, or copy the file that it names into the site.
+
+    Returns what is wrong with the link, if anything.
+    """
     attribute = "src" if element.name == "img" else "href"
     url = urlsplit(str(element[attribute]))
     if url.scheme:
         return None
     target = (source.parent / unquote(url.path)).resolve() if url.path else source
     if target in pages:
-        named = {unquote(str(each["id"])): each["id"] for each in pages[target].select("[id]")}
-        if url.fragment and unquote(url.fragment) not in named:
-            return f"{source.name}: {target.name} has no heading {url.fragment}"
-        ending = f"#{named[unquote(url.fragment)]}" if url.fragment else ""
-        element[attribute] = os.path.relpath(_place(target), _place(source).parent) + ending
-    elif target.is_file() and target.is_relative_to(PROJECT):
-        (copy := site / target.relative_to(PROJECT)).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(target, copy)
-    else:
-        return f"{source.name}: no file {url.path}"
+        address = _link(source, target)
+        if url.fragment:
+            anchors = {unquote(str(tag["id"])): tag["id"] for tag in pages[target].select("[id]")}
+            if unquote(url.fragment) not in anchors:
+                return f"{target.name} has no heading {url.fragment}"
+            address += f"#{anchors[unquote(url.fragment)]}"
+        element[attribute] = address
+        return None
+    if not (target.is_file() and target.is_relative_to(PROJECT)):
+        return f"no file {url.path}"
+    copy = site / target.relative_to(PROJECT)
+    copy.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copy(target, copy)
     return None
 
 
-def build(site: Path, executed: Path = EXECUTED) -> int:
-    """Returns 1 if a link leads nowhere."""
-    parts = {
-        "": [PROJECT / "README.md", PROJECT / "figures" / "README.md"],
-        "Notebooks": sorted(PROJECT.glob("notebooks/*.ipynb")),
-        "Manual": [*sorted(PROJECT.glob("docs/*.md")), PROJECT / "data" / "README.md"],
-    }
-    pages = {source: _rendered(source, executed) for sources in parts.values() for source in sources}
+def _contents(current: Path, parts: dict[str, list[Path]], titles: dict[Path, str]) -> str:
+    """The sidebar of the page for `current`."""
+    lines = []
+    for heading, sources in parts.items():
+        if heading:
+            lines.append(f"<h2>{heading}</h2>")
+        for source in sources:
+            mark = ' aria-current="page"' if source == current else ""
+            lines.append(f'<a href="{_link(current, source)}"{mark}>{titles[source]}</a>')
+    return "\n".join(lines)
+
+
+def build(site: Path, executed: Path = EXECUTED) -> list[str]:
+    """Write the site, with the notebooks' outputs from the folder `executed`. Returns its broken links."""
+    reference = {PROJECT / "docs" / name: text for name, text in reference_pages().items()}
+    front = [PROJECT / "README.md", PROJECT / "figures" / "README.md"]
+    manual = manual_pages()
+    notebooks = sorted(PROJECT.glob("notebooks/*.ipynb"))
+    parts = {"": front, "Manual": manual, "API reference": list(reference), "Notebooks": notebooks}
+
+    markdown = {source: source.read_text("utf-8") for source in front + manual} | reference
+    pages = {source: _markdown_page(text) for source, text in markdown.items()}
+    pages |= {source: _notebook_page(executed / source.name) for source in notebooks}
     titles = {source: html.escape((page.h1 or page).get_text()) for source, page in pages.items()}
+
     shutil.rmtree(site, ignore_errors=True)
     site.mkdir(parents=True)
     style = Path(__file__).with_name("book.css").read_text() + HtmlFormatter().get_style_defs(".highlight")
     (site / "book.css").write_text(style)
-    faults = []
+
+    broken_links = []
     for source, page in pages.items():
-        faults += [_relink(element, source, pages, site) for element in page.select("a[href], img[src]")]
-        here, contents = _place(source), ""
-        for part, sources in parts.items():
-            contents += f"<h2>{part}</h2>" * bool(part)
-            for each in sources:
-                current = ' aria-current="page"' * (each == source)
-                contents += f'<a href="{os.path.relpath(_place(each), here.parent)}"{current}>{titles[each]}</a>'
-        style = os.path.relpath("book.css", here.parent)
-        (site / here).parent.mkdir(exist_ok=True)
-        (site / here).write_text(
-            _PAGE.format(title=titles[source], style=style, contents=contents, body=page), "utf-8"
+        for element in page.select("a[href], img[src]"):
+            fault = _relink(element, source, pages, site)
+            if fault:
+                broken_links.append(f"{source.relative_to(PROJECT)}: {fault}")
+        place = _place(source)
+        text = _PAGE.format(
+            title=titles[source],
+            style=os.path.relpath("book.css", place.parent),
+            contents=_contents(source, parts, titles),
+            body=page,
         )
-    for fault in filter(None, faults):
-        print(f"Broken link in {fault}")
-    print(f"Open {os.path.relpath(site / 'index.html')}.")
-    return any(faults)
+        (site / place).parent.mkdir(exist_ok=True)
+        (site / place).write_text(text, "utf-8")
+    return broken_links

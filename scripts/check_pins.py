@@ -4,18 +4,26 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
+PROJECT = Path(__file__).resolve().parents[1]
 
-def fits() -> bool:
-    try:
-        from packaging.requirements import Requirement
 
-        files = Path(__file__).parents[1].glob("requirements*.txt")
-        lines = [line for file in files for line in file.read_text().splitlines() if line[:1].isalnum()]
-        needed = [pin for pin in map(Requirement, lines) if pin.marker is None or pin.marker.evaluate()]
-        return all(metadata.version(pin.name) in pin.specifier for pin in needed)
-    except ImportError:  # also raised for a package that is not installed
-        return False
+def has_pinned_versions() -> bool:
+    """Raises ImportError if a pinned package is not installed at all."""
+    from packaging.requirements import Requirement
+
+    for file in PROJECT.glob("requirements*.txt"):
+        for line in file.read_text().splitlines():
+            if not line[:1].isalnum():  # a comment or a blank line
+                continue
+            pin = Requirement(line)
+            applies_here = pin.marker is None or pin.marker.evaluate()
+            if applies_here and metadata.version(pin.name) not in pin.specifier:
+                return False
+    return True
 
 
 if __name__ == "__main__":
-    sys.exit(not fits())
+    try:
+        sys.exit(0 if has_pinned_versions() else 1)
+    except ImportError:
+        sys.exit(1)

@@ -8,13 +8,24 @@ import tempfile
 from collections.abc import Callable
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
+from typing import NoReturn
 
 PROJECT = Path(__file__).resolve().parents[1]
 NOTEBOOKS = sorted((PROJECT / "notebooks").glob("*.ipynb"))
 _LINT_IMPORTS = "from importlinter.cli import lint_imports_command as main; main(['--no-cache'])"  # it has no -m
+_PEER_PACKAGES = ["baybe==0.15.0", "botorch==0.18.1", "torch==2.13.0", "greenlet"]
+_HELP_WAS_SHOWN = 3  # an exit status that tells run_all.sh to stop, but without an error
+_INTERRUPTED = 130  # the shell's exit status for Ctrl-C
+_FAST_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",  # our matrices are small, so threads only contend
+    # These two let glibc reuse the matrices' memory, without a page fault each time.
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**28),
+}
 
 
 def notebook_named(word: str) -> Path:
+    """The one notebook with this path, name or number, or with this word in its name."""
     stem = Path(word).name.removesuffix(".ipynb").lower()
     found = [path for path in NOTEBOOKS if f"_{stem.zfill(2)}_" in f"_{path.stem}_"]
     if len(found) != 1:
@@ -24,6 +35,8 @@ def notebook_named(word: str) -> Path:
 
 
 def at_least(least: int) -> Callable[[str], int]:
+    """An argparse type for whole numbers from `least` up."""
+
     def parse(text: str) -> int:
         if not text.isdecimal() or int(text) < least:
             raise argparse.ArgumentTypeError(f"needs a whole number of at least {least}, not {text!r}")
@@ -59,7 +72,9 @@ def arguments() -> argparse.Namespace:
         "--peers", action="store_true", help="install PyTorch, BoTorch and BayBE, and measure data/peers again"
     )
     mode.add_argument(
-        "--refresh", action="store_true", help="run notebooks with their defaults and store the outputs in them"
+        "--refresh",
+        action="store_true",
+        help="store fresh outputs in the notebooks and, unless some are named, in the manual",
     )
     parser.add_argument(
         "--replicates", type=at_least(2), metavar="R", help="for every method, Optuna and BOHB included"
@@ -74,23 +89,26 @@ def arguments() -> argparse.Namespace:
     options = parser.parse_intermixed_args()
     if options.help:
         parser.print_help()
-        sys.exit(3)
+        sys.exit(_HELP_WAS_SHOWN)
     settings = (options.replicates, options.seed, options.ray_address, options.output)
-    if (options.test or options.lab or options.bench or options.refresh or options.book) and any(
-        setting is not None for setting in settings
-    ):
+    uses_defaults = options.test or options.lab or options.bench or options.refresh or options.book
+    if uses_defaults and any(setting is not None for setting in settings):
         parser.error("--test, --lab, --bench, --book and --refresh use the notebooks' own defaults")
     if (options.bench or options.book) and options.notebooks:
         parser.error("--bench and --book take no notebook")
     return options
 
 
-def module(*words: str | Path) -> int:
-    return subprocess.run([sys.executable, "-m", *map(str, words)], cwd=PROJECT).returncode
+def run_module(*words: str) -> bool:
+    """Run `python -m` with these words, and return whether it succeeded."""
+    return subprocess.run([sys.executable, "-m", *words], cwd=PROJECT).returncode == 0
 
 
 def fetch_gdsc(notebooks: list[Path]) -> bool:
-    """Here rather than in the notebook, so that the download's progress is seen."""
+    """Download the GDSC curves if these notebooks need them, and return False if that fails.
+
+    The notebook would download them itself, but then nobody would see the progress.
+    """
     from almab.paper.problems.wheels import GDSC, Unavailable, fetch
 
     try:
@@ -102,13 +120,15 @@ def fetch_gdsc(notebooks: list[Path]) -> bool:
     return True
 
 
-def check_everything(named: list[Path]) -> int:
-    """Two checks at a time, the longest first. With notebooks named, only nbval on those."""
+def check_everything(named: list[Path]) -> bool:
+    """Run the checks two at a time, the longest first. If notebooks are named, run only nbval, on those."""
     notebooks = named or NOTEBOOKS
     if not fetch_gdsc(notebooks):
         notebooks = [path for path in notebooks if "gdsc" not in path.stem]
     tests = ["-m", "pytest", "-p", "no:cacheprovider"]
-    checks = {"nbval": [*tests, "--nbval", "--nbval-current-env", *map(str, notebooks)]} if notebooks else {}
+    checks = {}
+    if notebooks:
+        checks["nbval"] = [*tests, "--nbval", "--nbval-current-env", *map(str, notebooks)]
     if not named:
         checks |= {
             "pytest, all but dispatch": [*tests, "--ignore", "tests/dispatch"],
@@ -126,86 +146,113 @@ def check_everything(named: list[Path]) -> int:
 
     print(f"Running {', '.join(checks)}. Each reports when it ends.", flush=True)
     with ThreadPool(2) as pool:
-        failed = [name for name, passed in zip(checks, pool.map(passes, checks, 1), strict=True) if not passed]
+        results = pool.map(passes, checks, chunksize=1)
+    failed = [name for name, passed in zip(checks, results, strict=True) if not passed]
     print(f"Failed: {'; '.join(failed)}." if failed else "All checks passed.")
-    return len(failed) > 0
+    return not failed
 
 
-def serve_bench() -> int:
-    """On loopback, behind a token. Voilà takes this process's place, so that a signal reaches it."""
+def serve_bench() -> NoReturn:
+    """Serve the page on loopback, behind a token. Voilà takes this process's place, so signals reach it."""
     page = PROJECT / "notebooks" / "page" / "bench.ipynb"
     settings = ["--Voila.ip=127.0.0.1", "--token", "--VoilaConfiguration.file_allowlist=[]"]
     # Voilà's template asks the web for icons that the page does not need.
     sources = "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; frame-ancestors 'self'"
-    settings.append(f"--Voila.tornado_settings={ {'headers': {'Content-Security-Policy': sources}} }")
+    tornado_settings = {"headers": {"Content-Security-Policy": sources}}
+    settings.append(f"--Voila.tornado_settings={tornado_settings}")
     os.execv(sys.executable, [sys.executable, "-m", "voila", str(page), *settings])
 
 
-def make_book(options: argparse.Namespace) -> int:
-    """From the paper-scale run, whose notebooks are executed first if they are missing or have changed."""
+def open_lab(notebook: Path) -> bool:
+    """Open JupyterLab on a notebook, with everything turned off that would contact the web."""
+    settings = [
+        f"--LabApp.default_url=/lab/tree/{notebook.relative_to(PROJECT).as_posix()}",
+        "--LabApp.extension_manager=readonly",
+        "--LabApp.news_url=None",
+        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+    ]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        settings.append("--allow-root")
+    return run_module("jupyterlab", *settings)
+
+
+def make_book(options: argparse.Namespace) -> bool:
+    """Build the site from the paper-scale run, after running any notebook that it lacks or that has changed."""
     from book import build, is_current
     from execution import run
 
-    if stale := [path for path in NOTEBOOKS if not is_current(path)]:
+    stale = [path for path in NOTEBOOKS if not is_current(path)]
+    if stale:
         print(f"Running {len(stale)} notebooks at paper scale first.")
         fetch_gdsc(stale)
-        if run(sorted({*stale, notebook_named("report")}), PROJECT / "figures", options):
-            return 1
-    return build(PROJECT / "build" / "book")
+        if not run(sorted({*stale, notebook_named("report")}), PROJECT / "figures", options):
+            return False
+    site = PROJECT / "build" / "book"
+    broken_links = build(site)
+    for link in broken_links:
+        print(f"Broken link in {link}")
+    print(f"Open {os.path.relpath(site / 'index.html')}.")
+    return not broken_links
 
 
-def main() -> int:
+def refresh_outputs(named: list[Path]) -> bool:
+    """Store fresh outputs in the named notebooks, or else in all the notebooks and the manual."""
+    from examples import pages_with_examples, renew
+    from execution import refresh
+
+    notebooks = named or NOTEBOOKS
+    if not fetch_gdsc(notebooks):
+        return False
+    refresh(notebooks)
+    if not named:
+        renew(pages_with_examples())
+    return True
+
+
+def measure_peers(options: argparse.Namespace) -> bool:
+    from execution import run
+
+    if not run_module("pip", "install", "--quiet", "-c", "requirements.txt", *_PEER_PACKAGES):
+        return False
+    folder = options.output or PROJECT / "build" / "peers"
+    return run([notebook_named("peers")], folder.resolve(), options)
+
+
+def reproduce(options: argparse.Namespace) -> bool:
+    from execution import run
+
+    notebooks = options.notebooks or NOTEBOOKS
+    usual_folder = "build/quick" if options.quick else "figures"
+    folder = options.output or PROJECT / usual_folder
+    fetch_gdsc(notebooks)
+    return run(notebooks, folder.resolve(), options)
+
+
+def main() -> bool:
+    """Do what the command line asks, and return whether it succeeded."""
     options = arguments()
     if options.check_arguments:
-        return 0
+        return True
     if options.lab:
-        root = ["--allow-root"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-        offline = ["--LabApp.news_url=None", "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
-        start = (options.notebooks or [notebook_named("report")])[0].relative_to(PROJECT).as_posix()
-        return module(
-            "jupyterlab",
-            f"--LabApp.default_url=/lab/tree/{start}",
-            "--LabApp.extension_manager=readonly",
-            *offline,
-            *root,
-        )
+        return open_lab(options.notebooks[0] if options.notebooks else notebook_named("report"))
     if options.bench:
-        return serve_bench()
-    from execution import refresh, run
-
-    # Our matrices are small, so threads only contend. The rest lets glibc reuse their memory without page faults.
-    quicker = {"OMP_NUM_THREADS": "1", "MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
-    os.environ.update(quicker | dict(os.environ))
+        serve_bench()
+    for name, value in _FAST_ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
     if options.book:
         return make_book(options)
-    if options.test or options.refresh:
-        with tempfile.TemporaryDirectory() as fresh:  # so that nothing comes from a cache
-            os.environ["ALMAB_OUTPUT"] = fresh
-            if options.test:
-                return check_everything(options.notebooks)
-            return not fetch_gdsc(options.notebooks or NOTEBOOKS) or refresh(options.notebooks or NOTEBOOKS)
-    notebooks, usual = options.notebooks or NOTEBOOKS, "build/quick" if options.quick else "figures"
     if options.peers:
-        notebooks, usual = [notebook_named("peers")], "build/peers"
-        if module(
-            "pip",
-            "install",
-            "--quiet",
-            "-c",
-            "requirements.txt",
-            "baybe==0.15.0",
-            "botorch==0.18.1",
-            "torch==2.13.0",
-            "greenlet",
-        ):
-            return 1
-    fetch_gdsc(notebooks)
-    return run(notebooks, (options.output or PROJECT / usual).resolve(), options)
+        return measure_peers(options)
+    if options.test or options.refresh:
+        with tempfile.TemporaryDirectory() as empty_folder:  # so that nothing comes from a cache
+            os.environ["ALMAB_OUTPUT"] = empty_folder
+            return check_everything(options.notebooks) if options.test else refresh_outputs(options.notebooks)
+    return reproduce(options)
 
 
 if __name__ == "__main__":
     try:
-        sys.exit(main())
+        sys.exit(0 if main() else 1)
     except KeyboardInterrupt:
         print("\nStopped. Run the same command again to resume.", file=sys.stderr)
-        sys.exit(130)
+        sys.exit(_INTERRUPTED)

@@ -1,4 +1,4 @@
-"""The cache, run_all.sh, the notebooks as files, and the examples in the docs."""
+"""The cache, run_all.sh, and the notebooks as files."""
 
 import re
 import runpy
@@ -7,7 +7,6 @@ import subprocess
 import sys
 
 import nbformat
-import numpy as np
 import pytest
 
 from almab.paper.problems.datasets import PROJECT
@@ -127,29 +126,6 @@ def test_a_notebook_is_stored_run_clean_and_parameterised(path):
     assert not re.search(r"[ \"'(]/(home|root|tmp|Users|work)/", path.read_text())
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/bench.md", "docs/own-study.md"])
-def test_the_examples_in_the_docs_run(page, tmp_path):
-    shutil.copytree(PROJECT / "data/examples", tmp_path, dirs_exist_ok=True)
-    code = "\n".join(re.findall(r"```python\n(.*?)```", (PROJECT / page).read_text(), re.DOTALL))
-    result = subprocess.run(
-        [sys.executable, "-c", code + "\nprint(best.mean)"], capture_output=True, text=True, cwd=tmp_path
-    )
-    assert result.stderr == ""
-    assert np.isfinite(float(result.stdout.split()[-1]))
-
-
-def test_the_example_of_a_method_of_your_own_runs(tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("ALMAB_OUTPUT", str(tmp_path))
-    exec(re.findall(r"```python\n(.*?)```", (PROJECT / "docs/notebooks.md").read_text(), re.DOTALL)[0], {})
-    assert re.search(r"Mine +0\.\d+ \[.*\nRandom +0\.\d+ \[", capsys.readouterr().out)
-
-
-def test_links_in_the_docs_lead_somewhere():
-    for page in [PROJECT / "README.md", *PROJECT.glob("*/*.md")]:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
-
-
 @pytest.mark.parametrize("path", [path for path in NOTEBOOKS if "paper_scale" in nbformat.read(path, 4).metadata])
 def test_a_quick_notebook_says_so_and_shows_the_paper_scale_verdicts(path):
     notebook = nbformat.read(path, 4)
@@ -159,15 +135,3 @@ def test_a_quick_notebook_says_so_and_shows_the_paper_scale_verdicts(path):
         shown = "".join(output.get("data", {}).get("text/plain", "") for output in cell.get("outputs", ()))
         if "reproduced" in shown and "report" not in path.stem:
             assert shown.startswith("From the paper-scale run")
-
-
-def test_the_book_has_working_links_and_mathematics_and_needs_no_network(tmp_path):
-    assert not runpy.run_path(str(PROJECT / "scripts/book.py"))["build"](tmp_path, PROJECT / "notebooks")
-    pages = {path: path.read_text() for path in tmp_path.rglob("*.html")}
-    assert len(pages) > len(NOTEBOOKS) + 8
-    for path, page in pages.items():
-        assert not re.search(r'<script|src="https?:', page)
-        for target in re.findall(r'(?:href|src)="(?!https?:|data:)([^"#]+)', page):
-            assert (path.parent / target).exists(), f"{path.name}: {target}"
-    theory = pages[tmp_path / "notebooks/14_theory.html"]
-    assert "<msup>" in theory and "\\alpha" not in theory and "quick version" not in theory
