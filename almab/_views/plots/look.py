@@ -19,7 +19,7 @@ from matplotlib.ticker import LogFormatter, MaxNLocator, NullFormatter
 
 from almab._errors import notify
 from almab._space.factors import Integer, Numeric
-from almab._space.responses import ONLY, Response
+from almab._space.responses import DEFAULT_RESPONSE, Response
 from almab._space.space import Params
 from almab._views.predictions import recommended
 
@@ -53,7 +53,7 @@ class View:
 
     def label(self, name: str, max_length: int = _LONG_LABEL) -> str:
         """Return the text to show for a factor or a response."""
-        default = "result" if name == ONLY else name
+        default = "result" if name == DEFAULT_RESPONSE else name
         return shortened(self.labels.get(name, default), max_length)
 
     @cached_property
