@@ -1,4 +1,4 @@
-"""Errors and warnings that cross layers."""
+"""Errors and warnings that several layers share."""
 
 import sys
 import warnings
@@ -9,12 +9,27 @@ class Exhausted(ValueError):
 
 
 class Notice(UserWarning):
-    """Something was accepted, but deserves a look."""
+    """The class of almab's warnings: something was accepted, but deserves a look.
+
+    Use it with Python's `warnings` module, to silence these warnings or to turn them into errors.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import almab
+    >>> study = almab.Study({"temp": almab.Real(20, 80)})
+    >>> with warnings.catch_warnings(record=True, action="always", category=almab.Notice) as notices:
+    ...     _ = study.add({"temp": 95}, 71.5)
+    >>> print(notices[0].message)
+    Factor 'temp' is 95, outside 20 to 80. The result is used, but new runs stay within the range.
+    """
 
 
 def notify(message: str) -> None:
-    """Warn, pointing at the user's line rather than ours."""
-    frame, depth = sys._getframe(), 1  # noqa: SLF001
+    """Give a `Notice` that points at the user's line of code, rather than at ours."""
+    frame = sys._getframe()  # noqa: SLF001
+    depth = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("almab."):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     warnings.warn(message, Notice, stacklevel=depth)

@@ -36,7 +36,7 @@ PARTS: dict[str, Callable[[Any], object]] = {
 def without(part: str | None, task: Task, seed: int) -> StudyPeer:
     peer = StudyPeer(task, seed)
     if part:
-        PARTS[part](peer.study._ledger.policy)
+        PARTS[part](peer.study._suggester.policy)
     return peer
 
 
@@ -54,7 +54,7 @@ def gaps(part: str | None, seeds: int) -> list[dict[str, object]]:
 def failed_share(avoids: bool, seed: int) -> float:
     """The response keeps rising into a region where every run fails."""
     study = almab.Study({"x": almab.Real(0, 1), "y": almab.Real(0, 1)}, workers=1, seed=seed)
-    vars(study._ledger.policy)["avoids_failures"] = avoids
+    vars(study._suggester.policy)["avoids_failures"] = avoids
     for _ in range(30):
         trial = study.ask()
         x, y = trial.params.values()

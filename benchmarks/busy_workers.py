@@ -18,7 +18,8 @@ import almab
 from almab._dispatch.cluster import ray_session
 from almab.paper.problems import synthetic
 
-SIZES = {4: (0.5, 200), 32: (2.0, 1000)}  # workers: mean seconds, trials
+# Each case is (workers, mean seconds of an evaluation, trials).
+CASES = {"short": (4, 0.5, 200), "long": (4, 5.0, 100), "wide": (32, 5.0, 600)}
 METHODS = ("auto", "paper", "tune")
 FACTORS = [f"x{index}" for index in range(6)]
 SPREAD = 0.5  # of a duration's logarithm
@@ -101,15 +102,15 @@ def busy_share(diary: np.ndarray, workers: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workers", type=int, nargs="+", choices=SIZES, default=list(SIZES))
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     options = parser.parse_args()
-    print("workers  method  trials  processes   busy    best  driver's CPU per trial  load")
-    for workers in options.workers:
-        seconds, trials = SIZES[workers]
+    print("workers  seconds  method  trials  processes   busy    best  driver's CPU per trial  load")
+    for case in options.cases:
+        workers, seconds, trials = CASES[case]
         for method in options.methods:
             if method == "tune" and not all(map(importlib.util.find_spec, ("pyarrow", "fsspec", "pydantic"))):
-                print(f"{workers:7}  tune    left out: pip install 'ray[tune]'")
+                print(f"{workers:7}  {seconds:7}  tune    left out: pip install 'ray[tune]'")
                 continue
             with tempfile.TemporaryDirectory() as name, ray_session("local"):
                 folder, cpu = Path(name), time.process_time()
@@ -117,7 +118,7 @@ def main() -> None:
                 by_tune(*task) if method == "tune" else by_almab(method, *task)
                 diary, cpu = np.loadtxt(folder / "diary"), time.process_time() - cpu
             print(
-                f"{workers:7}  {method:6}  {len(diary):6}  {len(set(diary[:, 0])):9}  "
+                f"{workers:7}  {seconds:7}  {method:6}  {len(diary):6}  {len(set(diary[:, 0])):9}  "
                 f"{busy_share(diary, workers):5.1%}  "
                 f"{diary[:, 3].max():6.3f}  {1000 * cpu / trials:19.0f} ms  {os.getloadavg()[0]:4.1f}",
                 flush=True,

@@ -146,12 +146,6 @@ def is_alive(process: psutil.Process) -> bool:
     return False
 
 
-def is_keeper(process: psutil.Process) -> bool:
-    with suppress(psutil.NoSuchProcess):
-        return any(word.endswith("keeper.py") for word in process.cmdline())
-    return False
-
-
 def until(condition: Callable[[], object], what: str) -> None:
     deadline, pause = time.monotonic() + 180, 0.001
     while not condition():
@@ -272,10 +266,10 @@ class Soak:
 
         def end() -> None:
             family = driver.handle.children(True)
-            writers = workers() + [each for each in family if is_keeper(each)]
+            writers = workers()
             driver.end(how)
             self.counts[how.name] += 1
-            until(lambda: not any(map(is_alive, writers)), "the workers and the keeper to end")
+            until(lambda: not any(map(is_alive, writers)), "the workers to end")
             for each in family:  # Ray's agents would take a minute
                 with suppress(psutil.NoSuchProcess):
                     each.kill()

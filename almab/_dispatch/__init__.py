@@ -1,1 +1,1 @@
-"""Who evaluates: the WaitForAny loop, on Ray or on a virtual clock."""
+"""The WaitForAny loop, and the workers that it keeps busy: simulated ones, or real ones on Ray."""

@@ -1,4 +1,4 @@
-"""Evaluate an objective on Ray actors, one per worker, and replace those that are lost."""
+"""Evaluate an objective on Ray actors, one for each worker, and replace those that are lost."""
 
 import math
 import os
@@ -9,21 +9,32 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from queue import Empty, SimpleQueue
-from typing import Any, Literal
+from typing import Any, Self
 
 from almab._dispatch import worker
-from almab._dispatch.errands import Errands
+from almab._dispatch.background_calls import BackgroundCalls
 from almab._dispatch.wait_for_any import Outcome
 from almab._errors import notify
 
-_START_SECONDS = 180  # for the first worker
-_DESERTED_SECONDS = 900  # for one to come back when none is left; a cloud takes minutes to add a node
-_LATE_SECONDS = 15  # a worker that takes longer to start is done without
-_ANSWER_SECONDS = 60  # a worker or node that is silent for longer is taken as lost
+# How long to wait for the first worker.
+_START_SECONDS = 180
+# How long to wait once no worker is left. A cloud takes minutes to add a node.
+_NO_WORKER_SECONDS = 900
+# The run goes on without a worker that takes longer than this to start.
+_LATE_SECONDS = 15
+# A worker or a node that does not answer within this time is taken to be lost.
+_ANSWER_SECONDS = 60
+# A live worker answers a ping well within this time, so `submit` can afford to wait for it.
+_PING_SECONDS = 0.02
+# `wait_any` returns at least this often, so that its caller can look at the clock and at interrupts.
 _TICK_SECONDS = 0.2
-_FRESH_SECONDS = 0.01  # a result this recent shows that its worker lives as well as a knock would
-_PLACING_OPTIONS = (
+# A worker that fails to start this many times in a row will probably go on failing.
+_PERSISTENT_FAILURES = 3
+_LONGEST_PAUSE_SECONDS = 60
+# If the user gives any of these options, Ray decides where the workers go.
+_PLACEMENT_OPTIONS = (
     "num_cpus",
     "num_gpus",
     "memory",
@@ -32,271 +43,314 @@ _PLACING_OPTIONS = (
     "label_selector",
     "scheduling_strategy",
 )
+_DEFAULT_OPTIONS = {
+    # With more workers than cores, a worker that reserved a core would wait for ever.
+    "num_cpus": 0,
+    # Ray puts an actor that reserves nothing at all on a random node, whatever its strategy.
+    "memory": 1024,
+    "scheduling_strategy": "SPREAD",
+}
+# Ray's retries would repeat an experiment without being asked.
+_NO_RETRIES = {"max_restarts": 0, "max_task_retries": 0}
 
-Step = Literal["vacant", "starting", "idle", "knocking", "evaluating", "inquiring"]
 
-
-def roomiest(cores: Mapping[str, float], occupied: Iterable[str]) -> str:
-    """The node on which one more worker would have the most cores to itself."""
-    workers = Counter(occupied)
-    return max(sorted(cores), key=lambda node: cores[node] / (workers[node] + 1))
+class _State(Enum):
+    VACANT = auto()  # There is no actor, and one will be started.
+    STARTING = auto()  # The actor is loading the objective.
+    IDLE = auto()
+    PINGING = auto()  # A job is sent only once the actor has answered, so until then it has surely not begun.
+    EVALUATING = auto()
+    DIAGNOSING = auto()  # The actor is gone. If its node still answers, the job is to blame.
 
 
 @dataclass
-class _Seat:
-    """The place of one worker. Each step ends with an answer from Ray, or at its deadline.
-
-    knocking: a trial is sent only once the worker has answered, so until then it surely has not begun.
-    inquiring: the worker is gone. If its node still answers, the trial is to blame, and its output is fetched.
-    """
+class _Slot:
+    """The place of one worker, which successive actors fill. A state ends with `answer`, or at `deadline`."""
 
     number: int
-    step: Step = "vacant"
+    state: _State = _State.VACANT
     answer: Future | None = None
     since: float = 0.0
     deadline: float = 0.0
     actor: Any = None
     node: str = ""
     output_file: str = ""
-    trial: tuple[int, Any] = (-1, None)
+    job_id: int = -1
+    job: Any = None
     failure: Outcome | None = None
-    false_starts: int = 0
-    fresh_until: float = 0.0
+    failed_starts: int = 0
+
+    @property
+    def has_answer(self) -> bool:
+        return self.answer is not None and self.answer.done()
+
+    @property
+    def has_worker(self) -> bool:
+        return self.state not in (_State.VACANT, _State.STARTING)
+
+
+def least_crowded_node(cores: Mapping[str, float], occupied: Iterable[str]) -> str:
+    """Return the node on which one more worker would have the most cores to itself."""
+    workers = Counter(occupied)
+    return max(sorted(cores), key=lambda node: cores[node] / (workers[node] + 1))
 
 
 class RayDispatcher:
-    """A trial that may have begun is never sent again: that would repeat an experiment unasked.
+    """A dispatcher for `run_loop`, used as a context manager. `options` are Ray's options for each actor.
 
-    After the start, nothing here waits for any one worker, nor for the cluster's head.
+    A job that may have begun is never sent again, because that would repeat an experiment.
+    Once the workers have started, nothing here waits for any one of them, or for the cluster's head.
     """
 
     def __init__(
         self,
         ray: Any,
-        objective: Callable[..., float],
+        objective: Callable[..., Any],
         workers: int,
         timeout: float | None,
         options: Mapping[str, Any],
-        say: Callable[[str], None] = notify,
+        warn: Callable[[str], None] = notify,
     ) -> None:
-        self._ray, self._timeout, self._say = ray, timeout or math.inf, say
         try:
-            self._objective = worker.packed(objective)
+            self._objective = worker.serialise(objective)
         except Exception as error:
             raise ValueError(f"objective cannot be sent to workers: {error}") from error
-        # No CPU is reserved by default, or more workers than cores would wait forever. A token of memory
-        # is, because Ray puts an actor that reserves nothing on a random node, whatever its strategy.
-        settings = {
-            "num_cpus": 0,
-            "memory": 1024,
-            "scheduling_strategy": "SPREAD",
-            **options,
-            "max_restarts": 0,
-            "max_task_retries": 0,
-        }
+        self._ray = ray
+        self._timeout = timeout or math.inf
+        self._warn = warn
+
         ray.cloudpickle.register_pickle_by_value(worker)
-        self._kind = ray.remote(**settings)(worker.Worker)
+        self._actor_class = ray.remote(**{**_DEFAULT_OPTIONS, **options, **_NO_RETRIES})(worker.Worker)
         self._read_output = ray.remote(num_cpus=0, max_retries=2)(worker.read_output)
-        self._ray_places = any(options.get(name) for name in _PLACING_OPTIONS)
-        own = (options.get("runtime_env") or {}).get("env_vars", {})
-        given = [name for name in worker.THREAD_VARIABLES if name in os.environ and name not in own]
-        self._threads = {name: os.environ[name] for name in given}
-        self._seats = [_Seat(number) for number in range(workers)]
+        self._ray_chooses_nodes = any(options.get(name) for name in _PLACEMENT_OPTIONS)
+        self._thread_settings = _thread_settings_to_pass_on(options)
+
+        self._slots = [_Slot(number) for number in range(workers)]
         self._unsent: deque[tuple[int, Any]] = deque()
         self._outcomes: list[Outcome] = []
-        self._news: SimpleQueue[None] = SimpleQueue()
-        # Hiring and dismissing block until the head answers. Results must be stored even if it never does.
-        self._errands = Errands()
-        self._failed_on: list[str] = []  # a node for each false start, so that others are tried
-        self._load_error: BaseException | None = None
-        self._announced = workers
-        self._last_joined = self._last_staffed = time.monotonic()
+        self._answers_arrived: SimpleQueue[Future] = SimpleQueue()
+        # Starting or stopping an actor blocks until the head answers, and results must be stored meanwhile.
+        self._background = BackgroundCalls()
 
-    def __enter__(self) -> "RayDispatcher":
+        self._nodes_of_failed_starts: list[str] = []
+        self._start_error: BaseException | None = None
+        self._announced_workers = workers
+        self._last_start = time.monotonic()
+        self._last_had_a_worker = time.monotonic()
+
+    def __enter__(self) -> Self:
         try:
-            self._advance()
-            while self.workers < len(self._seats):
-                waited, error = time.monotonic() - self._last_joined, self._load_error
-                crashes = max(seat.false_starts for seat in self._seats)
-                if isinstance(error, self._ray.exceptions.RayTaskError) or crashes >= 3:
-                    raise RuntimeError(f"A worker could not load the objective: {error}") from error
-                if self.workers and waited > _LATE_SECONDS:
-                    break
-                if waited > _START_SECONDS:
-                    raise RuntimeError(
-                        f"Workers did not start in {_START_SECONDS} s. Can the cluster meet `resources`?"
-                    )
-                self.wait_any()
+            self._wait_for_workers()
         except BaseException:
             self.__exit__()
             raise
         return self
 
     def __exit__(self, *_: object) -> None:
-        for seat in self._seats:
-            self._errands.add(self._dismiss, seat)
-        self._errands.finish()
+        for slot in self._slots:
+            self._in_background(self._stop_actor, slot)
+        self._background.finish()
 
     @property
     def workers(self) -> int:
-        return sum(seat.step not in ("vacant", "starting") for seat in self._seats)
+        return sum(slot.has_worker for slot in self._slots)
 
     @property
     def busy(self) -> int:
-        taken = sum(seat.step in ("knocking", "evaluating", "inquiring") for seat in self._seats)
-        return taken + len(self._unsent)
+        with_a_job = [slot for slot in self._slots if slot.has_worker and slot.state is not _State.IDLE]
+        return len(with_a_job) + len(self._unsent)
 
     def now(self) -> float:
         return time.time()
 
     def submit(self, id: int, job: Any) -> None:
         self._unsent.append((id, job))
-        for seat in self._hand_out():
-            assert seat.answer is not None
-            # As a rule the answer comes at once, and the trial need not wait for the next one to be chosen.
-            if seat.step == "knocking" and wait([seat.answer], 0.02).done:
-                self._proceed(seat)
-
-    def wake(self, *_: object) -> None:
-        """End a `wait_any`, from any thread."""
-        self._news.put(None)
+        for slot in self._assign_jobs():
+            # Waiting for the ping here lets the job start before the caller chooses the next one.
+            assert slot.answer is not None
+            wait([slot.answer], _PING_SECONDS)
+            if slot.has_answer:
+                self._end_state(slot)
 
     def wait_any(self) -> list[Outcome]:
-        for seat in self._seats:
-            seat.fresh_until = 0
-        soonest = min(seat.deadline for seat in self._seats) - time.monotonic()
+        until_deadline = min(slot.deadline for slot in self._slots) - time.monotonic()
         with suppress(Empty):
-            self._news.get(timeout=min(max(soonest, 0), _TICK_SECONDS))
+            self._answers_arrived.get(timeout=min(max(until_deadline, 0), _TICK_SECONDS))
             while True:
-                self._news.get_nowait()
-        self._advance()
+                self._answers_arrived.get_nowait()
+        for slot in self._slots:
+            if slot.has_answer or time.monotonic() >= slot.deadline:
+                self._end_state(slot)
+        self._assign_jobs()
+        self._watch_number_of_workers()
         return self.finished()
 
     def finished(self) -> list[Outcome]:
-        """Everything that has returned. It starts nothing, and needs nothing of Ray."""
-        for seat in self._seats:
-            if seat.step == "evaluating" and seat.answer and seat.answer.done() and not seat.answer.exception():
-                self._collect(seat, seat.answer.result())
-        outcomes, self._outcomes = self._outcomes, []
-        return sorted(outcomes, key=lambda outcome: outcome.finished)
+        """Return the outcomes that have arrived. This starts nothing, and needs nothing from Ray."""
+        for slot in self._slots:
+            if slot.state is _State.EVALUATING and _succeeded(slot.answer):
+                self._end_state(slot)
+        outcomes = sorted(self._outcomes, key=lambda outcome: outcome.finished)
+        self._outcomes = []
+        return outcomes
 
-    def _advance(self) -> None:
-        for seat in self._seats:
-            if (seat.answer and seat.answer.done()) or time.monotonic() >= seat.deadline:
-                self._proceed(seat)
-        self._hand_out()
-        self._take_stock()
-
-    def _hand_out(self) -> list[_Seat]:
-        seats = [seat for seat in self._seats if seat.step == "idle"][: len(self._unsent)]
-        for seat in seats:
-            seat.trial = self._unsent.popleft()
-            if time.monotonic() < seat.fresh_until:
-                self._send(seat)
-            else:
-                self._enter(seat, "knocking", seat.actor.answer.remote().future(), _ANSWER_SECONDS)
-        return seats
-
-    def _send(self, seat: _Seat) -> None:
-        self._enter(seat, "evaluating", seat.actor.evaluate.remote(seat.trial[1]).future(), self._timeout)
-
-    def _enter(self, seat: _Seat, step: Step, answer: Future | None = None, seconds: float = math.inf) -> None:
-        seat.answer = answer
-        seat.step, seat.since, seat.deadline = step, time.monotonic(), time.monotonic() + seconds
-        if seat.answer:
-            seat.answer.add_done_callback(self.wake)
-
-    def _proceed(self, seat: _Seat) -> None:
-        """The seat's step has ended: well, with an error, or at its deadline."""
-        answer = seat.answer if seat.answer and seat.answer.done() else None
-        error = answer.exception() if answer else None
-        well = answer is not None and error is None
-        result: Any = answer.result() if answer and well else None
-        match seat.step, well:
-            case "vacant", _:
-                self._enter(seat, "starting", self._errands.add(self._hire, seat))
-            case "starting", True:
-                (seat.node, seat.output_file), self._last_joined = result, time.monotonic()
-                seat.false_starts, self._load_error = 0, None
-                self._enter(seat, "idle")
-            case "starting", False:
-                self._failed_on.append(seat.node)
-                seat.false_starts, self._load_error = seat.false_starts + 1, error
-                self._enter(seat, "vacant", None, min(2 ** (seat.false_starts - 1) - 1, 60))
-                self._errands.add(self._dismiss, seat)
-            case "knocking", True:
-                self._send(seat)
-            case "knocking", False:
-                self._unsent.appendleft(seat.trial)
-                self._enter(seat, "vacant", None, 0)
-            case "evaluating", True:
-                self._collect(seat, result)
-            case "evaluating", False:
-                reason = (
-                    f"The worker died: {error}" if error else f"Stopped at the timeout of {self._timeout:g} s."
+    def _wait_for_workers(self) -> None:
+        while self.workers < len(self._slots):
+            error = self._start_error
+            keeps_failing = any(slot.failed_starts >= _PERSISTENT_FAILURES for slot in self._slots)
+            if isinstance(error, self._ray.exceptions.RayTaskError) or keeps_failing:
+                raise RuntimeError(f"A worker could not load the objective: {error}") from error
+            waited = time.monotonic() - self._last_start
+            if self.workers > 0 and waited > _LATE_SECONDS:
+                return
+            if waited > _START_SECONDS:
+                raise RuntimeError(
+                    f"Workers did not start in {_START_SECONDS} s. Can the cluster meet `resources`?"
                 )
-                started = self.now() - (time.monotonic() - seat.since)
-                seat.failure = Outcome(seat.trial[0], seat.number, started, self.now(), reason=reason)
-                self._enter(seat, "inquiring", self._errands.add(self._inquire, seat), _ANSWER_SECONDS)
-            case "inquiring", _:
-                assert seat.failure is not None
-                lost = replace(seat.failure, reason="The worker died with its node, or lost touch.", lost=True)
-                self._outcomes.append(replace(seat.failure, output=result) if well else lost)
-                self._enter(seat, "vacant", None, 0)
+            self.wait_any()
 
-    def _collect(self, seat: _Seat, fields: dict[str, Any]) -> None:
-        self._outcomes.append(outcome := Outcome(seat.trial[0], seat.number, **fields))
-        if outcome.lost:
-            self._enter(seat, "vacant", None, 0)
-        else:
-            self._enter(seat, "idle")
-            seat.fresh_until = time.monotonic() + _FRESH_SECONDS
+    def _assign_jobs(self) -> list[_Slot]:
+        """Give the unsent jobs to idle slots, and return those slots."""
+        idle = [slot for slot in self._slots if slot.state is _State.IDLE]
+        assigned = idle[: len(self._unsent)]
+        for slot in assigned:
+            slot.job_id, slot.job = self._unsent.popleft()
+            self._enter(slot, _State.PINGING, slot.actor.ping.remote().future(), _ANSWER_SECONDS)
+        return assigned
 
-    def _take_stock(self) -> None:
-        """Say when the number of workers has changed for more than a moment."""
-        now, wanted = time.monotonic(), len(self._seats)
-        if self.workers:
-            self._last_staffed = now
-        why = "Can the cluster meet `resources`?"
-        if self._load_error:
-            why = f"One could not load the objective: {self._load_error}"
-        if now - self._last_staffed > _DESERTED_SECONDS:
-            raise RuntimeError(f"No worker has been available for {_DESERTED_SECONDS} s. {why}")
-        absent = [seat for seat in self._seats if seat.step in ("vacant", "starting")]
-        # Many workers start one after another, so none is late while others are still joining.
-        late = [
-            now - max(seat.since, self._last_joined) > _LATE_SECONDS or seat.false_starts >= 3 for seat in absent
-        ]
-        if all(late) and self.workers < self._announced:
-            self._announced = self.workers
-            self._say(f"Going on with {self.workers} of {wanted} workers until the others start. {why}")
-        if not absent and self._announced < wanted:
-            self._announced = wanted
-            self._say(f"All {wanted} workers are at work now.")
+    def _enter(self, slot: _Slot, state: _State, answer: Future | None = None, seconds: float = math.inf) -> None:
+        slot.state = state
+        slot.answer = answer
+        slot.since = time.monotonic()
+        slot.deadline = slot.since + seconds
+        if answer is not None:
+            answer.add_done_callback(self._answers_arrived.put)
 
-    def _inquire(self, seat: _Seat) -> Future:
-        self._dismiss(seat)
-        return self._read_output.options(**_on(seat.node, soft=False)).remote(seat.output_file).future()
+    def _vacate(self, slot: _Slot, pause_seconds: float = 0) -> None:
+        self._enter(slot, _State.VACANT, seconds=pause_seconds)
 
-    def _hire(self, seat: _Seat) -> Future:
-        self._dismiss(seat)
-        seat.node, placement = "", {}
-        # Ray's own spreading counts nodes and not cores, which only matters when no cores are reserved.
-        if not self._ray_places:
-            nodes = [node for node in self._ray.nodes() if node["Alive"]]
-            cores = {node["NodeID"]: node["Resources"].get("CPU", 0) for node in nodes}
-            seat.node = roomiest(cores, [*(each.node for each in self._seats), *self._failed_on])
-            placement = _on(seat.node, soft=True)  # the node may have been lost without Ray knowing yet
-        seat.actor = self._kind.options(**placement).remote()
-        return seat.actor.load.remote(self._objective, sys.path, self._threads).future()
+    def _end_state(self, slot: _Slot) -> None:
+        """Move a slot on, once its state has ended with a result, with an error or at its deadline."""
+        result: Any = None
+        error = None
+        succeeded = False
+        if slot.answer is not None and slot.answer.done():
+            error = slot.answer.exception()
+            succeeded = error is None
+            if succeeded:
+                result = slot.answer.result()
 
-    def _dismiss(self, seat: _Seat) -> None:
-        actor, seat.actor = seat.actor, None
+        match slot.state:
+            case _State.VACANT:
+                self._enter(slot, _State.STARTING, self._in_background(self._start_actor, slot))
+            case _State.STARTING if succeeded:
+                slot.node, slot.output_file = result
+                slot.failed_starts = 0
+                self._start_error = None
+                self._last_start = time.monotonic()
+                self._enter(slot, _State.IDLE)
+            case _State.STARTING:
+                self._start_error = error
+                self._nodes_of_failed_starts.append(slot.node)
+                self._vacate(slot, pause_seconds=min(2**slot.failed_starts - 1, _LONGEST_PAUSE_SECONDS))
+                slot.failed_starts += 1
+                self._in_background(self._stop_actor, slot)
+            case _State.PINGING if succeeded:
+                self._enter(slot, _State.EVALUATING, slot.actor.evaluate.remote(slot.job).future(), self._timeout)
+            case _State.PINGING:
+                self._unsent.appendleft((slot.job_id, slot.job))
+                self._vacate(slot)
+            case _State.EVALUATING if succeeded:
+                outcome = Outcome(slot.job_id, slot.number, **result)
+                self._outcomes.append(outcome)
+                if outcome.lost:
+                    self._vacate(slot)
+                else:
+                    self._enter(slot, _State.IDLE)
+            case _State.EVALUATING:
+                slot.failure = self._failure(slot, error)
+                output = self._in_background(self._stop_actor_and_fetch_output, slot)
+                self._enter(slot, _State.DIAGNOSING, output, _ANSWER_SECONDS)
+            case _State.DIAGNOSING:
+                assert slot.failure is not None
+                if succeeded:
+                    self._outcomes.append(replace(slot.failure, output=result))
+                else:
+                    reason = "The worker died with its node, or lost touch."
+                    self._outcomes.append(replace(slot.failure, reason=reason, lost=True))
+                self._vacate(slot)
+
+    def _failure(self, slot: _Slot, error: BaseException | None) -> Outcome:
+        reason = f"The worker died: {error}" if error else f"Stopped at the timeout of {self._timeout:g} s."
+        duration = time.monotonic() - slot.since
+        return Outcome(slot.job_id, slot.number, self.now() - duration, self.now(), reason=reason)
+
+    def _watch_number_of_workers(self) -> None:
+        """Warn when the number of workers has changed for more than a moment, and give up if none comes back."""
+        now = time.monotonic()
+        if self.workers > 0:
+            self._last_had_a_worker = now
+        cause = "Can the cluster meet `resources`?"
+        if self._start_error:
+            cause = f"One could not load the objective: {self._start_error}"
+        if now - self._last_had_a_worker > _NO_WORKER_SECONDS:
+            raise RuntimeError(f"No worker has been available for {_NO_WORKER_SECONDS} s. {cause}")
+
+        def is_late(slot: _Slot) -> bool:
+            # Many workers start one after another, so none is late while others are still joining.
+            waited = now - max(slot.since, self._last_start)
+            return waited > _LATE_SECONDS or slot.failed_starts >= _PERSISTENT_FAILURES
+
+        wanted = len(self._slots)
+        missing = [slot for slot in self._slots if not slot.has_worker]
+        if self.workers < self._announced_workers and all(map(is_late, missing)):
+            self._announced_workers = self.workers
+            self._warn(f"Going on with {self.workers} of {wanted} workers until the others start. {cause}")
+        if not missing and self._announced_workers < wanted:
+            self._announced_workers = wanted
+            self._warn(f"All {wanted} workers are at work now.")
+
+    def _in_background(self, method: Callable[[_Slot], Future | None], slot: _Slot) -> Future:
+        return self._background.add(lambda: method(slot))
+
+    def _start_actor(self, slot: _Slot) -> Future:
+        self._stop_actor(slot)
+        slot.node = ""
+        placement = {}
+        if not self._ray_chooses_nodes:
+            # Ray's own spreading counts nodes and not cores, which matters when no cores are reserved.
+            live_nodes = [node for node in self._ray.nodes() if node["Alive"]]
+            cores = {node["NodeID"]: node["Resources"].get("CPU", 0) for node in live_nodes}
+            # A node counts as more crowded for each failed start, so that other nodes get their turn.
+            occupied = [other.node for other in self._slots] + self._nodes_of_failed_starts
+            slot.node = least_crowded_node(cores, occupied)
+            # The node may have been lost without Ray knowing yet, so the placement is only a preference.
+            placement = _on_node(slot.node, soft=True)
+        slot.actor = self._actor_class.options(**placement).remote()
+        return slot.actor.load.remote(self._objective, sys.path, self._thread_settings).future()
+
+    def _stop_actor(self, slot: _Slot) -> None:
+        actor = slot.actor
+        slot.actor = None
         if actor is not None:
             self._ray.kill(actor)
 
+    def _stop_actor_and_fetch_output(self, slot: _Slot) -> Future:
+        self._stop_actor(slot)
+        return self._read_output.options(**_on_node(slot.node, soft=False)).remote(slot.output_file).future()
 
-def _on(node: str, soft: bool) -> dict[str, Any]:
+
+def _succeeded(answer: Future | None) -> bool:
+    return answer is not None and answer.done() and answer.exception() is None
+
+
+def _thread_settings_to_pass_on(options: Mapping[str, Any]) -> dict[str, str]:
+    """Return this process's settings for BLAS threads, apart from those that the user gave for the workers."""
+    given = (options.get("runtime_env") or {}).get("env_vars", {})
+    return {name: os.environ[name] for name in worker.THREAD_VARIABLES if name in os.environ and name not in given}
+
+
+def _on_node(node: str, soft: bool) -> dict[str, Any]:
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     return {"scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=soft)}

@@ -1,5 +1,13 @@
-"""The paper's WaitForAny loop: whenever a worker comes free, report its result and give it the next job."""
+"""WaitForAny, the asynchronous loop of the paper's Algorithm 1.
 
+K workers each evaluate one job. As soon as any of them finishes, its result is reported and it gets the next job.
+No worker waits for the slowest of a batch.
+
+The loop joins two parties and knows nothing else about them. A `Client` chooses jobs and learns from their
+results. A `Dispatcher` has the workers: `virtual_clock.py` simulates them, and `ray_workers.py` runs them on Ray.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -8,63 +16,89 @@ from almab._errors import Exhausted
 
 @dataclass(frozen=True)
 class Outcome:
-    """One finished evaluation. `reason` says why it failed, if it did; `lost`, that the machinery was to blame."""
+    """One finished evaluation."""
 
     id: int
     worker: int
     started: float
     finished: float
     value: Any = None
-    reason: str | None = None
-    output: str = ""
-    lost: bool = False
+    reason: str | None = None  # why it failed, or None if it did not
+    output: str = ""  # what it printed
+    lost: bool = False  # whether it failed because its worker was lost, through no fault of the job
 
 
 class Dispatcher(Protocol):
+    """A pool of workers."""
+
     @property
     def workers(self) -> int:
-        """Those that can work just now."""
+        """How many workers are available just now, busy or not."""
 
     @property
-    def busy(self) -> int: ...
+    def busy(self) -> int:
+        """How many jobs have been submitted and have not yet been returned."""
 
-    def now(self) -> float: ...
+    def now(self) -> float:
+        """Return the time in seconds."""
 
-    def submit(self, id: int, job: Any) -> None: ...
+    def submit(self, id: int, job: Any) -> None:
+        """Give a job to a free worker, without waiting for it."""
 
     def wait_any(self) -> list[Outcome]:
-        """Block until something may have changed, and return everything that has finished."""
+        """Wait until a job finishes, and return all that have. After a short wait, the list may be empty."""
 
 
 class Client(Protocol):
     """Whatever chooses the jobs."""
 
     def ask(self) -> tuple[int, Any] | None:
-        """An id and its job, or None if there is none yet. Raises `Exhausted`, with the reason, to end the run."""
+        """Return an id and its job, or None if there is no job just now. Raise `Exhausted` to end the run."""
 
     def tell(self, outcomes: list[Outcome]) -> str | None:
-        """May give a reason to end the run, for there may be no worker left to ask for."""
+        """Take in results. A reason that is returned ends the run, even if no worker is left to ask for."""
 
 
-def run_loop(client: Client, dispatcher: Dispatcher, synchronous: bool = False) -> str:
-    """Returns why it stopped. Jobs in flight are always waited for."""
-    stop = ""
+def run_loop(
+    client: Client,
+    dispatcher: Dispatcher,
+    synchronous: bool = False,
+    before_waiting: Callable[[], None] = lambda: None,
+) -> str:
+    """Keep the workers busy until the client gives a reason to stop, and return that reason.
+
+    Jobs that have been submitted are always waited for. With `synchronous`, no job starts until the whole
+    previous batch has finished, which is the paper's baseline. `before_waiting` lets the client use the time
+    in which every worker is busy.
+    """
+    stop_reason = ""
     try:
         while True:
-            try:
-                while not stop and dispatcher.busy < dispatcher.workers and (job := client.ask()):
-                    dispatcher.submit(*job)
-            except Exhausted as error:
-                stop = str(error)
-            if stop and not dispatcher.busy:
-                return stop
-            reason = client.tell(dispatcher.wait_any())
-            while synchronous and dispatcher.busy:  # each is stored without waiting for the slowest
-                reason = client.tell(dispatcher.wait_any())
-            if (stop := stop or reason or "") and not dispatcher.busy:
-                return stop
+            if not stop_reason:
+                stop_reason = _give_jobs_to_free_workers(client, dispatcher)
+            if stop_reason and not dispatcher.busy:
+                return stop_reason
+
+            before_waiting()
+            client_reason = client.tell(dispatcher.wait_any())
+            while synchronous and dispatcher.busy:
+                client_reason = client.tell(dispatcher.wait_any())
+            stop_reason = stop_reason or client_reason or ""
     except Exception:
-        # A fault on our side, or in the user's rule, must not cost the experiments that are running.
+        # A fault in the client must not cost the experiments that are running.
         while dispatcher.busy:
             client.tell(dispatcher.wait_any())
         raise
+
+
+def _give_jobs_to_free_workers(client: Client, dispatcher: Dispatcher) -> str:
+    """Return the client's reason to stop, or an empty string if it has none."""
+    while dispatcher.busy < dispatcher.workers:
+        try:
+            id_and_job = client.ask()
+        except Exhausted as error:
+            return str(error)
+        if id_and_job is None:
+            break
+        dispatcher.submit(*id_and_job)
+    return ""

@@ -1,7 +1,11 @@
-"""What runs on a node. Ray sends this module whole, so nodes need not have almab, nor spend time importing it."""
+"""The code that runs on a node.
+
+Ray sends this module whole, so a node need not have almab installed. It must therefore import nothing of ours.
+"""
 
 import ctypes
 import io
+import math
 import os
 import signal
 import sys
@@ -9,152 +13,225 @@ import time
 import traceback
 from collections.abc import Mapping
 from contextlib import suppress
+from numbers import Complex, Integral, Real
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
-HOME_VARIABLE = "ALMAB_USER_HOME"
+# Python finds the home folder in USERPROFILE on Windows, and in HOME elsewhere.
+HOME_VARIABLES = ("HOME", "USERPROFILE")
+SAVED_HOME_PREFIX = "ALMAB_USER_"
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-_FIRST_BYTES, _LAST_BYTES = 1000, 3000
+# Of what a trial prints, the start shows its set-up and the end shows its error. The middle may be huge.
+_FIRST_BYTES = 1000
+_LAST_BYTES = 3000
+# A result is kept in the study's file, which is no place for a model's weights.
+_MOST_ITEMS = 10_000
+_DEEPEST_NESTING = 4
+_LONGEST_DESCRIPTION = 200
 _PICKLING_ADVICE = (
     "Processes that the objective starts can use a function from your script or notebook only if it is defined at "
     'the top level, and they are forked. Move it into a module, or use multiprocessing.get_context("fork").Pool.'
 )
 
 
-class _Terminated(SystemExit):
-    pass
+class Worker:
+    """The Ray actor. It evaluates one trial at a time."""
+
+    def load(self, objective: bytes, paths: list[str], thread_settings: Mapping[str, str]) -> tuple[str, str]:
+        """Prepare to evaluate. Return this node's id, and the file on it that takes what a trial prints."""
+        import ray
+
+        restore_home()
+        _limit_threads(thread_settings)
+        sys.path += [path for path in paths if path not in sys.path]
+
+        context = ray.get_runtime_context()
+        logs = Path(context.get_temp_dir(), context.get_session_name(), "logs")
+        self._output = _CapturedOutput(str(logs / f"almab-{context.get_worker_id()}.txt"))
+
+        self._objective, script_names = ray.cloudpickle.loads(objective)
+        _imitate_users_script(script_names)
+        with suppress(ValueError):  # Only the main thread may set a handler.
+            signal.signal(signal.SIGTERM, _raise_terminated)
+        return context.get_node_id(), self._output.path
+
+    def ping(self) -> None:
+        """Show that this worker is alive."""
+
+    def evaluate(self, params: Any) -> dict[str, Any]:
+        """Run the objective, and return the fields of an `Outcome`."""
+        self._output.clear()
+        fields: dict[str, Any] = {"started": time.time()}
+        try:
+            fields["value"] = plain_value(self._objective(params))
+        except _Terminated:
+            fields["reason"] = "The worker was ended by SIGTERM."
+            fields["lost"] = True
+        except BaseException:
+            reason = traceback.format_exc()
+            if "Can't pickle" in reason and "multiprocessing" in reason:
+                reason += _PICKLING_ADVICE
+            fields["reason"] = reason
+        fields["finished"] = time.time()
+        fields["output"] = self._output.read()
+        return fields
 
 
-def _terminate(number: int, _: object) -> None:
-    raise _Terminated(128 + number)
+def plain_value(value: Any, depth: int = 0) -> Any:
+    """Return a result, or a part of one, in Python's own types, so that it can be sent and stored anywhere.
+
+    Whatever stands for one number, such as a tensor or an array of size 1, becomes that number. A masked number
+    becomes NaN. A `Bound` stays as it is. An object that has no plain form is replaced by its description.
+    """
+    kind = type(value).__name__
+    if kind == "Bound" or value is None or isinstance(value, bool):
+        return value
+    if kind == "NAType":
+        return math.nan
+    if isinstance(value, str):
+        return str(value)
+    is_named_series = kind == "Series" and all(isinstance(name, str) for name in value.index)
+    if isinstance(value, Mapping) or is_named_series:
+        if depth < _DEEPEST_NESTING and len(value) <= _MOST_ITEMS:
+            return {str(name): plain_value(item, depth + 1) for name, item in value.items()}
+    elif isinstance(value, list | tuple):
+        if depth < _DEEPEST_NESTING and len(value) <= _MOST_ITEMS:
+            return [plain_value(item, depth + 1) for item in value]
+    else:
+        with suppress(Exception):  # The object is the user's, so anything may go wrong in it.
+            return _from_number_or_array(value, depth)
+    try:
+        return repr(value)[:_LONGEST_DESCRIPTION]
+    except Exception:
+        return f"<{kind}>"
 
 
-def packed(objective: Any) -> bytes:
-    """The objective, with the functions and classes of the user's script that it uses, by name."""
+def _from_number_or_array(value: Any, depth: int) -> Any:
+    shape = getattr(value, "shape", None)
+    if shape is not None and hasattr(value, "tolist"):
+        if math.prod(shape) > _MOST_ITEMS:
+            raise TypeError("The array is too large to keep.")
+        content = value.tolist()
+        if math.prod(shape) != 1:
+            return plain_value(content, depth)
+        while isinstance(content, list):
+            content = content[0]
+        if content is None:  # NumPy lists a masked number as None.
+            return math.nan
+        if isinstance(content, bool | str):
+            return content
+        value = content
+    if isinstance(value, Integral):
+        return int(value)
+    is_complex = isinstance(value, Complex) and not isinstance(value, Real)
+    if is_complex or not hasattr(value, "__float__"):
+        raise TypeError("It is not a real number.")
+    return float(value)
+
+
+def serialise(objective: Any) -> bytes:
+    """Pickle the objective, together with the functions and classes of the user's script that it uses."""
     from ray import cloudpickle
 
-    scripted = {}
+    script_names = {}
 
-    class Finder(cloudpickle.CloudPickler):
+    class NameFinder(cloudpickle.CloudPickler):
         def reducer_override(self, thing: Any) -> Any:
             if isinstance(thing, FunctionType | type) and thing.__module__ == "__main__":
-                scripted[thing.__qualname__] = thing
+                script_names[thing.__qualname__] = thing
             return super().reducer_override(thing)
 
-    Finder(io.BytesIO()).dump(objective)
-    return cloudpickle.dumps((objective, scripted))
+    NameFinder(io.BytesIO()).dump(objective)
+    return cloudpickle.dumps((objective, script_names))
 
 
-def _stand_in_for_the_script(scripted: dict[str, Any]) -> None:
-    """`multiprocessing` sends a function by name, and would look for it in Ray's own script."""
+def _imitate_users_script(script_names: dict[str, Any]) -> None:
+    """Let `multiprocessing` find the user's functions. It sends them by name, and looks them up in `__main__`."""
 
     def find(name: str) -> Any:
-        # A process that is not forked could not find it either, and its pool would then wait for ever.
-        unforked = any(
-            f"multiprocessing.popen_{how}" in sys.modules for how in ("spawn_posix", "spawn_win32", "forkserver")
-        )
-        if unforked or name not in scripted:
+        # A process that is not forked could not find the name either, and its pool would then wait for ever.
+        # Refusing here turns that into an error.
+        starters = ("popen_spawn_posix", "popen_spawn_win32", "popen_forkserver")
+        starts_without_forking = any(f"multiprocessing.{starter}" in sys.modules for starter in starters)
+        if starts_without_forking or name not in script_names:
             raise AttributeError(name)
-        return scripted[name]
+        return script_names[name]
 
-    sys.modules["__main__"] = script = ModuleType("__main__")
-    vars(script)["__getattr__"] = find
+    script = ModuleType("__main__")
+    script.__dict__["__getattr__"] = find
+    sys.modules["__main__"] = script
 
 
 def restore_home() -> None:
-    """A worker inherits the private HOME that Ray was started under."""
-    if home := os.environ.get(HOME_VARIABLE):
-        os.environ["HOME"] = home
+    """Give the user's home folder back. A worker inherits the private one that Ray was started under."""
+    for name in HOME_VARIABLES:
+        saved = os.environ.get(SAVED_HOME_PREFIX + name)
+        if saved:
+            os.environ[name] = saved
+        elif saved is not None:  # The user had not set this variable.
+            os.environ.pop(name, None)
 
 
-def _set_threads(given: Mapping[str, str]) -> None:
-    """Where no one else has, Ray sets OMP_NUM_THREADS: to the worker's `num_cpus`, and at least 1."""
-    os.environ.update(given)
+def _limit_threads(settings: Mapping[str, str]) -> None:
+    """Make every BLAS follow OMP_NUM_THREADS. Unless the user has set that, Ray sets it to the reserved cores."""
+    os.environ.update(settings)
     for name in THREAD_VARIABLES:
         os.environ.setdefault(name, os.environ.get("OMP_NUM_THREADS", "1"))
-    if "numpy" in sys.modules:  # this process has served before, and its BLAS will not read them again
+    if "numpy" in sys.modules:  # This process has served before, and its BLAS will not read the variables again.
         with suppress(ImportError, ValueError):
             from threadpoolctl import threadpool_limits
 
             threadpool_limits({"blas": int(os.environ["OPENBLAS_NUM_THREADS"])})
 
 
-def _plain(result: Any) -> Any:
-    if type(result).__name__ == "Bound":
-        return result
-    if not hasattr(result, "__float__"):
-        raise TypeError(f"The objective must return a number, or a dict of them, not {result!r:.100}.")
-    return float(result)
+class _Terminated(SystemExit):
+    """The worker has received SIGTERM."""
+
+
+def _raise_terminated(number: int, _: object) -> None:
+    raise _Terminated(128 + number)
+
+
+class _CapturedOutput:
+    """Everything that this process and its children print, kept in a file so that it outlasts a crash."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self._descriptor = -1
+        self._c_library = ctypes.CDLL(None) if os.name == "posix" else None
+        with suppress(OSError):  # A full disk should cost the output, and not the worker.
+            self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
+            os.dup2(self._descriptor, 1)
+            os.dup2(self._descriptor, 2)
+
+    def clear(self) -> None:
+        self._flush()
+        with suppress(OSError):
+            os.ftruncate(self._descriptor, 0)
+
+    def read(self) -> str:
+        self._flush()
+        return read_output(self.path)
+
+    def _flush(self) -> None:
+        with suppress(OSError, ValueError, AttributeError):  # The objective may have closed or replaced them.
+            sys.stdout.flush()
+            sys.stderr.flush()
+        if self._c_library:
+            self._c_library.fflush(None)
 
 
 def read_output(path: str) -> str:
-    """Its start and its end."""
+    """Return the start and the end of what a trial printed."""
     try:
         with open(path, "rb") as file:
             text = file.read(_FIRST_BYTES)
-            if (skipped := os.path.getsize(path) - _FIRST_BYTES - _LAST_BYTES) > 0:
+            skipped = os.path.getsize(path) - _FIRST_BYTES - _LAST_BYTES
+            if skipped > 0:
                 text += f"\n[{skipped:,} bytes left out]\n".encode()
                 file.seek(skipped, os.SEEK_CUR)
-            return (text + file.read(_LAST_BYTES)).decode(errors="replace")
+            text += file.read(_LAST_BYTES)
     except OSError:
         return ""
-
-
-class Worker:
-    def load(self, objective: bytes, paths: list[str], threads: Mapping[str, str]) -> tuple[str, str]:
-        """Gives this node's id, and the file on it that takes a trial's output, where a crash leaves it."""
-        import ray
-
-        restore_home()
-        _set_threads(threads)
-        sys.path += [path for path in paths if path not in sys.path]
-        context = ray.get_runtime_context()
-        folder = Path(context.get_temp_dir(), context.get_session_name(), "logs")
-        self._path, self._file = str(folder / f"almab-{context.get_worker_id()}.txt"), -1
-        self._libc = ctypes.CDLL(None) if os.name == "posix" else None
-        with suppress(OSError):  # a full disk costs the output, and not the worker
-            self._file = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
-            os.dup2(self._file, 1)
-            os.dup2(self._file, 2)
-        self._objective, scripted = ray.cloudpickle.loads(objective)
-        _stand_in_for_the_script(scripted)
-        with suppress(ValueError):  # not in the main thread
-            signal.signal(signal.SIGTERM, _terminate)
-        return context.get_node_id(), self._path
-
-    def answer(self) -> None:
-        """Shows that this worker lives."""
-
-    def evaluate(self, params: Any) -> dict[str, Any]:
-        """The fields of an `Outcome`."""
-        if self._has_output():
-            with suppress(OSError):
-                os.ftruncate(self._file, 0)
-        fields: dict[str, Any] = {"started": time.time()}
-        try:
-            result = self._objective(params)
-            if isinstance(result, Mapping):
-                fields["value"] = {
-                    name: each if isinstance(each, str | bool | None) else _plain(each)
-                    for name, each in result.items()
-                }
-            else:
-                fields["value"] = _plain(result)
-        except _Terminated:
-            fields |= {"reason": "The worker was ended by SIGTERM.", "lost": True}
-        except BaseException:
-            unsendable = "Can't pickle" in (reason := traceback.format_exc()) and "multiprocessing" in reason
-            fields["reason"] = reason + _PICKLING_ADVICE * unsendable
-        fields["finished"] = time.time()
-        return fields | {"output": read_output(self._path) if self._has_output() else ""}
-
-    def _has_output(self) -> bool:
-        with suppress(OSError, ValueError, AttributeError):  # the objective may have closed or replaced them
-            sys.stdout.flush()
-            sys.stderr.flush()
-        if self._libc:
-            self._libc.fflush(None)
-        with suppress(OSError):
-            return os.fstat(self._file).st_size > 0
-        return False
+    return text.decode(errors="replace")

@@ -15,6 +15,9 @@ MAX_GOALS = 4  # The cost of a hypervolume grows steeply with the number of goal
 MAX_RESPONSES = 12  # Each response has a surrogate of its own to fit.
 
 _GOALS = ("maximize", "minimize", "map")
+_NUMBERS = ("target", "at_least", "at_most", "low", "high")
+# A pass is stored as 1 and a fail as 0, so a limit halfway between tells them apart.
+_PASS_MARK = 0.5
 # Of each pair of a Response's numbers, the first must lie below the second. Only a target may equal the other.
 _ORDERED_PAIRS = (
     ("low", "high"),
@@ -45,6 +48,9 @@ class Response:
     low, high : float, optional
         What is physically possible, such as 0 and 100 for a yield. Predictions stay within these, and
         a result beyond them is queried.
+    must_pass : bool, default False
+        The response is a test that a setting must pass, and its result is True or False. Give nothing else
+        with this.
 
     Examples
     --------
@@ -66,17 +72,23 @@ class Response:
     at_most: float | None = None
     low: float | None = None
     high: float | None = None
+    must_pass: bool = False
 
     def __post_init__(self) -> None:
         one_of("A Response's goal", self.goal, (*_GOALS, None))
-        for name in ("target", "at_least", "at_most", "low", "high"):
+        one_of("A Response's must_pass", self.must_pass, (False, True))
+        object.__setattr__(self, "must_pass", bool(self.must_pass))
+        for name in ("goal", *_NUMBERS):
+            if self.must_pass and getattr(self, name) is not None:
+                raise ValueError(f"A Response with must_pass=True is True or False, so it takes no {name}.")
+        for name in _NUMBERS:
             value = getattr(self, name)
             if value is not None:
                 object.__setattr__(self, name, number(f"A Response's {name}", value))
         if self.goal and self.target is not None:
             raise ValueError(f"A Response has a goal or a target, not both {self.goal!r} and {self.target:g}.")
         if not (self.optimised or self.limited):
-            raise ValueError('A Response needs a goal such as "maximize", a target, at_least or at_most.')
+            raise ValueError('A Response needs a goal such as "maximize", a target, a limit or must_pass.')
         if self.goal == "map" and self.limited:
             raise ValueError('at_least and at_most have no meaning with the goal "map".')
         for lower_name, upper_name in _ORDERED_PAIRS:
@@ -98,19 +110,19 @@ class Response:
 
     @property
     def limited(self) -> bool:
-        """Whether it has a limit to meet."""
-        return self.at_least is not None or self.at_most is not None
+        """Whether it has a limit to meet, or a test to pass."""
+        return self.must_pass or self.at_least is not None or self.at_most is not None
 
     @property
     def sign(self) -> float:
         """-1 if lower is better, and otherwise 1."""
-        only_an_upper_limit = not self.optimised and self.at_least is None
+        only_an_upper_limit = not self.optimised and self.at_least is None and not self.must_pass
         return -1.0 if self.goal == "minimize" or only_an_upper_limit else 1.0
 
     @property
     def limits(self) -> tuple[float, float]:
         """`at_least` and `at_most`, with an infinity for one that is not given."""
-        return _interval(self.at_least, self.at_most)
+        return _interval(_PASS_MARK if self.must_pass else self.at_least, self.at_most)
 
     @property
     def physical_range(self) -> tuple[float, float]:
@@ -124,6 +136,21 @@ class Response:
         if self.target is not None:
             return -np.abs(values - self.target)
         return self.sign * values
+
+    def extremes(self, values: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most that each result may truly be.
+
+        A side is 1 for a result that is "at least" its value, -1 for "at most", and 0 for an ordinary one.
+        """
+        low, high = self.physical_range
+        least = np.where(sides < 0, np.minimum(low, values), values)
+        most = np.where(sides > 0, np.maximum(high, values), values)
+        return least, most
+
+    def guaranteed_merit(self, values: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """The worst merit that each result may truly have. A bound on the wrong side guarantees nothing."""
+        least, most = self.extremes(values, sides)
+        return np.minimum(self.merit(least), self.merit(most))
 
     def why_impossible(self, value: float) -> str:
         """Why a result is not physically possible. The text is empty if it is possible."""
@@ -226,12 +253,18 @@ def goal_from_json(stored: Any) -> Any:
     return Response(**stored)
 
 
-def meets_limits(responses: Iterable[Response], values: np.ndarray) -> np.ndarray:
-    """Which rows of `values` (n, responses) meet every limit. A missing value fails if its response has one."""
+def meets_limits(responses: Iterable[Response], values: np.ndarray, sides: np.ndarray | None = None) -> np.ndarray:
+    """Which rows of `values` (n, responses) meet every limit. A missing value fails if its response has one.
+
+    `sides` marks the censored values, as for `Response.extremes`. Such a value must guarantee its limit.
+    """
+    if sides is None:
+        sides = np.zeros(values.shape)
     met = np.ones(len(values), bool)
-    for response, column in zip(responses, values.T, strict=True):
+    for response, column, side in zip(responses, values.T, sides.T, strict=True):
         if response.limited:
-            met &= response.met_by(column)
+            least, most = response.extremes(column, side)
+            met &= response.met_by(least) & response.met_by(most)
     return met
 
 

@@ -1,1 +1,1 @@
-"""What happened: the event log on disk, and the trials that it describes."""
+"""Storage: a study's log of events in a SQLite file, and the trials that those events describe."""

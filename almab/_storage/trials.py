@@ -1,203 +1,264 @@
-"""The state of every trial, and today's space, replayed from a study's events."""
+"""The state of every trial, and today's space, worked out from a study's events."""
 
+import json
 import math
-import threading
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from almab._checks import whole
 from almab._policy.history import History, Note
-from almab._space.changes import from_json
 from almab._space.responses import Bound, checked_responses, goal_from_json
+from almab._space.serialization import space_from_json
 from almab._space.space import Params, Space
-from almab._storage.log import Event, Log
+from almab._storage.event_log import Event, EventLog
 
 MAX_TRIALS = 20_000
-SIDES = {1: "at least", -1: "at most", 0: ""}
 
 
 @dataclass
-class Record:
-    """`values`, `sd` and `side` are by response, and lack those that have none."""
+class TrialRecord:
+    """All that is known of a trial. `values`, `sd` and `side` are by response, and lack those that have none."""
 
     id: int
-    params: Params
-    codes: np.ndarray
     asked: float
-    note: Note = field(default_factory=dict)
+    params: Params = field(default_factory=dict)
+    note: Note = field(default_factory=dict)  # the policy's state when it chose this trial
     state: str = "pending"
     values: dict[str, float] = field(default_factory=dict)
     sd: dict[str, float] = field(default_factory=dict)
-    side: dict[str, int] = field(default_factory=dict)
+    side: dict[str, int] = field(default_factory=dict)  # of a censored value: 1 for "at least", -1 for "at most"
+    metrics: dict[str, Any] = field(default_factory=dict)  # kept, but not modelled
     reason: str = ""
     worker: int | None = None
     started: float = math.nan
     finished: float = math.nan
     output: str = ""
-    lost: bool = False  # it failed through no fault of its setting
+    lost: bool = False  # whether it failed through no fault of its setting
 
     @property
     def result(self) -> dict[str, float | Bound]:
-        """As a user would give it."""
-        bounds = {n: Bound(**{SIDES[side].replace(" ", "_"): self.values[n]}) for n, side in self.side.items()}
-        return {**self.values, **bounds}
+        """The values as a user would give them."""
+        result: dict[str, float | Bound] = dict(self.values)
+        for name, side in self.side.items():
+            result[name] = Bound(at_least=self.values[name]) if side > 0 else Bound(at_most=self.values[name])
+        return result
 
 
 class Trials:
-    """`space` is that of the latest `create` or `space` event."""
+    """A log's trials. Every method first applies the events that the log has gained.
 
-    def __init__(self, log: Log, space: Space) -> None:
-        self._log, self._space = log, space
-        self.responses = checked_responses(goal_from_json(log.events[0]["goal"]), ())
-        self._replayed, self._lock = 1, threading.RLock()
-        self._records: list[Record] = []
-        self._space_event = latest_space_event(log.events)
-        self._arrived: dict[int, Record] = {}  # those done, in order
-        self._revision = 0
-        self._results: tuple[int, list[np.ndarray]] = -1, []
+    Replaying an event never checks a setting against the space. A setting that was later corrected or withdrawn
+    need not fit today's space, and must not stop the study from opening.
+    """
+
+    def __init__(self, log: EventLog, space: Space) -> None:
+        self.log = log
+        self.definition = log.events[0]
+        self.responses = checked_responses(goal_from_json(self.definition["goal"]), ())
+        self._space = space
+        self._space_number = latest_space_number(log.events)
+        self._events_applied = 1
+        self._records: list[TrialRecord] = []
+        self._done: dict[int, TrialRecord] = {}  # in the order in which their results arrived
+        self._revision = 0  # rises whenever a result that had arrived changes
+        self._codes: dict[int, np.ndarray] = {}
+        self._last_history: History | None = None
 
     @property
-    def records(self) -> list[Record]:
-        with self._lock:
-            fresh = self._log.events[self._replayed :]
-            if (event := latest_space_event([self._space_event, *fresh])) is not self._space_event:
-                function = self._space.forbidden if callable(self._space.forbidden) else None
-                self.adopt(from_json(event, function if event["forbidden"] is True else None), event)
-            for event in fresh:
-                self._apply(event)
-                self._replayed += 1
+    def records(self) -> list[TrialRecord]:
+        self._apply_new_events()
         return self._records
 
     @property
     def space(self) -> Space:
-        _ = self.records
+        self._apply_new_events()
         return self._space
 
     @property
-    def lacks_its_rule(self) -> bool:
-        """Whether the study has a `forbidden` function, which no file can hold, and it was not given again."""
-        return self.space.forbidden is None and self._space_event["forbidden"] is True
+    def space_event(self) -> Event:
+        """The `create` or `space` event that defines today's space."""
+        self._apply_new_events()
+        return self.log.events[self._space_number]
 
-    def adopt(self, space: Space, event: Event) -> None:
-        """Take `space` as that of a `space` event which has yet to be replayed."""
-        self._space, self._space_event = space, event
+    @property
+    def lacks_forbidden_function(self) -> bool:
+        """Whether the study has a `forbidden` function, which no file can hold, and we have not been given it."""
+        return self.space_event["forbidden"] is True and self.space.forbidden is None
 
-    def _apply(self, event: Event) -> None:
-        if event["event"] == "space":
-            self._revision += 1
-            for record in self._records:
-                record.note = {}
-                self._place(record, event["params"] | record.params)
-            return
-        if event["id"] == len(self._records):
-            self._records.append(Record(event["id"], {}, np.empty(0), event["time"], event.get("note", {})))
-        record = self._records[event["id"]]
-        self._revision += record.state == "done" and event["event"] != "late"
-        if "params" in event:
-            self._place(record, event["params"])
-        if "state" in event:
-            value: Any = event["value"]
-            record.state, record.reason = event["state"], event["reason"]
-            record.values = (
-                {} if value is None else value if isinstance(value, dict) else dict.fromkeys(self.responses, value)
-            )
-            record.sd, record.side, record.lost = event.get("sd", {}), event.get("side", {}), "lost" in event
-            if record.state == "done":
-                self._arrived[record.id] = record
-            else:
-                self._arrived.pop(record.id, None)
-        record.output = event.get("output", record.output)
-        if event["event"] in ("tell", "fail"):
-            record.worker = event.get("worker")
-            times = {"started": record.asked, "finished": event["time"]} | event
-            record.started, record.finished = times["started"], times["finished"]
+    def use_space(self, space: Space, event_number: int) -> None:
+        """Take the space of an event that we have just written ourselves, with its `forbidden` function."""
+        self._space = space
+        self._space_number = event_number
 
-    def _place(self, record: Record, params: Params) -> None:
-        record.params, record.codes = params, self._space.stored_codes(params)
-
-    def find(self, id: Any, pending: bool = False) -> Record:
+    def find(self, id: Any) -> TrialRecord:
         if isinstance(id, bool) or not isinstance(id, Integral):
             raise ValueError(f"A trial id is a whole number, such as trial.id, not {id!r}.")
         if not 0 <= int(id) < len(self.records):
             raise ValueError(f"Unknown trial id {id!r}; the study has {len(self.records)} trials.")
-        record = self.records[int(id)]
-        if pending and record.state != "pending":
+        return self.records[int(id)]
+
+    def find_pending(self, id: Any) -> TrialRecord:
+        record = self.find(id)
+        if record.state != "pending":
             raise ValueError(
                 f"Trial {id} is already {record.state}. To change its result, use correct({id}, value)."
             )
         return record
 
-    def in_state(self, state: str) -> list[Record]:
+    def in_state(self, state: str) -> list[TrialRecord]:
         return [record for record in self.records if record.state == state]
 
-    def _codes(self, records: list[Record]) -> np.ndarray:
-        return np.array([record.codes for record in records]).reshape(len(records), len(self._space.names))
+    def budget_used(self) -> int:
+        """Return how many trials count towards a budget: all but the withdrawn ones."""
+        return sum(record.state != "withdrawn" for record in self.records)
 
-    def _by_response(self, records: list[Record], part: str, otherwise: float) -> np.ndarray:
-        cells = [getattr(record, part).get(name, otherwise) for record in records for name in self.responses]
-        return np.array(cells, dtype=float).reshape(len(records), len(self.responses))
+    def codes(self, records: list[TrialRecord]) -> np.ndarray:
+        """Return the settings of trials that are not withdrawn, as codes (trials, factors) in today's space."""
+        with self.log.lock:
+            space = self.space
+            for record in records:
+                if record.id not in self._codes:
+                    self._codes[record.id] = space.stored_codes(record.params)
+            rows = [self._codes[record.id] for record in records]
+        return np.array(rows).reshape(len(records), len(space.names))
 
     def history(self) -> History:
-        return self.snapshot()[2]
+        """Return all that a policy may know."""
+        with self.log.lock:
+            records = self.records
+            pending = [record for record in records if record.state == "pending"]
+            failed = [record for record in records if record.state == "failed" and not record.lost]
+            return replace(
+                self._results(),
+                pending=self.codes(pending),
+                failed=self.codes(failed),
+                notes=[record.note for record in records],
+            )
 
-    def snapshot(self) -> tuple[int, Space, History]:
-        """How many events there are, and the space and history that they make, though another thread adds more."""
-        with self._lock:
-            others = [record for record in self.records if record.state != "done" and not record.lost]
-            pending = self._codes([record for record in others if record.state == "pending"])
-            failed = self._codes([record for record in others if record.state == "failed"])
-            # The arrays of results only grow until one is revised, so a long study adds to the last ones.
-            kept = self._results[1] if self._results[0] == self._revision else []
-            fresh = list(self._arrived.values())[len(kept[0]) if kept else 0 :]
-            if fresh or not kept:
-                parts = [np.array([record.id for record in fresh], dtype=int), codes := self._codes(fresh)]
-                parts += [self._space.features(codes), self._by_response(fresh, "values", math.nan)]
-                parts += [self._by_response(fresh, part, 0) for part in ("sd", "side")]
-                kept = list(map(np.concatenate, zip(kept, parts, strict=True))) if kept else parts
-                self._results = self._revision, kept
-            ids, done, features, values, sd, side = kept
-            notes = [record.note for record in self._records]
-            history = History(ids, done, features, values, sd, side, pending, failed, notes, self._revision)
-            return self._replayed, self._space, history
+    def _results(self) -> History:
+        """Return a history of the results alone. Unless one was revised, only the new ones are encoded."""
+        done = list(self._done.values())
+        last = self._last_history
+        if last is None or last.revision != self._revision:
+            self._last_history = self._history_of(done)
+        elif len(done) > len(last.ids):
+            self._last_history = _joined(last, self._history_of(done[len(last.ids) :]))
+        assert self._last_history is not None
+        return self._last_history
 
-    def frame(self) -> pd.DataFrame:
-        with self._lock:  # a run's thread must not add to the records between two columns
-            return self._frame(self.records)
+    def _history_of(self, done: list[TrialRecord]) -> History:
+        def by_response(parts: list[dict[str, Any]], missing: float) -> np.ndarray:
+            cells = [part.get(name, missing) for part in parts for name in self.responses]
+            return np.array(cells, dtype=float).reshape(len(parts), len(self.responses))
 
-    def _frame(self, records: list[Record]) -> pd.DataFrame:
-        def column(name: str, dtype: Any) -> pd.Series:
-            return pd.Series([getattr(record, name) for record in records], dtype=dtype)
+        codes = self.codes(done)
+        return History(
+            ids=np.array([record.id for record in done], dtype=int),
+            done=codes,
+            features=self._space.features(codes),
+            values=by_response([record.values for record in done], math.nan),
+            sd=by_response([record.sd for record in done], 0),
+            side=by_response([record.side for record in done], 0),
+            pending=codes[:0],
+            failed=codes[:0],
+            notes=[],
+            revision=self._revision,
+        )
 
-        frame = self._space.frame(self._codes(records))
-        frame.insert(0, "id", column("id", int))
-        parts = (self._by_response(records, part, math.nan).T for part in ("values", "sd", "side"))
-        for name, values, sd, side in zip(self.responses, *parts, strict=True):
-            frame[name] = values
-            if not np.isnan(sd).all():
-                frame[f"{name} sd"] = sd
-            if not np.isnan(side).all():
-                frame[f"{name} bound"] = [SIDES[each] for each in np.nan_to_num(side)]
-        for name, dtype in (("state", str), ("reason", str), ("worker", "Int64")):
-            frame[name] = column(name, dtype)
-        for name in ("asked", "started", "finished"):
-            frame[name] = pd.to_datetime(column(name, float), unit="s", utc=True)
-        return frame.assign(duration=column("finished", float) - column("started", float))
+    def _apply_new_events(self) -> None:
+        with self.log.lock:
+            events = self.log.events
+            while self._events_applied < len(events):
+                event = events[self._events_applied]
+                if event["event"] == "space":
+                    self._apply_change_of_space(event, self._events_applied)
+                else:
+                    self._apply_to_trial(event)
+                self._events_applied += 1
+
+    def _apply_change_of_space(self, event: Event, number: int) -> None:
+        if number > self._space_number:
+            # Another Study object made this change. Our own rule still holds only if it says that it kept its own.
+            kept_rule = self._space.forbidden if event.get("same_forbidden") else None
+            self.use_space(space_from_json(event, kept_rule), number)
+        self._revision += 1
+        self._codes.clear()
+        earlier = params_of(event)
+        for record in self._records:
+            record.note = {}  # Fitted hyperparameters do not carry over to another space.
+            record.params = earlier | record.params
+
+    def _apply_to_trial(self, event: Event) -> None:
+        if event["id"] == len(self._records):
+            self._records.append(TrialRecord(event["id"], asked=event["time"], note=event.get("note", {})))
+        record = self._records[event["id"]]
+        if record.state == "done" and event["event"] != "late":
+            self._revision += 1
+        if "params" in event:
+            record.params = params_of(event)
+            self._codes.pop(record.id, None)
+        if "state" in event:
+            self._apply_result(record, event)
+        if event["event"] != "late":
+            record.metrics = record.metrics | metrics_of(event)
+        record.output = event.get("output", record.output)
+        if event["event"] in ("tell", "fail"):
+            record.worker = event.get("worker")
+            record.started = float(event.get("started", record.asked))
+            record.finished = float(event["finished" if "finished" in event else "time"])
+
+    def _apply_result(self, record: TrialRecord, event: Event) -> None:
+        value = event["value"]
+        if value is None:
+            record.values = {}
+        elif isinstance(value, dict):
+            record.values = value
+        else:
+            record.values = dict.fromkeys(self.responses, float(value))
+        record.state = event["state"]
+        record.reason = event["reason"]
+        record.sd = event.get("sd", {})
+        record.side = event.get("side", {})
+        record.lost = "lost" in event
+        if record.state == "done":
+            self._done[record.id] = record
+        else:
+            self._done.pop(record.id, None)
 
 
-def latest_space_event(events: list[Event]) -> Event:
-    return next(event for event in reversed(events) if "space" in event)
+def _joined(first: History, second: History) -> History:
+    names = ("ids", "done", "features", "values", "sd", "side")
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in names
+    }
+    return replace(first, **arrays)
 
 
-def check_room(trials: int) -> None:
+def latest_space_number(events: list[Event]) -> int:
+    """Return the position of the last event that defines a space."""
+    return max(number for number, event in enumerate(events) if "space" in event)
+
+
+def params_of(event: Event) -> Params:
+    """Return an event's setting. JSON holds an option that is a tuple as a list."""
+
+    def restored(value: Any) -> Any:
+        return tuple(map(restored, value)) if isinstance(value, list) else value
+
+    return {name: restored(value) for name, value in event["params"].items()}
+
+
+def metrics_to_json(metrics: dict[str, Any]) -> Event:
+    """Return an event's field for metrics. They are nested as text, since strict JSON has no NaN or infinity."""
+    return {"metrics": json.dumps(metrics, default=repr)} if metrics else {}
+
+
+def metrics_of(event: Event) -> dict[str, Any]:
+    return json.loads(event["metrics"]) if "metrics" in event else {}
+
+
+def check_room_for(trials: int) -> None:
     if trials > MAX_TRIALS:
         raise ValueError(f"That would make {trials:,} trials; the limit is {MAX_TRIALS:,}.")
-
-
-def checked_budget(budget: int | None) -> int | None:
-    if budget is not None and whole("budget", budget, least=1) > MAX_TRIALS:
-        raise ValueError(f"budget is {budget:,}; the limit is {MAX_TRIALS:,} trials.")
-    return None if budget is None else int(budget)

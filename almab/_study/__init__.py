@@ -1,1 +1,1 @@
-"""The study, which joins the layers below it."""
+"""The public `Study` class, in study.py, and the parts to which it hands its work."""

@@ -1,4 +1,4 @@
-"""What a study has learnt: its recommendation, predictions, front and suspects."""
+"""What a study has learnt: its recommendation, predictions, Pareto front and suspected outliers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,19 +11,44 @@ from scipy.special import ndtri
 from almab._checks import number, one_of
 from almab._errors import notify
 from almab._policy.auto.choosing import chance_of_limits
-from almab._space.responses import pareto_optimal
+from almab._space.responses import Response, meets_limits, pareto_optimal
 from almab._space.space import Params
-from almab._storage.results import by_response
-from almab._study.ledger import Ledger, one_thread
+from almab._storage.trials import Trials
+from almab._study.frames import result_columns
+from almab._study.results import by_response
+from almab._study.suggester import Suggester, one_blas_thread
 from almab._surrogate.model import Model
+
+# Predictions are made for this many rows at a time, which bounds the memory that their features take.
+_ROWS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True)
 class Recommendation:
-    """A setting, with the mean and standard deviation of its noise-free response: dicts, if there are several.
+    """The setting to use, as `Study.recommend` returns it.
 
-    probability: that the setting meets every limit, or None if there are none.
-    notes: whatever was also said as a warning.
+    Attributes
+    ----------
+    params : dict
+        The value of each factor.
+    mean : float or dict
+        The predicted response there, without noise. With several responses it is a dict by name.
+    sd : float or dict
+        The standard deviation of that prediction.
+    probability : float or None
+        The chance that the setting meets every limit. It is None if the study has no limits.
+    notes : tuple of str
+        Reasons for doubt. Each was also given as a warning.
+
+    Examples
+    --------
+    >>> import almab
+    >>> study = almab.Study({"solvent": almab.Choice(["water", "ethanol"])})
+    >>> for solvent, value in [("water", 40.1), ("water", 39.9), ("ethanol", 70.2), ("ethanol", 69.8)]:
+    ...     _ = study.add({"solvent": solvent}, value)
+    >>> best = study.recommend()
+    >>> best.params, round(best.mean, -1), best.notes
+    ({'solvent': 'ethanol'}, 70.0, ())
     """
 
     params: Params
@@ -33,154 +58,190 @@ class Recommendation:
     notes: tuple[str, ...] = ()
 
 
-class Findings:
-    _ledger: Ledger
+def recommend(suggester: Suggester, fixed: Params | None, weights: Mapping[str, float] | None) -> Recommendation:
+    trials = suggester.trials
+    responses = trials.responses
+    models = suggester.models()
+    relative_weights = _relative_weights(responses, weights)
+    with one_blas_thread():
+        codes = suggester.policy.recommend(trials.history(), models, suggester.domain(fixed), relative_weights)
+    features = trials.space.features(codes[None])
 
-    def recommend(
-        self, *, fixed: Params | None = None, weights: Mapping[str, float] | None = None
-    ) -> Recommendation:
-        """The setting to use: the best by the surrogate, which may not have been tried. For a map, the highest.
+    means = dict.fromkeys(responses, np.nan)
+    sds = dict.fromkeys(responses, np.nan)
+    for name, model in zip(responses, models, strict=True):
+        if model is not None:
+            means[name], sds[name] = np.ravel(model.predict(features)).tolist()
+    probability = _probability_of_limits(list(responses.values()), models, features)
+    notes = _reasons_for_doubt(suggester, probability)
+    for note in notes:
+        notify(note)
 
-        fixed: values that the setting must have. A measured factor is otherwise taken at its latest.
-        weights: how much each of several goals matters; 1 for those not named, which gives a balanced point.
-        """
-        ledger = self._ledger
-        models, history, responses = ledger.models(), ledger.trials.history(), ledger.responses
-        given = {} if weights is None else by_response(responses, "weights", weights)
-        shares = np.array([number(f"The weight of {name!r}", given.get(name, 1), least=0) for name in responses])
-        if given and not shares[[each.optimised for each in responses.values()]].any():
-            raise ValueError("weights must be above 0 for at least one goal.")
-        with one_thread():
-            codes = ledger.policy.recommend(history, models, ledger.domain(fixed, history), shares / shares.max())
-        features = ledger.space.features(codes[None])
-        moments = [np.ravel(model.predict(features)) if model else [np.nan] * 2 for model in models]
-        mean, sd = (dict(zip(responses, each, strict=True)) for each in np.array(moments).T.tolist())
-        chance = None
-        if any(each.limited for each in responses.values()):
-            known = all(model or not each.limited for each, model in zip(responses.values(), models, strict=True))
-            chance = chance_of_limits(list(responses.values()), models, features).item() if known else np.nan
-        for note in (notes := self._cautions(chance)):
-            notify(note)
-        plain = (mean, sd) if len(responses) > 1 else (*mean.values(), *sd.values())
-        return Recommendation(ledger.space.params(codes), plain[0], plain[1], chance, notes)
-
-    def _cautions(self, chance: float | None) -> tuple[str, ...]:
-        ledger, notes = self._ledger, []
-        for _, row in self.suspects().iterrows():
-            notes.append(
-                f"Trial {row['id']} is suspect: its {row['response']} of {row['value']:g} is {row['why']}."
-            )
-        for name, model in zip(ledger.responses, ledger.models(), strict=True):
-            notes += [f"{name!r} has no usable result yet, so it played no part."] * (model is None)
-        if chance is not None and not self._within_limits(ledger.trials.history().values).any():
-            notes.append(
-                f"No result has met the limits yet. This setting's chance of meeting them is {chance:.0%}."
-            )
-        elif chance is not None and chance < 0.5:
-            notes.append(f"No setting is likely to meet the limits. This one's chance is {chance:.0%}.")
-        return tuple(notes)
-
-    def _within_limits(self, values: np.ndarray) -> np.ndarray:
-        columns = zip(self._ledger.responses.values(), values.T, strict=True)
-        return np.all([each.met_by(column) | (not each.limited) for each, column in columns], axis=0)
-
-    def predict(
-        self,
-        frame: pd.DataFrame,
-        *,
-        response: str | None = None,
-        reading: bool = False,
-        interval: float | None = None,
-    ) -> pd.DataFrame:
-        """`mean` and `sd` of the noise-free response at each row, or of one `reading` there.
-
-        interval: a probability such as 0.9; adds its ends as `low` and `high`.
-        response: one of several. Without it they all come, as in `predict(frame)["mean"]["yield"]`.
-        """
-        if not isinstance(frame, pd.DataFrame):
-            raise ValueError(f"frame must be a DataFrame with a column per factor, not {type(frame).__name__}.")
-        ledger = self._ledger
-        ledger.log.refresh()
-        codes, tables = ledger.space.frame_codes(frame), {}
-        for name, model in self._models(response).items():
-            parts = np.array_split(codes, len(codes) // 8192 + 1)
-            with one_thread():
-                found = [model.moments(ledger.space.features(part), reading) for part in parts] if model else []
-            moments = np.hstack(found) if found else np.full((2, len(codes)), np.nan)
-            tables[name] = _summary(model, moments, interval).set_index(frame.index)
-        if len(tables) == 1:
-            return next(iter(tables.values()))
-        quantities = next(iter(tables.values())).columns
-        return pd.DataFrame({(each, name): table[each] for each in quantities for name, table in tables.items()})
-
-    def _models(self, response: str | None) -> dict[str, Model | None]:
-        one_of("response", response, [*self._ledger.responses, None])
-        pairs = zip(self._ledger.responses, self._ledger.models(), strict=True)
-        return {name: model for name, model in pairs if response in (name, None)}
-
-    def leave_one_out(self, response: str | None = None, interval: float = 0.95) -> pd.DataFrame:
-        """Each result as the others predict it: id, response, value; mean, sd, low, high of such a reading."""
-        history, tables = self._ledger.current().history(), []
-        for name, model in self._models(response).items():
-            every = history.readings(list(self._ledger.responses).index(name))
-            moments = np.full((2, len(every)), np.nan)
-            if model:
-                used = np.isin(every.ids, model.readings.ids)
-                moments[:, used], moments[:, ~used] = (
-                    model.leave_one_out(),
-                    model.moments(every.features[~used], True),
-                )
-            known = pd.DataFrame({"id": every.ids, "response": name, "value": every.values})
-            tables.append(known.join(_summary(model, moments, interval)).sort_values("id"))
-        return pd.concat(tables, ignore_index=True)
-
-    def suspects(self) -> pd.DataFrame:
-        """Results in doubt: id, response, value, what the other results predict, and why.
-
-        One that looks wild is set aside, and its setting is suggested again. It counts once another
-        run bears it out. If it is a slip, `correct` or `withdraw` it.
-        """
-        history, rows = self._ledger.current().history(), []
-        for column, model in enumerate(self._ledger.models() if len(history.done) else []):
-            (name, response), every = list(self._ledger.responses.items())[column], history.readings(column)
-            aside = ~np.isin(every.ids, model.readings.ids if model else [])
-            for row in np.flatnonzero(aside | (every.values != every.values.clip(*response.possible))):
-                mean, sd = np.ravel(model.predict(every.features[[row]], True)) if model else (np.nan, np.nan)
-                why = response.objection_to(every.values[row])
-                why = (
-                    f"{why}; it {'is set aside' if aside[row] else 'counts as at that end'}"
-                    if why
-                    else (
-                        f"far from the {mean:.4g} ± {sd:.2g} that the others predict; "
-                        "it is set aside unless a repeat bears it out"
-                    )
-                )
-                rows.append((every.ids[row], name, every.values[row], mean, why))
-        return pd.DataFrame(sorted(rows), columns=["id", "response", "value", "predicted", "why"])
-
-    def front(self) -> pd.DataFrame:
-        """The trials that meet the limits, and that no other beats on every goal. Best on the first goal first."""
-        responses, trials = self._ledger.responses, self._ledger.current().frame()
-        goals = [each.merit(trials[name].to_numpy()) for name, each in responses.items() if each.optimised]
-        merits = np.column_stack(goals or [np.zeros(len(trials))])
-        eligible = (trials["state"] == "done") & self._within_limits(trials[list(responses)].to_numpy())
-        for name, response in responses.items():  # "at least 0.1" does not show that "at most 0.5" is met
-            for side, limit in (("at least", response.at_most), ("at most", response.at_least)):
-                eligible &= limit is None or trials.get(f"{name} bound", "") != side
-        rows = np.flatnonzero(eligible & ~np.isnan(merits).any(1))
-        rows = rows[pareto_optimal(merits[rows])]
-        return trials.iloc[rows[np.argsort(-merits[rows, 0], kind="stable")]].loc[:, :"state"].iloc[:, :-1]
+    params = trials.space.params(codes)
+    if len(responses) > 1:
+        return Recommendation(params, means, sds, probability, notes)
+    (name,) = responses
+    return Recommendation(params, means[name], sds[name], probability, notes)
 
 
-def _summary(model: Model | None, moments: np.ndarray, interval: float | None) -> pd.DataFrame:
-    mean, variance = moments
-    columns = dict(
-        zip(("mean", "sd"), model.scaling.back(mean, variance) if model else (mean, variance), strict=True)
+def predict(
+    suggester: Suggester, frame: pd.DataFrame, response: str | None, reading: bool, interval: float | None
+) -> pd.DataFrame:
+    if not isinstance(frame, pd.DataFrame):
+        raise ValueError(f"frame must be a DataFrame with a column per factor, not {type(frame).__name__}.")
+    space = suggester.trials.space
+    codes = space.frame_codes(frame)
+    parts = np.array_split(codes, len(codes) // _ROWS_AT_ONCE + 1)
+    tables = {}
+    for name, model in _models_by_name(suggester, response).items():
+        moments = np.full((2, len(codes)), np.nan)
+        if model is not None:
+            with one_blas_thread():
+                moments = np.hstack([model.moments(space.features(part), reading) for part in parts])
+        tables[name] = _in_users_units(model, moments, interval).set_index(frame.index)
+
+    first_table = next(iter(tables.values()))
+    if len(tables) == 1:
+        return first_table
+    return pd.DataFrame(
+        {(column, name): table[column] for column in first_table for name, table in tables.items()}
     )
+
+
+def leave_one_out(suggester: Suggester, response: str | None, interval: float) -> pd.DataFrame:
+    trials = suggester.trials
+    tables = []
+    for name, model in _models_by_name(suggester, response).items():
+        readings = trials.history().readings(list(trials.responses).index(name))
+        moments = np.full((2, len(readings)), np.nan)
+        if model is not None:
+            # A result that the model has set aside is already predicted by the others alone.
+            is_modelled = np.isin(readings.ids, model.readings.ids)
+            moments[:, is_modelled] = model.leave_one_out()
+            moments[:, ~is_modelled] = model.moments(readings.features[~is_modelled], True)
+        observed = pd.DataFrame({"id": readings.ids, "response": name, "value": readings.values})
+        tables.append(observed.join(_in_users_units(model, moments, interval)).sort_values("id"))
+    return pd.concat(tables, ignore_index=True)
+
+
+def suspects(suggester: Suggester) -> pd.DataFrame:
+    trials = suggester.trials
+    history = trials.history()
+    models = suggester.models() if len(history.done) else []
+    rows = []
+    for column, model in enumerate(models):
+        name, response = list(trials.responses.items())[column]
+        readings = history.readings(column)
+        is_set_aside = ~np.isin(readings.ids, [] if model is None else model.readings.ids)
+        is_impossible = readings.values != readings.values.clip(*response.physical_range)
+        for row in np.flatnonzero(is_set_aside | is_impossible):
+            mean, sd = np.nan, np.nan
+            if model is not None:
+                mean, sd = np.ravel(model.predict(readings.features[[row]], True))
+            why = _why_suspect(response, readings.values[row], is_set_aside[row], mean, sd)
+            rows.append((readings.ids[row], name, readings.values[row], mean, why))
+    return pd.DataFrame(sorted(rows), columns=["id", "response", "value", "predicted", "why"])
+
+
+def pareto_front(trials: Trials) -> pd.DataFrame:
+    """Return the table of `Study.front`. A censored result counts only for what it guarantees."""
+    history = trials.history()
+    by_id = np.argsort(history.ids)
+    ids, values, sides = history.ids[by_id], history.values[by_id], history.side[by_id]
+    goals = [
+        response.guaranteed_merit(values[:, column], sides[:, column])
+        for column, response in enumerate(trials.responses.values())
+        if response.optimised
+    ]
+    merits = np.column_stack(goals) if goals else np.zeros((len(ids), 1))
+    is_eligible = meets_limits(trials.responses.values(), values, sides) & ~np.isnan(merits).any(axis=1)
+    rows = np.flatnonzero(is_eligible)
+    rows = rows[pareto_optimal(np.nan_to_num(merits[rows]))]
+    best_first = ids[rows[np.argsort(-merits[rows, 0], kind="stable")]]
+    return pd.DataFrame(result_columns(trials)).iloc[best_first]
+
+
+def best_trials(trials: Trials) -> pd.DataFrame:
+    """Return the trials to show first: the Pareto front, or with one plain goal all trials from best to worst."""
+    table = pd.DataFrame(result_columns(trials))
+    table["state"] = [record.state for record in trials.records]
+    name, first = next(iter(trials.responses.items()))
+    if len(trials.responses) > 1 or first.limited:
+        front = pareto_front(trials)
+        if len(front):
+            return table.loc[front.index]
+    sides = np.array([record.side.get(name, 0) for record in trials.records])
+    merits = first.guaranteed_merit(table[name].to_numpy(float, na_value=np.nan), sides)
+    return table.iloc[np.argsort(-merits, kind="stable")]
+
+
+def _relative_weights(responses: Mapping[str, Response], weights: Mapping[str, float] | None) -> np.ndarray:
+    """Return a weight for each response, scaled so that the largest is 1."""
+    given = {} if weights is None else by_response(responses, "weights", weights)
+    checked = np.array([number(f"The weight of {name!r}", given.get(name, 1), least=0) for name in responses])
+    is_goal = [response.optimised for response in responses.values()]
+    if given and not checked[is_goal].any():
+        raise ValueError("weights must be above 0 for at least one goal.")
+    return checked / checked.max()
+
+
+def _probability_of_limits(
+    responses: list[Response], models: list[Model | None], features: np.ndarray
+) -> float | None:
+    models_of_limits = [model for response, model in zip(responses, models, strict=True) if response.limited]
+    if not models_of_limits:
+        return None
+    if any(model is None for model in models_of_limits):
+        return np.nan
+    return chance_of_limits(responses, models, features).item()
+
+
+def _reasons_for_doubt(suggester: Suggester, probability: float | None) -> tuple[str, ...]:
+    responses = suggester.trials.responses
+    notes = []
+    for _, row in suspects(suggester).iterrows():
+        notes.append(f"Trial {row['id']} is suspect: its {row['response']} of {row['value']:g} is {row['why']}.")
+    for name, model in zip(responses, suggester.models(), strict=True):
+        if model is None:
+            notes.append(f"{name!r} has no usable result yet, so it played no part.")
+    if probability is not None:
+        history = suggester.trials.history()
+        if not meets_limits(responses.values(), history.values, history.side).any():
+            notes.append(
+                f"No result has met the limits yet. This setting's chance of meeting them is {probability:.0%}."
+            )
+        elif probability < 0.5:
+            notes.append(f"No setting is likely to meet the limits. This one's chance is {probability:.0%}.")
+    return tuple(notes)
+
+
+def _why_suspect(response: Response, value: float, is_set_aside: bool, mean: float, sd: float) -> str:
+    impossibility = response.why_impossible(value)
+    if impossibility:
+        treatment = "is set aside" if is_set_aside else "counts as at that end"
+        return f"{impossibility}; it {treatment}"
+    return (
+        f"far from the {mean:.4g} ± {sd:.2g} that the others predict; it is set aside unless a repeat bears it out"
+    )
+
+
+def _models_by_name(suggester: Suggester, response: str | None) -> dict[str, Model | None]:
+    """Return the model of one response, or of all if `response` is None."""
+    names = list(suggester.trials.responses)
+    one_of("response", response, [*names, None])
+    models = dict(zip(names, suggester.models(), strict=True))
+    return models if response is None else {response: models[response]}
+
+
+def _in_users_units(model: Model | None, moments: np.ndarray, interval: float | None) -> pd.DataFrame:
+    """Turn the mean and variance (2, n) on the modelled scale into a table of predictions."""
+    if interval is not None and not 0 < number("interval", interval) < 1:
+        raise ValueError(f"interval must be a probability such as 0.9, not {interval}.")
+    names = ["mean", "sd"] if interval is None else ["mean", "sd", "low", "high"]
+    if model is None:
+        return pd.DataFrame(np.nan, index=range(moments.shape[1]), columns=names)
+    mean, variance = moments
+    columns = list(model.scaling.back(mean, variance))
     if interval is not None:
-        if not 0 < number("interval", interval) < 1:
-            raise ValueError(f"interval must be a probability such as 0.9, not {interval}.")
-        columns["low"], columns["high"] = (
-            model.interval(mean, variance, ndtri(0.5 + interval / 2)) if model else (mean, mean)
-        )
-    return pd.DataFrame(columns)
+        columns.extend(model.interval(mean, variance, ndtri(0.5 + interval / 2)))
+    return pd.DataFrame(dict(zip(names, columns, strict=True)))

@@ -1,152 +1,269 @@
-"""The two threads of a run.
+"""One call of `Study.run`: the study as the client of the WaitForAny loop.
 
-The caller's thread chooses settings. That changes nothing, so an interrupt may land anywhere in it.
-A second thread, which no signal reaches, runs the loop: it collects, stores and dispatches.
+Everything happens in the caller's thread. A result goes from the worker through the dispatcher to `Run.tell`,
+which commits it to the log before that worker gets its next trial.
 """
 
-import gc
 import sys
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from queue import Empty, SimpleQueue
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from statistics import fmean
+from typing import TypeVar
 
+from almab._dispatch.interrupts import DeferredInterrupts
 from almab._dispatch.ray_workers import RayDispatcher
 from almab._dispatch.wait_for_any import Outcome, run_loop
 from almab._errors import Exhausted, notify
 from almab._space.space import Params
-from almab._storage.log import Locked
-from almab._storage.trials import Record
-from almab._study.clerk import Clerk, Limits
-from almab._study.ledger import Ledger
-from almab._study.lookahead import Fixed, Lookahead
+from almab._storage import sqlite_file
+from almab._storage.event_log import Event
+from almab._storage.sqlite_file import Locked, UnusableFile
+from almab._storage.trials import TrialRecord
+from almab._study.results import save_outcomes
+from almab._study.stopping import StoppingRules
+from almab._study.suggester import Suggester
 
-_TICK_SECONDS = 0.1
-_LAST_CHANCE_SECONDS = 5.0  # for another writer to finish, when the run is cut short
+Fixed = Params | Callable[[], Params] | None
+T = TypeVar("T")
+
+# How long to go on trying a file that cannot be written. A file that is only locked gets longer.
+_RETRY_SECONDS = 60.0
+_RETRY_PAUSE_SECONDS = 0.1
+# How long a run that is cut short waits for another writer, before it shows the results that it holds.
+_LAST_CHANCE_SECONDS = 5.0
+# A worker may wait this share of an evaluation for a choice that knows the worker's own result.
+_HARMLESS_WAIT = 0.005
+# How many recent evaluations and choices are averaged to judge that.
+_TIMINGS_KEPT = 64
+_RESULT_EVENTS = ("tell", "fail", "late")
 
 
-class _Halted(BaseException):
-    """Ends the loop without waiting for the trials in flight."""
+def is_worth_choosing_ahead(workers: int, evaluation_seconds: float, choice_seconds: float) -> bool:
+    """Return whether to choose the next setting before a worker is free.
 
-
-@contextmanager
-def _short_collections() -> Iterator[None]:
-    """A full collection of garbage stops every thread for a tenth of a second, most of it spent on libraries."""
-    ours = gc.get_freeze_count() < 1000  # Python freezes a few hundred objects itself; more are the user's doing
-    gc.freeze() if ours else None
-    try:
-        yield
-    finally:
-        gc.unfreeze() if ours else None
+    That setting misses the worker's result. So it is not done where workers would hardly wait anyway, nor with one
+    worker, where each run should follow from all before it.
+    """
+    # Choices also queue behind one another, which matters once they take up much of the time between results.
+    slack_seconds = evaluation_seconds - workers * choice_seconds
+    return workers > 1 and choice_seconds >= _HARMLESS_WAIT * slack_seconds
 
 
 class Run:
-    """The threads signal by flags and simple queues: an interrupt can leave a Condition or an Event locked."""
+    """Hands out trials and stores their results.
+
+    While the file cannot be written, results are held in `unsaved` and no trial starts. The trials that are
+    running are still collected, and still stopped at their timeout.
+    """
 
     def __init__(
-        self, ledger: Ledger, limits: Limits, workers: int, rerun: bool, synchronous: bool, fixed: Fixed
+        self,
+        suggester: Suggester,
+        unsaved: dict[int, Outcome],
+        stopping: StoppingRules,
+        fixed: Fixed = None,
+        rerun_pending: bool = False,
+        synchronous: bool = False,
+        on_progress: Callable[[], object] = lambda: None,
     ) -> None:
-        self._ledger, self._synchronous, self._caller = ledger, synchronous, threading.current_thread()
-        self._lookahead = Lookahead(ledger, limits.budget, fixed, 1 if synchronous else workers)
-        self.clerk = Clerk(ledger, limits, ledger.trials.in_state("pending") * rerun, self._next_trial, self.say)
-        self._to_caller: SimpleQueue[str] = SimpleQueue()  # a notice, or nothing but a nudge
-        self._chosen: SimpleQueue[None] = SimpleQueue()
-        self._halted = self._over = self._stopping = False
-        self._reason = ""
-        self._error: BaseException | None = None
+        self._suggester = suggester
+        self._trials = suggester.trials
+        self._unsaved = unsaved
+        self._stopping = stopping
+        self._synchronous = synchronous
+        self._on_progress = on_progress
+        self._reruns = self._trials.in_state("pending") if rerun_pending else []
+        self._interrupts = DeferredInterrupts()
+        self._running = 0
+        self._warning_as_error: Exception | None = None
 
-    def say(self, message: str) -> None:
-        """Warn in the caller's thread. The time is added, or Python would show a repeated warning only once."""
-        message = f"{time.strftime('%H:%M:%S')} {message}"
-        notify(message) if threading.current_thread() is self._caller else self._to_caller.put(message)
+        self._fixed_function = fixed if callable(fixed) else None
+        self._fixed_values = None if callable(fixed) else fixed
+        self._has_next_fixed_values = not callable(fixed)
 
-    def on(self, pool: RayDispatcher, report: Callable[[], object] = lambda: None) -> str:
-        """Returns why it stopped. However it ends, each result that has arrived is stored, or held and shown."""
-        thread = threading.Thread(target=self._loop, args=[pool], name="almab-run", daemon=True)
-        with self._ledger.log.kept_open(), _short_collections():
+        self._chosen_ahead: Event | None = None
+        self._may_choose_ahead = False
+        self._evaluation_seconds: deque[float] = deque(maxlen=_TIMINGS_KEPT)
+        self._choice_seconds: deque[float] = deque(maxlen=_TIMINGS_KEPT)
+
+        self._file_failing_since: float | None = None
+        self._failing_kind = ""
+        self._has_warned_of_file = False
+
+    def on(self, dispatcher: RayDispatcher) -> str:
+        """Run to the end, and return why it stopped. However it ends, each result is stored, or held and shown."""
+        with self._interrupts:
             try:
-                thread.start()
-                self._choose(pool, report)
+                reason = run_loop(self, dispatcher, self._synchronous, self._choose_ahead)
+                while self._unsaved:
+                    time.sleep(_RETRY_PAUSE_SECONDS)
+                    self.tell([])
             except BaseException as error:
-                self._halted = True
-                pool.wake()
-                while thread.ident and not self._over:
-                    with suppress(KeyboardInterrupt, SystemExit):  # storing takes only a moment
-                        time.sleep(0.01)
-                if self._ledger.unsaved:
-                    error.add_note(self._held())
-                    if isinstance(error, SystemExit):  # no traceback will show it
-                        print(self._held(), file=sys.stderr)
+                self._rescue(dispatcher.finished())
+                if not self._unsaved:
+                    raise
+                if isinstance(error, Exception):
+                    raise OSError(f"{error}\n{self._describe_unsaved()}") from error
+                error.add_note(self._describe_unsaved())
+                if isinstance(error, SystemExit):  # No traceback will show the note.
+                    print(self._describe_unsaved(), file=sys.stderr)
                 raise
-        failure = self._error or self._lookahead.error
-        if self._ledger.unsaved:
-            raise OSError(f"{failure}\n{self._held()}") from failure
-        if failure and not isinstance(failure, Exhausted):
-            raise failure
-        return self._reason
-
-    def _held(self) -> str:
-        lines = ["These results are not in the file. The study holds them: call save(), or save(another_path)."]
-        for each in list(self._ledger.unsaved.values()):
-            result = repr(each.value) if each.reason is None else f"failed: {each.reason.strip().splitlines()[-1]}"
-            lines.append(f"  trial {each.id}, {self._ledger.trials.find(each.id).params}: {result}")
-        return "\n".join(lines)
-
-    def _choose(self, pool: RayDispatcher, report: Callable[[], object]) -> None:
-        while not (self._over and self._to_caller.empty()):
-            if busy := not self._stopping and self._lookahead.choose():
-                pool.wake()
-                self._chosen.put(None) if self._synchronous else None
-            try:
-                with suppress(Empty):
-                    message = self._to_caller.get(timeout=0 if busy else _TICK_SECONDS)
-                    while True:
-                        notify(message) if message else None
-                        message = self._to_caller.get_nowait()
-                report()
-            except Exception as error:  # such as a warning made an error: the trials in flight are still stored
-                self._lookahead.error = error
-
-    def _loop(self, pool: RayDispatcher) -> None:
-        try:
-            self._reason = run_loop(self, pool, self._synchronous)
-            while self._ledger.unsaved:
-                time.sleep(_TICK_SECONDS)
-                self.tell([])
-        except BaseException as error:
-            self._error = error
-            # A signal to the whole job ends the workers too. Their trials stay pending, as after an interrupt.
-            self._ledger.unsaved.update({each.id: each for each in pool.finished() if not each.lost})
-            deadline = time.monotonic() + _LAST_CHANCE_SECONDS
-            with suppress(Exception):  # what is left will be shown
-                while self._ledger.unsaved and time.monotonic() < deadline:
-                    with suppress(Locked):
-                        self._ledger.save(hurried=True)
-        finally:
-            self._over = True
-            self._to_caller.put("")
-
-    def ask(self) -> tuple[int, Params] | None:
-        if self._halted:
-            raise _Halted
-        return self.clerk.ask()
-
-    def tell(self, outcomes: list[Outcome]) -> str:
-        kept = [each for each in outcomes if not (each.lost and self._halted)]
-        reason = self.clerk.tell(kept)
-        self._lookahead.durations.extend(each.finished - each.started for each in kept)
-        self._stopping = bool(reason)
-        if self._halted:
-            raise _Halted
+        if self._warning_as_error is not None:
+            raise self._warning_as_error
         return reason
 
-    def _next_trial(self) -> Record | None:
-        """A synchronous batch must be whole before any of it is waited for."""
-        while True:
-            record = self._lookahead.take()
-            self._to_caller.put("")
-            if record or not self._synchronous or self._halted:
-                return record
-            with suppress(Empty):
-                self._chosen.get(timeout=_TICK_SECONDS)
+    def reason_to_stop(self) -> str:
+        if self._warning_as_error is not None:
+            return str(self._warning_as_error)
+        return self._stopping.reason_to_stop(self._trials, has_reruns=bool(self._reruns))
+
+    def warn(self, message: str) -> None:
+        """Warn the user. If warnings are errors, the run first waits for the trials that are running."""
+        try:
+            # Python shows a repeated warning only once, unless its text differs, as the time does.
+            notify(f"{time.strftime('%H:%M:%S')} {message}")
+        except Exception as error:
+            self._warning_as_error = error
+
+    def ask(self) -> tuple[int, Params] | None:
+        self._stopping.start_clock()
+        self._drop_reruns_that_must_not_start()
+        reason = self.reason_to_stop()
+        if reason:
+            raise Exhausted(reason)
+        if self._unsaved:
+            return None
+        record = self._reruns.pop(0) if self._reruns else self._start_trial()
+        if record is None:
+            return None
+        self._running += 1
+        return record.id, self._trials.space.params(self._trials.codes([record])[0])
+
+    def tell(self, outcomes: list[Outcome]) -> str:
+        self._running -= len(outcomes)
+        # A signal to the whole job ends the workers too. Their trials should stay pending, as after any interrupt,
+        # so an interrupt takes effect before the lost trials are kept.
+        self._unsaved.update({outcome.id: outcome for outcome in outcomes if not outcome.lost})
+        self._interrupts.deliver()
+        self._unsaved.update({outcome.id: outcome for outcome in outcomes if outcome.lost})
+        self._evaluation_seconds.extend(outcome.finished - outcome.started for outcome in outcomes)
+
+        if self._unsaved:
+            saved = self._try_file("tell", lambda: save_outcomes(self._trials, self._unsaved, wait=False))
+            for record in saved or []:
+                self._stopping.count(record)
+                if record.state == "done" and record.reason:
+                    self.warn(f"Only part of trial {record.id}'s result is used. {record.reason}")
+            self._on_progress()
+        return self.reason_to_stop()
+
+    def _drop_reruns_that_must_not_start(self) -> None:
+        """Make sure that the next rerun is still pending, and that today's ranges and rules allow it."""
+        while self._reruns:
+            record = self._reruns[0]
+            if record.state == "pending":
+                if self._suggester.may_run(record):
+                    return
+                self.warn(f"Trial {record.id} is not run again, because its setting is no longer allowed.")
+            self._reruns.pop(0)
+
+    def _start_trial(self) -> TrialRecord | None:
+        """Commit the next trial and return it, or None if the file cannot be written just now."""
+        if self._fixed_function is not None and not self._has_next_fixed_values:
+            with self._interrupts.allowed():
+                self._fixed_values = self._fixed_function()
+            self._has_next_fixed_values = True
+
+        def build() -> list[Event]:
+            ahead = self._chosen_ahead
+            if ahead is not None and self._still_stands(ahead):
+                return [ahead]
+            return [self._choose()]
+
+        events = self._try_file("ask", lambda: self._trials.log.append(build, wait=False))
+        if events is None:
+            return None
+        self._chosen_ahead = None
+        self._has_next_fixed_values = self._fixed_function is None
+        # A function gives the fixed values for a trial that starts now, so nothing can be chosen ahead with it.
+        self._may_choose_ahead = not self._synchronous and self._fixed_function is None
+        return self._trials.find(events[0]["id"])
+
+    def _choose(self) -> Event:
+        """Return the `ask` event of the next trial, with all that is needed to derive it again."""
+        began = time.monotonic()
+        budget = self._stopping.budget
+        if self._stopping.budget_is_spent(self._trials):  # Another process may have added trials.
+            raise Exhausted(f"The budget of {budget} trials was reached.")
+        with self._trials.log.lock, self._interrupts.allowed():
+            (event,) = self._suggester.choose(fixed=self._fixed_values, budget=budget)
+            event |= {"seen": len(self._trials.log.events), "budget": budget}
+        if self._fixed_values is not None:
+            event["fixed"] = dict(self._fixed_values)
+        self._choice_seconds.append(time.monotonic() - began)
+        return event
+
+    def _choose_ahead(self) -> None:
+        """Choose one setting while all workers are busy. It becomes a trial only when a worker takes it."""
+        if not self._may_choose_ahead or not self._evaluation_seconds or self.reason_to_stop():
+            return
+        self._may_choose_ahead = False
+        if is_worth_choosing_ahead(self._running, fmean(self._evaluation_seconds), fmean(self._choice_seconds)):
+            # By the time that a worker is free, a lost trial may have given its setting back.
+            with suppress(Exhausted):
+                self._chosen_ahead = self._choose()
+
+    def _still_stands(self, ahead: Event) -> bool:
+        """Return whether a setting that was chosen ahead may be used. Only results may have come since."""
+        later = self._trials.log.events[ahead["seen"] :]
+        if any(event["event"] not in _RESULT_EVENTS for event in later):
+            return False
+        # One of those trials may have failed at this very setting, or have reported that it was run there.
+        ended = [self._trials.find(event["id"]) for event in later if event["event"] != "late"]
+        space = self._trials.space
+        return not space.is_among(space.stored_codes(ahead["params"])[None], self._trials.codes(ended))[0]
+
+    def _try_file(self, kind: str, commit: Callable[[], T]) -> T | None:
+        """Return None if the file is unusable. Raise once that has lasted long and no trial is running."""
+        try:
+            result = commit()
+        except (OSError, UnusableFile) as error:
+            if self._file_failing_since is None:
+                self._file_failing_since = time.monotonic()
+                self._failing_kind = kind
+            seconds = time.monotonic() - self._file_failing_since
+            patience = sqlite_file.LOCK_SECONDS if isinstance(error, Locked) else _RETRY_SECONDS
+            if self._running == 0 and seconds >= patience:
+                raise
+            if seconds >= sqlite_file.SILENT_SECONDS and not self._has_warned_of_file:
+                self._has_warned_of_file = True
+                self.warn(f"{error} Results are held, and no trial starts, while it is tried again.")
+            return None
+        # A nearly full disk may take a short event, and still refuse the kind that failed.
+        if kind == self._failing_kind:
+            if self._has_warned_of_file:
+                self.warn("The study file works again, and has every result.")
+            self._file_failing_since = None
+            self._has_warned_of_file = False
+        return result
+
+    def _rescue(self, outcomes: list[Outcome]) -> None:
+        """Try to store the results that have arrived, when the run is cut short."""
+        self._unsaved.update({outcome.id: outcome for outcome in outcomes if not outcome.lost})
+        deadline = time.monotonic() + _LAST_CHANCE_SECONDS
+        with suppress(Exception):  # Whatever is left will be shown.
+            while self._unsaved and time.monotonic() < deadline:
+                with suppress(Locked):
+                    save_outcomes(self._trials, self._unsaved, wait=False)
+
+    def _describe_unsaved(self) -> str:
+        lines = ["These results are not in the file. The study holds them: call save(), or save(another_path)."]
+        for outcome in self._unsaved.values():
+            if outcome.reason is None:
+                result = repr(outcome.value)
+            else:
+                result = f"failed: {outcome.reason.strip().splitlines()[-1]}"
+            lines.append(f"  trial {outcome.id}, {self._trials.find(outcome.id).params}: {result}")
+        return "\n".join(lines)

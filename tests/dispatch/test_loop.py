@@ -1,33 +1,35 @@
-"""A run on scripted workers: no finished result is lost, however it ends, and choosing holds nothing up."""
+"""A run on scripted workers: no finished result is lost, however it ends."""
 
 import _thread
 import json
 import os
 import signal
 import sqlite3
-import threading
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from almab import Choice, Notice, Real, Study
-from almab._dispatch.termination import sigterm_as_interrupt
+from almab import GP, Bound, Choice, Notice, Real, Study
+from almab._dispatch.interrupts import sigterm_as_interrupt
 from almab._dispatch.virtual_clock import VirtualClock
 from almab._dispatch.wait_for_any import Outcome
-from almab._storage.log import Log
-from almab._study import clerk, lookahead
-from almab._study.clerk import Limits
+from almab._storage import event_log, sqlite_file
+from almab._storage.event_log import EventLog
+from almab._study import run as running
 from almab._study.run import Run
+from almab._study.stopping import StoppingRules
 
 LINE = {"x": Real(0, 1)}
 
 
 class Pool(VirtualClock):
-    """Trial n takes n + 1 seconds. Time stands still while a worker awaits a trial; `before` may hold it too."""
+    """Trial n takes n + 1 seconds. Time stands still for as long as `before` returns True."""
 
     def __init__(self, workers, before=lambda pool: None, objective=lambda params: params["x"], durations=None):
         durations = iter(range(1, 1000) if durations is None else durations)
@@ -40,21 +42,17 @@ class Pool(VirtualClock):
 
     def wait_any(self):
         time.sleep(0.001)
-        run = self.run
-        blocked = run._stopping or run._ledger.unsaved or (run._lookahead.error and not run._lookahead._ready)
-        if run._halted or not self.busy or (self.busy < self.workers and not blocked and not run._synchronous):
+        if not self.busy or self.before(self):
             return []
-        return [] if self.before(self) else super().wait_any()
-
-    def wake(self):
-        pass
+        return super().wait_any()
 
     def finished(self):
         return self.last_ones
 
 
-def run(study, pool, budget, synchronous=False, fixed=None, **limits):
-    pool.run = Run(study._ledger, Limits(budget, **limits), pool.workers, False, synchronous, fixed)
+def run(study, pool, budget, synchronous=False, fixed=None, rerun_pending=False, **limits):
+    stopping = StoppingRules(budget, **limits)
+    pool.run = Run(study._suggester, study._unsaved, stopping, fixed, rerun_pending, synchronous)
     return pool.run.on(pool)
 
 
@@ -70,13 +68,6 @@ def once_at(moment, action):
     return before
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.002)
-
-
 def states(path):
     return Study.open(path).to_frame()["state"].tolist()
 
@@ -90,21 +81,24 @@ def interruptible():
 
 @pytest.fixture
 def ahead(monkeypatch):
-    monkeypatch.setattr(lookahead, "depth", lambda workers, durations, costs: 2 * bool(durations))
+    monkeypatch.setattr(running, "is_worth_choosing_ahead", lambda *_: True)
 
 
 @pytest.fixture
 def disk(monkeypatch):
     """Refuses a commit while `disk.refuses(its texts)`."""
-    insert = Log._insert
+    insert = event_log._insert
 
-    def unless_full(log, connection, texts):
-        insert(log, connection, texts)
-        if log.path.name == "s" and unless_full.refuses("".join(texts)):
+    def unless_full(connection, texts, first_number):
+        insert(connection, texts, first_number)
+        if first_number > 0 and unless_full.refuses("".join(texts)) and file_name(connection) == "s":
             raise OSError("The disk is full.")
 
+    def file_name(connection):
+        return os.path.basename(connection.execute("PRAGMA database_list").fetchone()[2]).decode()
+
     unless_full.refuses = lambda text: False
-    monkeypatch.setattr(Log, "_insert", unless_full)
+    monkeypatch.setattr(event_log, "_insert", unless_full)
     return unless_full
 
 
@@ -134,7 +128,6 @@ def test_an_interrupt_within_the_commit_of_a_result_does_not_lose_it(tmp_path, d
     def press_stop_twice(text):
         if '"tell"' in text:
             _thread.interrupt_main()
-            wait_until(lambda: pool.run._halted)
             time.sleep(0.05)
             _thread.interrupt_main()
             time.sleep(0.05)
@@ -162,7 +155,7 @@ def test_sigterm_is_an_interrupt_and_the_users_handler_runs_last_and_is_put_back
 
 @pytest.mark.parametrize("event", ['"tell"', '"ask"'])
 def test_a_run_outlasts_a_disk_that_is_full_for_a_while(tmp_path, disk, monkeypatch, event):
-    monkeypatch.setattr(clerk, "_SILENT_SECONDS", 0)
+    monkeypatch.setattr(sqlite_file, "SILENT_SECONDS", 0)
     study, pool, refusals = Study(LINE, path=tmp_path / "s"), Pool(3), [True] * 9
     disk.refuses = lambda text: pool.now() > 1 and event in text and refusals and refusals.pop()
     with pytest.warns(Notice) as notices:
@@ -174,7 +167,7 @@ def test_a_run_outlasts_a_disk_that_is_full_for_a_while(tmp_path, disk, monkeypa
 
 @pytest.mark.parametrize("remedy", ["save", "move", "ask", "tell"])
 def test_results_that_the_file_will_not_take_are_held_and_shown(tmp_path, disk, monkeypatch, remedy):
-    monkeypatch.setattr(clerk, "_RETRY_SECONDS", 0)
+    monkeypatch.setattr(running, "_RETRY_SECONDS", 0)
     study, pool = Study(LINE, path=(path := tmp_path / "s")), Pool(3)
     disk.refuses = lambda text: '"tell"' in text
     with pytest.raises(OSError, match="disk is full") as caught:
@@ -202,7 +195,7 @@ def test_an_interrupt_shows_the_results_that_are_held(tmp_path, disk):
 
 
 def test_a_file_that_is_deleted_under_a_run_costs_no_result(tmp_path, monkeypatch):
-    monkeypatch.setattr(clerk, "_RETRY_SECONDS", 0)
+    monkeypatch.setattr(running, "_RETRY_SECONDS", 0)
     study = Study(LINE, path=tmp_path / "s")
     with pytest.raises(OSError, match="not in the file"):
         run(study, Pool(2, lambda pool: pool.now() >= 2 and (tmp_path / "s").unlink(missing_ok=True)), 9)
@@ -211,10 +204,10 @@ def test_a_file_that_is_deleted_under_a_run_costs_no_result(tmp_path, monkeypatc
 
 
 def test_a_commit_that_held_despite_its_error_is_not_made_twice(tmp_path, monkeypatch):
-    study, transaction = Study(LINE, path=tmp_path / "s"), Log._transaction
-    study._ledger.unsaved[0] = Outcome(study.ask().id, 0, 1.0, 2.0, 0.5)
+    study, transaction = Study(LINE, path=tmp_path / "s"), sqlite_file.write
+    study._unsaved[0] = Outcome(study.ask().id, 0, 1.0, 2.0, 0.5)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(Log, "_transaction", lambda *given, **named: transaction(*given, **named) or 1 / 0)
+        patch.setattr(sqlite_file, "write", lambda *given, **named: transaction(*given, **named) or 1 / 0)
         study.save()
     study.save()
     assert study.history()["event"].tolist() == ["ask", "tell"]
@@ -230,54 +223,69 @@ def test_a_reader_does_not_stall_a_run(tmp_path):
         assert states(tmp_path / "s") == ["done"] * 6
 
 
-def test_a_run_goes_on_when_its_keeper_dies(tmp_path):
-    study = Study(LINE, path=tmp_path / "s")
-    run(study, Pool(2, lambda pool: pool.now() == 2 and study._ledger.log._keeper._process.kill()), 6)
-    assert list(tmp_path.iterdir()) == [tmp_path / "s"]
-    assert states(tmp_path / "s") == ["done"] * 6
+def test_an_interrupt_ends_a_slow_choice_at_once_and_keeps_the_results_that_came_meanwhile(tmp_path):
+    def rule(params):
+        if pool.now() >= 1:
+            pool.last_ones = [Outcome(5, 1, 0, 2, 0.5)]
+            _thread.interrupt_main()
+            for _ in range(6000):
+                time.sleep(0.01)
+            pytest.fail("The interrupt was held back.")
+        return False
+
+    pool = Pool(3)
+    study = Study(LINE, method="paper", surrogate=GP("rbf", 0.2, 1, 0.1), path=tmp_path / "s", forbidden=rule)
+    for x in (0.2, 0.4, 0.5, 0.8):
+        study.add({"x": x}, x)
+    with pytest.raises(KeyboardInterrupt):
+        run(study, pool, 20)
+    assert states(tmp_path / "s")[4:] == ["done", "done", "pending"]
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-def test_results_are_stored_and_trials_sent_while_a_choice_takes_its_time(tmp_path, ahead, monkeypatch):
-    study = Study(LINE, path=tmp_path / "s")
-    suggest, thinking, seen = study._ledger.policy.suggest, threading.Event(), []
+def test_a_rule_may_read_the_study_while_another_thread_does(tmp_path, ahead):
+    def rule(params):
+        if studies and len(studies[0].pending()) > 99:
+            return True
+        return params["x"] > 0.8
 
-    def slow_at_the_sixth(history, request):
-        if len(history.notes) == 5:
-            thinking.set()
-            wait_until(lambda: len(pool.sent) == 5)
-            seen.extend(states(tmp_path / "s"))
-        return suggest(history, request)
+    studies = []
+    studies.append(study := Study({"x": Real(0, 1, step=0.1), "m": Real(0, 1, measured=True)}, forbidden=rule))
+    study.save(tmp_path / "s")
+    with ThreadPoolExecutor(1) as other:
+        fixed = iter(np.linspace(0, 1, 99))  # Each new value makes the study try the rule again.
+        running = other.submit(run, study, Pool(3), 12, fixed=lambda: {"m": next(fixed)})
+        while not running.done():
+            study.to_frame()
+        assert "budget" in running.result()
+    assert study.to_frame()["m"].tolist() == np.linspace(0, 1, 99)[:12].tolist()
 
-    monkeypatch.setattr(study._ledger.policy, "suggest", slow_at_the_sixth)
-    run(study, pool := Pool(3, lambda pool: pool.now() >= 1 and not thinking.is_set()), 8)
-    assert seen[:2] == ["done", "done"]
+
+def test_a_rule_may_not_change_the_study():
+    studies = []
+    studies.append(Study(LINE, forbidden=lambda params: bool(studies and studies[0].add(params, 1.0))))
+    with pytest.raises(RuntimeError, match="must not change"):
+        studies[0].ask()
 
 
-def test_suggestions_made_ahead_leave_nothing_behind(ahead):
-    study = Study(LINE)
-    pool = Pool(2, lambda pool: pool.now() and not pool.run._stopping and len(pool.run._lookahead._ready) < 2)
+def test_a_setting_that_was_chosen_ahead_leaves_nothing_behind(ahead):
+    study, pool = Study(LINE), Pool(2)
     assert "target" in run(study, pool, 100, target=0.99)
-    assert len(pool.run._lookahead._ready) == 2
+    assert pool.run._chosen_ahead is not None
     assert study.to_frame()["state"].tolist() == ["done"] * len(pool.sent)
 
 
 def chosen_again(events, position):
-    """As docs/interface.md says: from the events that the ask had seen, and the asks between those and itself."""
-    event, log = events[position], Log(None)
-    log.events = events[: event["seen"]] + [e for e in events[event["seen"] : position] if e["event"] == "ask"]
-    ledger = Study._holding(log, Study({"x": Real(0, 1), "k": Choice(["a", "b"])})._ledger.space)._ledger
-    return json.loads(json.dumps(ledger.suggest(event["budget"], event.get("fixed")).event))
+    """As docs/storage.md says: from the events that the ask had seen, its budget and its fixed values."""
+    event, log = events[position], EventLog()
+    log.events = events[: event["seen"]]
+    study = Study._from_log(log, Study({"x": Real(0, 1), "k": Choice(["a", "b"])})._trials.space)
+    return json.loads(json.dumps(study._suggester.choose(fixed=event.get("fixed"), budget=event["budget"])[0]))
 
 
 @pytest.mark.parametrize(("method", "fixed"), [("auto", None), ("paper", None), ("auto", {"k": "b"})])
 def test_every_choice_follows_from_the_log_though_others_write_to_it(tmp_path, ahead, method, fixed):
     def meddle(pool):
-        if (
-            pool.now()
-            and not pool.run._stopping
-            and not (pool.run._lookahead._ready or pool.run._lookahead._exhausted)
-        ):
-            return True
         if action := actions.pop(len(pool.sent), None):
             action(Study.open(tmp_path / "s"))
         return False
@@ -286,7 +294,7 @@ def test_every_choice_follows_from_the_log_though_others_write_to_it(tmp_path, a
     study = Study({"x": Real(0, 1), "k": Choice(["a", "b"])}, method=method, workers=3, path=tmp_path / "s")
     pool = Pool(3, meddle, lambda params: np.sin(6 * params["x"]), np.random.default_rng(0).lognormal(0, 1, 99))
     run(study, pool, 18, fixed=fixed)
-    events = Log.open(tmp_path / "s").events
+    events = EventLog.open(tmp_path / "s").events
     asks = [position for position, event in enumerate(events) if event["event"] == "ask"]
     assert (len(asks), actions) == (17, {})
     assert sum(any(e["event"] == "tell" for e in events[events[at]["seen"] : at]) for at in asks) >= 8
@@ -297,13 +305,31 @@ def test_every_choice_follows_from_the_log_though_others_write_to_it(tmp_path, a
         ]
 
 
-def test_a_suggestion_is_dropped_if_the_space_changes_before_it_is_taken():
-    study = Study(LINE)
-    suggestion = study._ledger.suggest(None, None)
-    study.change_space({"x": Real(2, 3)})
-    record, stood = study._ledger.accept(suggestion)
-    assert not stood
-    assert record.params["x"] >= 2
+def test_a_setting_that_was_chosen_ahead_is_dropped_if_the_space_changes(ahead):
+    def narrow(pool):
+        if pool.run._chosen_ahead and not sent_before:
+            sent_before.append(len(pool.sent))
+            study.change_space({"x": Real(2, 3)})
+
+    study, sent_before = Study(LINE), []
+    run(study, Pool(2, narrow), 8)
+    assert study.to_frame()["x"][sent_before[0] :].min() >= 2
+
+
+def test_a_setting_that_was_chosen_ahead_is_dropped_if_it_fails_meanwhile(ahead):
+    def fail_everything_from_now(pool):
+        if pool.now() >= 6:
+            pool._running = [(*key, replace(outcome, reason="crash")) for *key, outcome in pool._running]
+
+    study = Study({"x": Choice(["a", "b", "c"])})
+    run(study, Pool(2, fail_everything_from_now, objective=lambda params: 1.0), 30)
+    failed = set()
+    for event in study.history().itertuples():
+        if event.event == "ask":
+            assert event.params["x"] not in failed
+        elif event.event == "fail":
+            failed.add(study.to_frame()["x"][event.id])
+    assert len(failed) == 3
 
 
 def test_no_candidate_is_sent_twice_by_choosing_ahead(ahead):
@@ -313,18 +339,79 @@ def test_no_candidate_is_sent_twice_by_choosing_ahead(ahead):
 
 
 @pytest.mark.parametrize(
-    ("workers", "duration", "cost", "held"),
-    [(4, 3600, 2, 0), (1, 0.5, 0.1, 0), (4, 0.5, 0.02, 1), (4, 0.5, 0.3, 4), (32, 2, 0.05, 3), (900, 600, 1, 4)],
+    ("workers", "duration", "cost", "is_worth_it"),
+    [(4, 3600, 2, False), (1, 0.5, 0.1, False), (4, 0.5, 0.02, True), (32, 2, 0.05, True), (900, 600, 1, True)],
 )
-def test_settings_are_chosen_ahead_only_where_workers_would_wait(workers, duration, cost, held):
-    assert lookahead.depth(workers, [duration], [cost]) == held
+def test_settings_are_chosen_ahead_only_where_workers_would_wait(workers, duration, cost, is_worth_it):
+    assert running.is_worth_choosing_ahead(workers, duration, cost) == is_worth_it
 
 
 def test_a_lost_trial_says_nothing_of_its_setting_and_is_no_failure_in_a_row():
     study = Study(pd.DataFrame({"x": [0, 1]}), repeats=False)
     first, second = study.ask(), study.ask()
-    client = Run(study._ledger, Limits(9, failures=2), 2, False, False, None)
-    client.tell([Outcome(0, 0, 0, 1, reason="crash"), Outcome(1, 1, 0, 1, reason="node", lost=True)])
-    assert not client.clerk.gave_up
+    client = Run(study._suggester, study._unsaved, StoppingRules(9, max_failures=2))
+    assert not client.tell([Outcome(0, 0, 0, 1, reason="crash"), Outcome(1, 1, 0, 1, reason="node", lost=True)])
     assert study.to_frame()["state"].tolist() == ["failed", "failed"]
     assert study.ask().params == second.params != first.params
+
+
+@pytest.mark.parametrize(
+    ("goal", "result", "is_reached"),
+    [
+        ("maximize", Bound(at_most=10), False),
+        ("maximize", Bound(at_least=10), True),
+        ("maximize", Bound(at_least=7), False),
+        ("minimize", Bound(at_least=1), False),
+        ("minimize", Bound(at_most=8), True),
+    ],
+)
+def test_a_bound_reaches_the_target_only_if_it_guarantees_it(goal, result, is_reached):
+    reason = run(Study(LINE, goal), Pool(1, objective=lambda params: result), 3, target=8)
+    assert ("target" in reason) == is_reached
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"space": {"x": Real(0, 0.5), "k": Choice(["a", "b"])}},
+        {"space": {"x": Real(0, 1, step=0.25), "k": Choice(["a", "b"])}},
+        {"space": {"x": Real(0, 1), "k": Choice(["a"])}},
+        {"forbidden": "x > 0.8"},
+        {"forbidden": lambda params: params["k"] == "b"},
+        {"constraints": ["x <= 0.5"]},
+        {"candidates": pd.DataFrame({"x": [0.25, 0.9], "k": ["a", "a"]})},
+    ],
+)
+def test_a_pending_trial_that_is_no_longer_allowed_is_not_run_again(change):
+    study = Study({"x": Real(0, 1), "k": Choice(["a", "b"])})
+    banned = study.add_pending({"x": 0.9, "k": "b"})
+    study.add_pending({"x": 0.25, "k": "a"})
+    study.change_space(**{"space": study.factors} | change)
+    with pytest.warns(Notice, match="Trial 0 is not run again"):
+        run(study, pool := Pool(2), 2, rerun_pending=True)
+    assert (pool.sent, study.pending()) == ([1], [banned])
+
+
+@pytest.mark.parametrize(
+    ("extra", "complaint"),
+    [
+        ({"cots": 3}, "Did you mean 'cost'"),
+        ({"cost": "n/a"}, "'n/a'"),
+        ({"x": "hot"}, "'hot'"),
+        ({"a sd": -1}, "-1"),
+    ],
+)
+def test_a_fault_in_one_part_of_a_workers_result_does_not_cost_the_rest(extra, complaint):
+    study = Study(LINE, {"a": "maximize", "cost": "minimize"})
+    with pytest.warns(Notice, match=complaint):
+        run(study, Pool(1, objective=lambda params: {"a": 2.5, "epochs": 7} | extra), 1)
+    trial = study.to_frame().iloc[0]
+    assert trial[["state", "a", "epochs"]].tolist() == ["done", 2.5, 7]
+    assert complaint in trial["reason"]
+
+
+def test_a_warning_that_is_an_error_waits_for_the_trials_that_are_running():
+    study = Study(LINE, {"a": "maximize", "cost": "minimize"})
+    with warnings.catch_warnings(action="error"), pytest.raises(Notice, match="cots"):
+        run(study, Pool(3, objective=lambda params: {"a": 1, "cots": 2}), 9)
+    assert study.to_frame()["state"].tolist() == ["done"] * 3

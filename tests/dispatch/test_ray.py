@@ -8,19 +8,20 @@ import sys
 import textwrap
 import threading
 import time
-import tomllib
 from contextlib import contextmanager, suppress
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from packaging.requirements import Requirement
 
 from almab import Bound, Notice, Real, Study
 from almab._dispatch import ray_workers
 from almab._dispatch.cluster import TESTED_RAY, ray_session
-from almab._dispatch.ray_workers import roomiest
+from almab._dispatch.ray_workers import least_crowded_node
 from almab._dispatch.worker import THREAD_VARIABLES
 
 LINE = {"x": Real(0, 1)}
@@ -92,7 +93,7 @@ class TestOnOneRay:
         study.run(objective, budget=10, timeout=5, progress=False)
         trials = study.to_frame().sort_values("n")
         assert trials["state"].tolist() == ["failed"] * 5 + ["done"] * 3
-        causes = ["ZeroDivisionError", "NaN", "timeout", "died", "must return a number"]
+        causes = ["ZeroDivisionError", "NaN", "timeout", "died", "must be a number"]
         assert [cause in reason for cause, reason in zip(causes, trials["reason"], strict=False)] == [True] * 5
         assert sorted((tmp_path / "calls").read_text().split()) == list("01234567")
         assert [study.output(id) for id in trials["id"]] == [f"step {n}\n" for n in range(8)]
@@ -211,12 +212,12 @@ class TestOnOneRay:
         def say(run, message):
             said.append(message)
             if "All 2" in message and rivals:
-                run.clerk._limits = type(run.clerk._limits)(budget=3)
+                run._stopping.budget = 3
 
         half, rivals, said = {"num_cpus": ray.cluster_resources()["CPU"] / 2}, [], []
-        real_hire, study = ray_workers.RayDispatcher._hire, Study({"n": Real(0, 9)}, workers=2)
-        monkeypatch.setattr(ray_workers.RayDispatcher, "_hire", hire)
-        monkeypatch.setattr("almab._study.run.Run.say", say)
+        real_hire, study = ray_workers.RayDispatcher._start_actor, Study({"n": Real(0, 9)}, workers=2)
+        monkeypatch.setattr(ray_workers.RayDispatcher, "_start_actor", hire)
+        monkeypatch.setattr("almab._study.run.Run.warn", say)
         for n in (0, 1):
             study.add_pending({"n": n})
         (thread := threading.Thread(target=meddle)).start()
@@ -351,7 +352,7 @@ class TestOnOneRay:
 def test_workers_are_shared_among_nodes_by_their_cores(cores, expected):
     nodes, placed = dict(zip("abc", cores, strict=False)), []
     for _ in range(8):
-        placed.append(roomiest(nodes, placed))
+        placed.append(least_crowded_node(nodes, placed))
     assert [placed.count(node) for node in nodes] == expected
 
 
@@ -386,8 +387,7 @@ def test_a_ray_without_our_switches_is_not_started(monkeypatch, name):
     monkeypatch.setattr("ray.init", lambda **_: pytest.fail("Ray was started."))
     with pytest.raises(RuntimeError, match=f'pip install "{TESTED_RAY}"'):
         Study(LINE).run(lambda params: 1.0, 2, address="local", progress=False)
-    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
-    assert TESTED_RAY in project["dependencies"]
+    assert version("ray") in Requirement(TESTED_RAY).specifier
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM])
@@ -444,7 +444,7 @@ def test_a_cluster_that_loses_its_second_node(tmp_path):
         finally:
             cluster.shutdown()
         trials = study.to_frame()
-        avoided = len(study._ledger.trials.history().failed)
+        avoided = len(study._trials.history().failed)
         print("RESULT", (trials.state == "done").sum(), trials.reason.str.contains("its node").sum(), avoided)
     """
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")

@@ -17,7 +17,8 @@ import pandas as pd
 import pytest
 
 from almab import GP, Choice, Notice, Real, Study
-from almab._storage import log
+from almab._storage import sqlite_file
+from almab._storage.event_log import FORMAT_VERSION
 
 BOX = {"x": Real(0, 1), "y": Real(0, 1)}
 WRITER = """
@@ -89,13 +90,13 @@ def test_two_processes_never_share_an_id(path):
 
 def newer(path):
     with closing(sqlite3.connect(path)) as connection:
-        connection.execute("PRAGMA user_version = 3")
+        connection.execute(f"PRAGMA user_version = {FORMAT_VERSION + 1}")
 
 
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "format version 3"),
+        (newer, f"format version {FORMAT_VERSION + 1}"),
         (lambda path: path.write_bytes(path.read_bytes()[:5000]), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:-10]), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes().replace(b"0.123456", b"0.923456")), "damaged"),
@@ -134,7 +135,7 @@ def version(path):
 
 
 def is_unlocked(path):
-    with closing(sqlite3.connect(path, 0, isolation_level=None)) as other:
+    with closing(sqlite3.connect(path, timeout=0, isolation_level=None)) as other:
         return bool(other.execute("BEGIN EXCLUSIVE"))
 
 
@@ -162,8 +163,8 @@ def test_the_file_alone_is_whole_while_a_viewer_has_it_open(path, tmp_path):
 
 def test_a_wait_for_a_writer_is_announced_and_can_be_interrupted(path, monkeypatch):
     study, said = Study.open(path), []
-    monkeypatch.setattr(log, "_SILENT_SECONDS", 0)
-    monkeypatch.setattr(log, "notify", lambda message: (said.append(message), _thread.interrupt_main()))
+    monkeypatch.setattr(sqlite_file, "SILENT_SECONDS", 0)
+    monkeypatch.setattr(sqlite_file, "notify", lambda message: (said.append(message), _thread.interrupt_main()))
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with closing(sqlite3.connect(path, isolation_level=None)) as other:
         other.execute("BEGIN IMMEDIATE")
@@ -171,8 +172,8 @@ def test_a_wait_for_a_writer_is_announced_and_can_be_interrupted(path, monkeypat
             study.ask()
         signal.signal(signal.SIGINT, before)
         monkeypatch.undo()
-        monkeypatch.setattr(log, "LOCK_SECONDS", 0.2)
-        monkeypatch.setattr(log, "_SILENT_SECONDS", -1)
+        monkeypatch.setattr(sqlite_file, "LOCK_SECONDS", 0.2)
+        monkeypatch.setattr(sqlite_file, "SILENT_SECONDS", -1)
         with pytest.warns(Notice, match="Waiting"), pytest.raises(OSError, match="locked"):
             study.ask()
     assert path.name in said[0]
@@ -183,7 +184,7 @@ def test_no_interrupt_leaves_the_file_locked_while_its_traceback_is_kept(path):
     """One is raised on entry to each function in turn, which is where Python looks for signals."""
 
     def interrupt(frame, *_):
-        if frame.f_code.co_filename.endswith(("log.py", "ledger.py", "contextlib.py")):
+        if frame.f_code.co_filename.endswith(("event_log.py", "sqlite_file.py", "trials.py", "contextlib.py")):
             calls.append(None)
             if len(calls) > len(kept):
                 raise KeyboardInterrupt
@@ -211,7 +212,7 @@ def test_a_version_1_file_is_changed_by_nothing_but_a_write(old):
         study.tell(99, 1.0)
     assert (old.read_bytes(), list(old.parent.iterdir())) == (before, [old])
     study.tell(13, 70.0)
-    assert (version(old), len(Study.open(old).history())) == (2, 30)
+    assert (version(old), len(Study.open(old).history())) == (FORMAT_VERSION, 30)
 
 
 @pytest.mark.parametrize(("statement", "events"), [("INSERT", 29), ("COMMIT", 29), ("PRAGMA journal_mode", 30)])
@@ -230,7 +231,7 @@ def test_a_kill_during_the_migration_loses_nothing(old, statement, events):
     """
     assert subprocess.run([sys.executable, "-c", code, old, statement]).returncode == 9
     study = Study.open(old)
-    assert (len(study.history()), version(old)) == (events, events - 28)
+    assert (len(study.history()), version(old)) == (events, 1 if events == 29 else FORMAT_VERSION)
     assert study.ask().id == 14
 
 

@@ -200,7 +200,7 @@ def test_a_version_1_file_is_unaltered_by_reading_and_migrates_with_its_first_wr
         study.tell(1, 1.0)
     assert (path.read_bytes(), version_of(path)) == (before, 1)
     study.change_space(study.factors | {"temp": Real(200, 235, step=5)})
-    assert version_of(path) == 2
+    assert version_of(path) == 3
     with warnings.catch_warnings(action="ignore", category=Notice):
         assert Study.open(path).to_frame().equals(trials)
     assert study.ask().params["temp"] in range(200, 231, 5)
