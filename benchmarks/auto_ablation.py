@@ -19,17 +19,17 @@ from almab.paper.problems.development import development_problems
 from almab.paper.problems.streams import Streams
 
 
-def _on_fitter(**values: Any) -> Callable[[Any], object]:
-    return lambda policy: vars(policy.fitters[0]).update(values)
+def _on_family(**values: Any) -> Callable[[Any], object]:
+    return lambda policy: vars(policy.fitters[0].family).update(values)
 
 
 # part -> how to turn it off
 PARTS: dict[str, Callable[[Any], object]] = {
-    "Sampled hyperparameters": _on_fitter(members=1),
-    "The Matérn kernel": _on_fitter(kernels=("rbf",)),
-    "Warping": _on_fitter(warps=(0.0,)),
-    "A least gain": lambda policy: setattr(policy, "least_gain", 0.0),
-    "Knowledge gradient": lambda policy: setattr(policy, "values_readings", False),
+    "Sampled hyperparameters": _on_family(most_samples=1),
+    "The Matérn kernel": _on_family(kernels=("rbf",)),
+    "Warping": _on_family(warps=(0.0,)),
+    "A least gain": lambda policy: setattr(policy, "improvement_margin", 0.0),
+    "Knowledge gradient": lambda policy: setattr(policy, "uses_knowledge_gradient", False),
 }
 
 

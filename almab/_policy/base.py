@@ -1,7 +1,7 @@
 """What the two methods share. A policy maps the trials so far to the next setting.
 
-It keeps no state. Whatever it must remember goes into the note stored with each trial, so a
-reopened study continues exactly as the first would have.
+A policy keeps no state but caches. Whatever it must remember goes into the note that is stored with each trial,
+so a reopened study continues exactly as the first would have.
 """
 
 from abc import ABC, abstractmethod
@@ -15,36 +15,47 @@ import numpy as np
 from almab._errors import Exhausted
 from almab._policy.history import History, Note
 from almab._policy.region_bandit import partition
-from almab._policy.spreading import next_spread
+from almab._policy.space_filling import next_space_filling
 from almab._space.domain import Domain
 from almab._space.responses import Response
-from almab._space.space import Space, among
+from almab._space.space import Params, Space
 from almab._surrogate.model import Model
-from almab._surrogate.options import GP, fixed_lengths, leaves_nothing_to_fit
+from almab._surrogate.options import GP, leaves_nothing_to_fit, uses_response_units
 
-_REFERENCE_POINTS = 512
+LEADERS = 5  # the best settings so far, near which candidates are drawn; several, in case the best is a fluke
+_FEWEST_RESULTS = 2  # one result has no spread to standardise by
+_USUAL_INITIAL_RUNS = 10  # more would use up a small budget, unless a linear trend alone needs them
+_REFERENCE_POINTS = 512  # over which a map's variance is averaged; the cost of scoring is linear in them
+_RECOMMENDATION_POOL = 2048  # random settings; large, because the paper's method does not refine the best of them
 
 
 @dataclass(frozen=True)
 class Request:
-    """`remaining` counts the runs still to be chosen, if known. The last `batch` pending ones must not recur."""
+    """What a suggestion is for."""
 
-    domain: Domain
-    remaining: int | None = None
-    batch: int = 0
+    domain: Domain  # the settings that are allowed
+    remaining: int | None = None  # the runs still to be chosen, if that is known
+    batch: int = 0  # how many of the last pending settings are in the same batch, and so must not recur
 
 
 class Policy(ABC):
+    """A method of choosing runs. Settings come and go as codes; see `history`."""
+
     def __init__(
         self, space: Space, responses: Sequence[Response], gp: GP, workers: int, seed: int, repeats: bool
     ) -> None:
-        self.space, self.responses, self.gp = space, list(responses), gp
-        self.workers, self.seed, self.repeats = workers, seed, repeats
-        self.goal, self.sign = responses[0].goal, responses[0].sign
-        self.region_count, self.partition_rule = workers, "grid"
-        self.lengths = fixed_lengths(gp, space)
-        self.all_fixed = leaves_nothing_to_fit(gp, self.lengths)
-        if len(responses) > 1 and (gp.variance, gp.noise_sd, gp.mean) != (None, None, None):
+        self.space = space
+        self.responses = list(responses)
+        self.gp = gp
+        self.workers = workers
+        self.seed = seed
+        self.repeats = repeats
+        self.goal = responses[0].goal
+        self.sign = responses[0].sign
+        self.region_count = workers
+        self.partition_rule = "grid"
+        self.nothing_to_fit = leaves_nothing_to_fit(gp, space)
+        if len(responses) > 1 and uses_response_units(gp):
             raise ValueError(
                 "A GP's variance, noise_sd and mean are in one response's units, and there are several."
             )
@@ -53,107 +64,131 @@ class Policy(ABC):
         """Do any slow set-up now, before workers are waiting."""
         self.domain.sobol(0)
 
+    def suggest(self, history: History, request: Request) -> tuple[np.ndarray, Note]:
+        """The next setting to run, and the note to store with its trial."""
+        if not self.can_use_model(history):
+            return self.space_filling_run(history, request), {}
+        return self._suggest_by_model(history, request, self.rng_for_next_trial(history))
+
+    @abstractmethod
+    def _suggest_by_model(
+        self, history: History, request: Request, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Note]:
+        """`suggest`, once the initial design is over."""
+
     @abstractmethod
     def models(self, history: History) -> list[Model | None]:
-        """For predictions: one for each response, or None if it has no result yet."""
+        """The models to predict with: one for each response, or None for a response that has no result yet."""
 
     @abstractmethod
     def recommend(
         self, history: History, models: Sequence[Model | None], domain: Domain, weights: np.ndarray
     ) -> np.ndarray:
-        """The setting to use. `weights` has one for each response."""
+        """The setting to use. `weights` has one entry for each response."""
 
     @abstractmethod
-    def shared_values(
-        self, history: History, request: Request, names: Sequence[str], count: int
-    ) -> dict[str, Any]:
+    def shared_values(self, history: History, request: Request, names: Sequence[str], count: int) -> Params:
         """The values of the factors `names` that suit a plate of `count` runs as a whole."""
 
-    @abstractmethod
-    def _suggest(
-        self, history: History, request: Request, rng: np.random.Generator
-    ) -> tuple[np.ndarray, Note]: ...
+    def rng_for_next_trial(self, history: History) -> np.random.Generator:
+        return np.random.default_rng([self.seed, history.trial_count])
 
-    def suggest(self, history: History, request: Request) -> tuple[np.ndarray, Note]:
-        if self.has_started(history):
-            return self._suggest(history, request, np.random.default_rng([self.seed, len(history.notes)]))
-        return self.spread(history, request), {}
-
-    def has_started(self, history: History) -> bool:
-        # With nothing to fit, a few given results are start enough; a map needs none at all.
-        if self.all_fixed and (len(history.done) or self.goal == "map"):
-            return True
-        return len(history.done) >= 2 and len(history.done) + len(history.pending) >= self.initial_runs
+    # The initial design
 
     @property
     def initial_runs(self) -> int:
         factors = len(self.space.names)
-        return min(2 * factors + 2, max(10, factors + 2))
+        return min(2 * factors + 2, max(_USUAL_INITIAL_RUNS, factors + 2))
 
-    def spread(self, history: History, request: Request) -> np.ndarray:
-        pool = request.domain.cover
-        fresh = ~among(pool, history.tried)
-        return next_spread(
-            request.domain, history, fresh if fresh.any() else self.eligible(pool, history, request)
-        )
+    def can_use_model(self, history: History) -> bool:
+        """Whether the initial design is over."""
+        results = len(history.done)
+        # With nothing to fit, one result is start enough, and a map needs none at all.
+        if self.nothing_to_fit and (results or self.goal == "map"):
+            return True
+        return results >= _FEWEST_RESULTS and results + len(history.pending) >= self.initial_runs
+
+    def space_filling_run(self, history: History, request: Request) -> np.ndarray:
+        """The next setting of a space-filling design. It is an untried one, as long as any is left."""
+        cover = request.domain.space_filling_set
+        untried = ~self.space.is_among(cover, history.tried)
+        eligible = untried if untried.any() else self.eligible(cover, history, request)
+        return next_space_filling(request.domain, history, eligible)
+
+    # Which settings may be suggested or recommended
 
     def barred(self, history: History, request: Request) -> np.ndarray:
-        """Settings that failed or are in this batch, and with repeats off all that were tried."""
-        return (
-            np.vstack([history.failed, history.pending[len(history.pending) - request.batch :]])
-            if self.repeats
-            else history.tried
-        )
+        """The settings that failed or are in this batch, or with repeats turned off, all that were tried."""
+        if not self.repeats:
+            return history.tried
+        in_this_batch = history.pending[len(history.pending) - request.batch :]
+        return np.vstack([history.failed, in_this_batch])
 
     def eligible(self, pool: np.ndarray, history: History, request: Request) -> np.ndarray:
-        eligible = ~among(pool, self.barred(history, request))
-        if not eligible.any():
-            why = (
-                "has failed" + " or is in this batch" * bool(request.batch)
-                if self.repeats
-                else "has been tried, and repeats are turned off"
-            )
-            raise Exhausted(f"No candidates are left: every allowed setting {why}.")
-        return eligible
+        """A mask of the settings in `pool` that are not barred. Raises `Exhausted` if all are."""
+        eligible = ~self.space.is_among(pool, self.barred(history, request))
+        if eligible.any():
+            return eligible
+        if not self.repeats:
+            reason = "has been tried, and repeats are turned off"
+        elif request.batch:
+            reason = "has failed or is in this batch"
+        else:
+            reason = "has failed"
+        raise Exhausted(f"No candidates are left: every allowed setting {reason}.")
 
     def leaders(self, history: History) -> np.ndarray:
-        return history.done[np.argsort(-self.responses[0].merit(history.values[:, 0]), kind="stable")[:5]]
+        """The settings with the best results for the first response."""
+        merit = self.responses[0].merit(history.values[:, 0])
+        return history.done[np.argsort(-merit, kind="stable")[:LEADERS]]
 
-    def recommendable(self, history: History, domain: Domain, size: int = 2048) -> np.ndarray:
-        pool = domain.pool(np.random.default_rng(self.seed), size, self.leaders(history))
+    def recommendable(self, history: History, domain: Domain, size: int = _RECOMMENDATION_POOL) -> np.ndarray:
+        """Settings to recommend from: those tried and some random ones, less those that have only ever failed."""
+        leaders = self.leaders(history)
+        pool = domain.pool(np.random.default_rng(self.seed), size, leaders)
         if domain.candidates is None:
-            pool = np.vstack([domain.nearest(history.done[-size:]), domain.nearest(self.leaders(history)), pool])
-        doubtful = among(pool, history.failed[~among(history.failed, history.done)])
-        return pool[~doubtful] if doubtful.any() and not doubtful.all() else pool
+            pool = np.vstack([domain.nearest_allowed(history.done[-size:]), domain.nearest_allowed(leaders), pool])
+        never_worked = history.failed[~self.space.is_among(history.failed, history.done)]
+        return narrowed(pool, ~self.space.is_among(pool, never_worked))
+
+    # The whole space, and its regions
 
     @cached_property
     def domain(self) -> Domain:
-        """With nothing fixed."""
+        """The allowed settings when no factor is fixed."""
         return Domain(self.space, seed=self.seed)
 
     @property
     def cover(self) -> np.ndarray:
-        return self.domain.cover
+        """Allowed settings that stand for the whole space."""
+        return self.domain.space_filling_set
 
     @cached_property
-    def labels(self) -> np.ndarray:
-        """The region of each setting in `cover`."""
+    def cover_regions(self) -> np.ndarray:
+        """The bandit's region of each setting in `cover`."""
         return partition(self.space.features(self.cover), self.region_count, self.partition_rule)
 
     def regions_of(self, codes: np.ndarray) -> np.ndarray:
-        """That of the nearest setting in `cover`."""
-        return self.labels[self._cover_tree.query(self.space.features(codes))[1]]
+        """The region of each setting, which is that of the nearest setting in `cover`."""
+        _, nearest = self._cover_tree.query(self.space.features(codes))
+        return self.cover_regions[nearest]
 
     @cached_property
     def _cover_tree(self) -> Any:
-        from scipy.spatial import KDTree
+        from scipy.spatial import KDTree  # slow to import
 
         return KDTree(self.space.features(self.cover))
 
     @cached_property
-    def reference(self) -> np.ndarray:
-        """Features over which the variance of a map is averaged."""
+    def reference_points(self) -> np.ndarray:
+        """The features over which the variance of a map is averaged."""
         codes = self.cover
+        # The start of a Sobol sequence is an even sample, but the start of a list of candidates is not.
         if self.domain.candidates is not None and len(codes) > _REFERENCE_POINTS:
             codes = np.random.default_rng(self.seed).permutation(codes)
         return self.space.features(codes[:_REFERENCE_POINTS])
+
+
+def narrowed(pool: np.ndarray, preferred: np.ndarray) -> np.ndarray:
+    """The settings in `pool` that the mask `preferred` marks, or all of them if it marks none."""
+    return pool[preferred] if preferred.any() else pool

@@ -1,4 +1,8 @@
-"""All that a policy knows of a study."""
+"""All that a policy knows of a study.
+
+A setting has two forms. Its codes (F,) are one number for each factor, with NaN for a factor that does not
+apply. Its features (D,) are its coordinates in the unit cube, which is what the Gaussian process sees.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,44 +12,56 @@ import numpy as np
 
 from almab._surrogate.readings import Readings
 
-Note = dict[str, Any]
+Note = dict[str, Any]  # the JSON that a policy stores with a trial, to remember something
 
 
 @dataclass(frozen=True)
 class History:
-    """Settings as codes, by state; the results, with a column per response; and each trial's note.
+    """The trials so far. The n that have results are in their order of arrival."""
 
-    `done` is in the order of arrival. Notes from before a change of space are empty.
-    `revision` rises whenever an earlier result changes.
-    """
-
-    ids: np.ndarray
-    done: np.ndarray
-    features: np.ndarray
-    values: np.ndarray  # NaN where a response is missing
-    sd: np.ndarray
-    side: np.ndarray
-    pending: np.ndarray
-    failed: np.ndarray
-    notes: list[Note]
-    revision: int = 0
+    ids: np.ndarray  # (n,)
+    done: np.ndarray  # (n, F) codes
+    features: np.ndarray  # (n, D)
+    values: np.ndarray  # (n, responses), NaN where a response is missing
+    sd: np.ndarray  # (n, responses) error bars, 0 where there is none
+    side: np.ndarray  # (n, responses) censoring: +1 if the truth is at least the value, -1 if at most, else 0
+    pending: np.ndarray  # (pending trials, F) codes
+    failed: np.ndarray  # (failed trials, F) codes
+    notes: list[Note]  # one for every trial in any state; those from before a change of space are empty
+    revision: int = 0  # rises whenever an earlier result changes
     ambient: np.ndarray | None = None  # (F,) today's value of each measured factor, and NaN for the others
+
+    @property
+    def trial_count(self) -> int:
+        """The number of trials in any state, which is also the id of the next."""
+        return len(self.notes)
 
     @cached_property
     def tried(self) -> np.ndarray:
-        done = self.done if self.ambient is None else np.where(np.isnan(self.ambient), self.done, self.ambient)
+        """The codes of every setting that is done, is pending or has failed."""
+        done = self.done if self.ambient is None else _with_ambient(self.done, self.ambient)
         return np.vstack([done, self.pending, self.failed])
 
     def under(self, ambient: np.ndarray) -> "History":
-        """Pending and failed runs, and what counts as tried, as if the measured factors were always as today."""
+        """A copy, with `pending`, `failed` and `tried` as if the measured factors had always been as today."""
         if np.isnan(ambient).all():
             return self
-        pending, failed = (np.where(np.isnan(ambient), codes, ambient) for codes in (self.pending, self.failed))
+        pending = _with_ambient(self.pending, ambient)
+        failed = _with_ambient(self.failed, ambient)
         return replace(self, pending=pending, failed=failed, ambient=ambient)
 
     def latest(self, key: str) -> Any:
-        return next((note[key] for note in reversed(self.notes) if key in note), None)
+        """What the newest note that has this key holds under it, or None."""
+        for note in reversed(self.notes):
+            if key in note:
+                return note[key]
+        return None
 
     def readings(self, column: int) -> Readings:
+        """The readings of one response, leaving out the trials that lack it."""
         every = Readings(self.ids, self.features, self.values[:, column], self.sd[:, column], self.side[:, column])
         return every[~np.isnan(every.values)]
+
+
+def _with_ambient(codes: np.ndarray, ambient: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(ambient), codes, ambient)

@@ -1,66 +1,135 @@
-"""Stationary kernels, as functions of the squared distance in length-scales."""
+"""The Gaussian-process prior (the paper's equation 1) and its kernels (equations 4 and 5).
 
+Every kernel is stationary. It is written as a correlation, which is a function of r², the squared distance
+between two points measured in length-scales.
+
+To add a kernel, write its two functions and give it an entry in `KERNELS`. Nothing else needs to change:
+`GP(kernel=NAME)` then works with both methods, and tests/surrogate checks the new entry against GPy.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-KERNELS = ("rbf", "matern32", "matern52")
+_LOWEST_EXPONENT = -100  # keeps products clear of subnormal numbers, which are very slow
+_LEAST_NOISE = 1e-10  # times the signal variance, so that a kernel matrix with repeated points can be factorised
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A stationary kernel. Both functions take an array of r², and must leave it unchanged.
+
+    Attributes
+    ----------
+    gpy_name
+        The name of the same kernel's class in `GPy.kern`.
+    correlation
+        Returns a new array of correlations. Most of a suggestion's time is spent here, so ours work in place.
+    correlation_and_slope
+        Also returns the slope, -2 d(correlation)/d(r²), for fitting length-scales. It must be finite at r² = 0.
+    """
+
+    gpy_name: str
+    correlation: Callable[[np.ndarray], np.ndarray]
+    correlation_and_slope: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def _rbf(squared: np.ndarray) -> np.ndarray:
+    """exp(-r² / 2)."""
+    exponent = squared * -0.5
+    np.maximum(exponent, _LOWEST_EXPONENT, out=exponent)
+    return np.exp(exponent, out=exponent)
+
+
+def _rbf_and_slope(squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    value = _rbf(squared)
+    return value, value
+
+
+def _matern32(squared: np.ndarray) -> np.ndarray:
+    """(1 + s) exp(-s), where s = √3 r."""
+    s = np.sqrt(3 * squared)
+    value = s + 1
+    value *= _decay_in_place(s)
+    return value
+
+
+def _matern32_and_slope(squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    s = np.sqrt(3 * squared)
+    decay = np.exp(-s)
+    return (1 + s) * decay, 3 * decay
+
+
+def _matern52(squared: np.ndarray) -> np.ndarray:
+    """(1 + s + s² / 3) exp(-s), where s = √5 r."""
+    s_squared = 5 * squared
+    value = s_squared * (1 / 3)
+    s = np.sqrt(s_squared, out=s_squared)
+    value += s
+    value += 1
+    value *= _decay_in_place(s)
+    return value
+
+
+def _matern52_and_slope(squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    s = np.sqrt(5 * squared)
+    decay = np.exp(-s)
+    linear_part = (1 + s) * decay
+    return linear_part + 5 / 3 * squared * decay, 5 / 3 * linear_part
+
+
+def _decay_in_place(s: np.ndarray) -> np.ndarray:
+    """exp(-s), written over `s`."""
+    np.negative(s, out=s)
+    return np.exp(s, out=s)
+
+
+KERNELS = {
+    "rbf": Kernel("RBF", _rbf, _rbf_and_slope),
+    "matern32": Kernel("Matern32", _matern32, _matern32_and_slope),
+    "matern52": Kernel("Matern52", _matern52, _matern52_and_slope),
+}
+
+
+def correlation(kernel: str, squared: np.ndarray) -> np.ndarray:
+    return KERNELS[kernel].correlation(squared)
+
+
+def correlation_and_slope(kernel: str, squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return KERNELS[kernel].correlation_and_slope(squared)
 
 
 def squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """(..., n, D) and (..., m, D) -> (..., n, m)."""
+    """Between each row of `a` (..., n, D) and each row of `b` (..., m, D). The result is (..., n, m)."""
     squared = (-2 * a) @ b.swapaxes(-1, -2)
     squared += np.einsum("...d,...d->...", a, a)[..., :, None]
     squared += np.einsum("...d,...d->...", b, b)[..., None, :]
     return np.maximum(squared, 0, out=squared)
 
 
-def correlation(kernel: str, squared: np.ndarray) -> np.ndarray:
-    if kernel == "rbf":
-        exponent = squared * -0.5
-        # The floor keeps products clear of subnormal numbers, which are very slow.
-        return np.exp(np.maximum(exponent, -100, out=exponent), out=exponent)
-    reach = squared * (
-        3 if kernel == "matern32" else 5
-    )  # in place from here on: this is most of a suggestion's time
-    value = reach * (0 if kernel == "matern32" else 1 / 3)
-    value += np.sqrt(reach, out=reach)
-    value += 1
-    value *= np.exp(np.negative(reach, out=reach), out=reach)
-    return value
-
-
-def correlation_and_slope(kernel: str, squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The slope is -2 d(correlation)/d(squared)."""
-    if kernel == "rbf":
-        value = correlation(kernel, squared)
-        return value, value
-    reach = np.sqrt((3 if kernel == "matern32" else 5) * squared)
-    decay = np.exp(-reach)
-    linear = (1 + reach) * decay
-    if kernel == "matern32":
-        return linear, 3 * decay
-    return linear + 5 / 3 * squared * decay, 5 / 3 * linear
-
-
 @dataclass(frozen=True)
 class Prior:
-    """Hyperparameters for R replicates, or for one that stands for all."""
+    """A kernel with R sets of hyperparameters, one for each replicate. With R = 1, all replicates share it."""
 
     kernel: str
-    lengthscale: np.ndarray  # (R, 1, D) or (R, 1, 1)
-    variance: np.ndarray  # (R, 1)
-    noise: np.ndarray  # (R, 1), a variance
+    lengthscale: np.ndarray  # (R, 1, D), or (R, 1, 1) if all D features share one
+    variance: np.ndarray  # (R, 1), of the noise-free response
+    noise: np.ndarray  # (R, 1), the variance of a reading's noise
 
     @classmethod
     def shared(cls, kernel: str, lengthscale: float | np.ndarray, variance: float, noise: float) -> "Prior":
-        noise = max(noise, 1e-10 * variance)  # so that repeated points can be factorised
+        """A prior with one set of hyperparameters."""
+        noise = max(noise, _LEAST_NOISE * variance)
         return cls(kernel, np.reshape(lengthscale, (1, 1, -1)), np.full((1, 1), variance), np.full((1, 1), noise))
 
+    @property
+    def count(self) -> int:
+        """R, the number of sets of hyperparameters."""
+        return len(self.noise)
+
     def covariance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """k(a, b) for the points `a` (..., n, D) and `b` (..., m, D). The result is (R, n, m)."""
         covariance = correlation(self.kernel, squared_distances(a / self.lengthscale, b / self.lengthscale))
         covariance *= self.variance[..., None]
         return covariance
-
-    def members(self, count: int) -> "Prior":
-        return Prior(self.kernel, self.lengthscale[:count], self.variance[:count], self.noise[:count])

@@ -1,27 +1,43 @@
-"""A fitted surrogate of one response, which both methods share."""
+"""The fitted surrogate of one response in a live study. Both methods predict with it."""
 
 import zlib
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
-from almab._surrogate.condensing import EXACT_UP_TO, Condensed, condense
+from almab._surrogate.censoring import equivalent_readings
 from almab._surrogate.kernels import Prior
-from almab._surrogate.posterior import Belief, Posterior, pieces
-from almab._surrogate.readings import Readings, resolve_bounds
+from almab._surrogate.posterior import Belief, Posterior, chunks
+from almab._surrogate.readings import Readings
 from almab._surrogate.scaling import Scaling
+from almab._surrogate.sparse import EXACT_UP_TO, SparseGP, sparse_gp
 
-NOISY_ABOVE = 0.01  # noise variance, as a share of the results' variance
-_BOUNDS_AMONG = 1000  # exact readings that help to place the bounds
+SCREENING_SAMPLES = 3  # of the hyperparameters; enough to tell promising candidates from hopeless ones
+_NOISY_ABOVE = 0.01  # a noise variance on the modelled scale: noise of a tenth of the results' spread
+_CENSORING_READINGS = 1000  # the latest censored readings, and as many exact ones; their cost is cubic
+_CENSORING_JITTER = 1e-8  # times the signal variance, so that repeated settings can be solved for
+_SPARSE_REBUILT_EVERY = 64  # readings; rebuilding the sparse GP is slow, so the newest are added exactly
+_CHUNK_PREDICTIONS = 4096  # points times samples that are predicted at once, which bounds the memory
+_LEAST_CHUNK_POINTS = 64  # smaller chunks would spend their time in Python
+_LEAST_VARIANCE = 1e-18  # avoids a division by zero at a noise-free reading
+
+SparseCache = dict[tuple[int, ...], SparseGP]  # the latest sparse GP, by checksums of what it was built from
 
 
 class Model:
-    """`prior` has a member for each sample of the hyperparameters; predictions average over them.
+    """A Gaussian process given the `readings`, averaged over samples of its hyperparameters.
 
-    `level` is the prior mean on the modelled scale, or None to fit it. `memo` is the caller's, and
-    lets successive models of a long study share their slowest step.
+    Parameters
+    ----------
+    prior
+        Has a set of hyperparameters for each sample, on the axis that `Posterior` calls replicates.
+    scaling
+        The map between the user's units and the modelled scale.
+    prior_mean
+        On the modelled scale, or None to estimate it from the readings.
+    sparse_cache
+        Kept by the caller, so that successive models of a long study can share their slowest step.
     """
 
     def __init__(
@@ -29,123 +45,187 @@ class Model:
         prior: Prior,
         scaling: Scaling,
         readings: Readings,
-        level: float | None = 0.0,
-        memo: dict[Any, Condensed] | None = None,
+        prior_mean: float | None = 0.0,
+        sparse_cache: SparseCache | None = None,
     ) -> None:
-        self.prior, self.scaling, self.readings = prior, scaling, readings
-        self._level, self._memo = level, {} if memo is None else memo
-        self.scaled, self.errors = scaling.forward(readings.values), readings.errors(scaling)
-        if readings.side.any():
-            self._resolve_bounds()
+        self.prior = prior
+        self.scaling = scaling
+        self.readings = readings
+        self._prior_mean = prior_mean
+        self._sparse_cache = {} if sparse_cache is None else sparse_cache
+        self._values = scaling.forward(readings.values)
+        self._error_variances = readings.error_variances(scaling)
+        if readings.is_censored.any():
+            self._replace_censored_readings()
 
-    def _resolve_bounds(self) -> None:
-        first, side = self.prior.members(1), self.scaling.sign * self.readings.side
-        rows = np.union1d(np.flatnonzero(side)[-_BOUNDS_AMONG:], np.flatnonzero(side == 0)[-_BOUNDS_AMONG:])
-        x, noise = self.readings.features[rows], first.noise.item() + 1e-8 * first.variance.item()
-        gram = first.covariance(x, x)[0] + np.diag(noise + self.errors[rows])
-        self.scaled[rows], added = resolve_bounds(gram, self.scaled[rows], side[rows], self._level or 0.0)
-        self.errors[rows] += added
+    def _replace_censored_readings(self) -> None:
+        """Put an equivalent ordinary reading in the place of each, as the first sample sees it."""
+        prior = _first_samples(self.prior, 1)
+        censoring = self.scaling.sign * self.readings.censoring
+        censored = np.flatnonzero(censoring)[-_CENSORING_READINGS:]
+        exact = np.flatnonzero(censoring == 0)[-_CENSORING_READINGS:]
+        rows = np.union1d(censored, exact)
+        points = self.readings.features[rows]
+        noise = prior.noise.item() + _CENSORING_JITTER * prior.variance.item()
+        gram = prior.covariance(points, points)[0] + np.diag(noise + self._error_variances[rows])
+        values, added = equivalent_readings(gram, self._values[rows], censoring[rows], self._prior_mean or 0.0)
+        self._values[rows] = values
+        self._error_variances[rows] += added
+
+    @property
+    def _is_sparse(self) -> bool:
+        return len(self.readings) > EXACT_UP_TO
 
     @cached_property
     def posterior(self) -> Posterior:
-        """Given the readings. `believing` adds what is pending."""
-        x, y, errors = self.readings.features, self.scaled, np.diag(self.errors[:EXACT_UP_TO])
-        ones = np.ones(len(y))
-        if len(y) > EXACT_UP_TO:
-            settled = len(y) - len(y) % 64  # so that the same readings are condensed for a while
-            old = self._condensed(settled)
-            x, size = np.vstack([old.centres, x[settled:]]), len(old.centres)
-            y, ones = (np.append(old.weights @ each[:settled], each[settled:]) for each in (y, ones))
-            errors = np.diag(np.append(np.zeros(size), self.errors[settled:]))
-            errors[:size, :size] = old.errors - self.prior.noise.item() * np.eye(size)
-        members = len(self.prior.noise)
-        posterior = Posterior(self.prior, np.broadcast_to(x, (members, *x.shape)), errors=errors)
-        level = np.full((members, 1), self._level or 0.0)
-        if self._level is None:
+        """The posterior given the readings. Its method `believing` adds the pending runs."""
+        if self._is_sparse:
+            points, values, mean_basis, errors = self._pseudo_readings()
+        else:
+            points = self.readings.features
+            values = self._values
+            mean_basis = np.ones(len(values))
+            errors = np.diag(self._error_variances)
+        samples = self.prior.count
+        posterior = Posterior(self.prior, np.broadcast_to(points, (samples, *points.shape)), errors=errors)
+
+        if self._prior_mean is None:
             # By generalised least squares: a plain mean would be pulled up by results that cluster at the top.
-            white_ones, white_values = posterior.inverse_factor @ ones, posterior.inverse_factor @ y
-            level = ((white_ones * white_values).sum(1) / (white_ones**2).sum(1))[:, None]
-        posterior.observe(y + level * (1 - ones), level)
+            whitened_basis = posterior.inverse_factor @ mean_basis
+            whitened_values = posterior.inverse_factor @ values
+            prior_mean = ((whitened_basis * whitened_values).sum(1) / (whitened_basis**2).sum(1))[:, None]
+        else:
+            prior_mean = np.full((samples, 1), self._prior_mean)
+        # `observe` takes the whole prior mean off each value, but a pseudo-reading holds only `mean_basis` of it.
+        posterior.observe(values + prior_mean * (1 - mean_basis), prior_mean)
         return posterior
+
+    def _pseudo_readings(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """What stands for the readings of a long study: the sparse GP's pseudo-readings, then the newest readings.
+
+        Returns their points (m, D), their values (m,), the values (m,) that they would have if every reading
+        were 1, and the covariance (m, m) of their errors beyond the prior's noise.
+        """
+        newest = len(self.readings) % _SPARSE_REBUILT_EVERY
+        older = len(self.readings) - newest
+        sparse = self._sparse_gp(older)
+        inducing = len(sparse.inducing_points)
+        points = np.vstack([sparse.inducing_points, self.readings.features[older:]])
+        values = np.append(sparse.weights @ self._values[:older], self._values[older:])
+        mean_basis = np.append(sparse.weights @ np.ones(older), np.ones(newest))
+        errors = np.diag(np.append(np.zeros(inducing), self._error_variances[older:]))
+        errors[:inducing, :inducing] = sparse.error_covariance - self.prior.noise.item() * np.eye(inducing)
+        return points, values, mean_basis, errors
+
+    def _sparse_gp(self, count: int) -> SparseGP:
+        """The sparse GP of the first `count` readings, from the cache if its inputs have not changed."""
+        prior = self.prior
+        points = self.readings.features[:count]
+        error_variances = self._error_variances[:count]
+        best_first = np.argsort(-self.scaling.sign * self.readings.values[:count], kind="stable")
+        inputs = (points, error_variances, best_first, prior.lengthscale, prior.variance, prior.noise)
+        key = tuple(zlib.crc32(array.tobytes()) for array in inputs)
+        if key not in self._sparse_cache:
+            ranks = np.argsort(best_first)
+            self._sparse_cache.clear()
+            self._sparse_cache[key] = sparse_gp(prior, points, error_variances, merit=-ranks)
+        return self._sparse_cache[key]
 
     @cached_property
     def is_noisy(self) -> bool:
         """Whether a repeat would teach something."""
-        return bool(np.median(self.prior.noise) + np.median(self.errors if len(self.errors) else 0) > NOISY_ABOVE)
+        typical_error = np.median(self._error_variances) if len(self.readings) else 0.0
+        return bool(np.median(self.prior.noise) + typical_error > _NOISY_ABOVE)
 
     @cached_property
-    def rough(self) -> "Model":
-        """With three members only, to screen many candidates."""
-        return Model(self.prior.members(3), self.scaling, self.readings, self._level)
+    def for_screening(self) -> "Model":
+        """A cheaper model, with only the first `SCREENING_SAMPLES` samples."""
+        prior = _first_samples(self.prior, SCREENING_SAMPLES)
+        return Model(prior, self.scaling, self.readings, self._prior_mean)
 
     @cached_property
     def central(self) -> "Model":
-        """With one member: the geometric mean of all."""
-        prior = self.prior
-        if len(prior.noise) == 1:
+        """The model with one set of hyperparameters, which is the geometric mean of the samples."""
+        if self.prior.count == 1:
             return self
-        means = (
-            np.exp(np.log(each).mean(0, keepdims=True))
-            for each in (prior.lengthscale, prior.variance, prior.noise)
+        prior = Prior(
+            self.prior.kernel,
+            _geometric_mean(self.prior.lengthscale),
+            _geometric_mean(self.prior.variance),
+            _geometric_mean(self.prior.noise),
         )
-        return Model(Prior(prior.kernel, *means), self.scaling, self.readings, self._level)
-
-    def _condensed(self, count: int) -> Condensed:
-        x, errors, prior = self.readings.features[:count], self.errors[:count], self.prior
-        order = np.argsort(-self.scaling.sign * self.readings.values[:count], kind="stable")
-        key = tuple(
-            zlib.crc32(part.tobytes())
-            for part in (x, errors, order, prior.lengthscale, prior.variance, prior.noise)
-        )
-        if key not in self._memo:
-            self._memo.clear()
-            self._memo[key] = condense(prior, x, errors, -np.argsort(order))
-        return self._memo[key]
+        return Model(prior, self.scaling, self.readings, self._prior_mean)
 
     def moments(self, features: np.ndarray, reading: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """On the modelled scale, of the noise-free response or of a `reading`."""
-        size = max(64, 4096 // len(self.prior.noise))
-        beliefs = map(self.posterior.at, pieces(features[None], size))
-        parts = [pooled(belief.mean, belief.variance + self._doubt_of_level(belief)) for belief in beliefs]
-        mean, variance = np.hstack(parts)
-        return mean, variance + reading * self.prior.noise.mean()
+        """The mean (S,) and variance (S,) at `features` (S, D), on the modelled scale.
 
-    def _doubt_of_level(self, belief: Belief) -> np.ndarray | float:
-        """The variance that comes from having fitted the prior mean, which counts far from the readings."""
-        if self._level is not None or len(self.scaled) > EXACT_UP_TO:
+        They are those of the noise-free response, or with `reading` those of one noisy reading.
+        """
+        chunk_size = max(_LEAST_CHUNK_POINTS, _CHUNK_PREDICTIONS // self.prior.count)
+        parts = []
+        for chunk in chunks(features[None], chunk_size):
+            belief = self.posterior.at(chunk)
+            parts.append(_mixture_moments(belief.mean, belief.variance + self._variance_from_prior_mean(belief)))
+        mean, variance = np.hstack(parts)
+        if reading:
+            variance = variance + self.prior.noise.mean()
+        return mean, variance
+
+    def _variance_from_prior_mean(self, belief: Belief) -> np.ndarray | float:
+        """The variance that comes from having estimated the prior mean, which counts far from the readings."""
+        if self._prior_mean is not None or self._is_sparse:
             return 0.0
-        ones = self.posterior.inverse_factor.sum(2)
-        return (1 - (ones[:, None] @ belief.whitened)[:, 0]) ** 2 / (ones**2).sum(1, keepdims=True)
+        whitened_ones = self.posterior.inverse_factor.sum(2)
+        weight_of_prior_mean = 1 - (whitened_ones[:, None] @ belief.whitened)[:, 0]
+        return weight_of_prior_mean**2 / (whitened_ones**2).sum(1, keepdims=True)
 
     def predict(self, features: np.ndarray, reading: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and standard deviation in the user's units."""
+        """Like `moments`, but gives the mean and the standard deviation in the user's units."""
         return self.scaling.back(*self.moments(features, reading))
 
     def interval(self, mean: np.ndarray, variance: np.ndarray, z: float) -> np.ndarray:
-        """(2, n) in the user's units, from `moments`."""
-        return np.sort(self.scaling.inverse(mean + np.outer([-z, z], np.sqrt(variance))), axis=0)
+        """The ends (2, S), in the user's units, of `z` standard deviations either side of these `moments`."""
+        ends = mean + np.outer([-z, z], np.sqrt(variance))
+        return np.sort(self.scaling.inverse(ends), axis=0)
 
     def chance_within(self, mean: np.ndarray, variance: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
-        """That the response meets `limits`, from moments of any shape on the modelled scale."""
-        (low, high), sd = self.scaling.possible, np.sqrt(variance + 1e-18)
-        # All that the model puts beyond a possible end lies at that end.
-        ends = np.array([-np.inf if limits[0] <= low else limits[0], np.inf if limits[1] >= high else limits[1]])
-        lower, upper = ((end - mean) / sd for end in np.sort(self.scaling.forward(ends)))
-        return np.where(lower > 0, ndtr(-lower) - ndtr(-upper), ndtr(upper) - ndtr(lower))
+        """The chance that the response lies within `limits`, from moments of any shape on the modelled scale."""
+        at_least, at_most = limits
+        lowest_possible, highest_possible = self.scaling.possible
+        # All that the model puts beyond a possible end lies at that end, and so meets a limit there.
+        if at_least <= lowest_possible:
+            at_least = -np.inf
+        if at_most >= highest_possible:
+            at_most = np.inf
+        lower, upper = np.sort(self.scaling.forward(np.array([at_least, at_most])))
+        sd = np.sqrt(variance + _LEAST_VARIANCE)
+        z_lower = (lower - mean) / sd
+        z_upper = (upper - mean) / sd
+        # The two forms are equal, but each is accurate only in its own tail.
+        return np.where(z_lower > 0, ndtr(-z_lower) - ndtr(-z_upper), ndtr(z_upper) - ndtr(z_lower))
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """Moments of each reading as the others predict it (Rasmussen and Williams, eq. 5.12)."""
-        if len(self.scaled) > EXACT_UP_TO:  # one reading among so many hardly moves its own prediction
+        """The mean (n,) and variance (n,) of each reading as the others predict it, on the modelled scale."""
+        if self._is_sparse:  # one reading among so many hardly moves its own prediction
             mean, variance = self.moments(self.readings.features, reading=True)
-            return mean, variance + self.errors
-        inverse = self.posterior.inverse_factor
-        precision = (inverse**2).sum(1)
-        mean, variance = pooled(
-            self.scaled - (self.posterior.innovations @ inverse)[:, 0] / precision, 1 / precision
-        )
-        return mean, variance - self.errors * (self.readings.side != 0)
+            return mean, variance + self._error_variances
+        # The closed form of Rasmussen and Williams, equation 5.12.
+        inverse_factor = self.posterior.inverse_factor
+        precision = (inverse_factor**2).sum(1)
+        residuals = (self.posterior.innovations @ inverse_factor)[:, 0] / precision
+        mean, variance = _mixture_moments(self._values - residuals, 1 / precision)
+        # The variance added for a censored reading is a device of ours, and no part of its noise.
+        return mean, variance - np.where(self.readings.is_censored, self._error_variances, 0)
 
 
-def pooled(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Moments of the mixture of members, which are on the first axis."""
+def _mixture_moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of an equal mixture of the samples, which are on the first axis."""
     return mean.mean(0), variance.mean(0) + mean.var(0)
+
+
+def _first_samples(prior: Prior, count: int) -> Prior:
+    return Prior(prior.kernel, prior.lengthscale[:count], prior.variance[:count], prior.noise[:count])
+
+
+def _geometric_mean(samples: np.ndarray) -> np.ndarray:
+    return np.exp(np.log(samples).mean(0, keepdims=True))

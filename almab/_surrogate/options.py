@@ -13,14 +13,44 @@ from almab._surrogate.kernels import KERNELS
 
 @dataclass(frozen=True)
 class GP:
-    """A Gaussian-process surrogate. Values given are fixed, in your units; the rest are fitted.
+    """What you already know about the Gaussian-process surrogate. Pass it to a study as `surrogate`.
 
-    kernel: "rbf", "matern32" or "matern52".
-    lengthscale: one for all factors, or {factor: length}. A log factor is measured in natural
-        logarithms, and two options of a Choice are 1 apart.
-    variance: of the noise-free response about `mean`.
-    noise_sd: of one reading.
-    mean: the prior mean.
+    The values that you give are in your own units, and stay fixed. The rest are fitted to the results.
+
+    Parameters
+    ----------
+    kernel : {"rbf", "matern32", "matern52"}, optional
+        How smooth the response is: "rbf" is the smoothest and "matern32" the roughest. By default the method
+        chooses.
+    lengthscale : float or dict, optional
+        The distance over which the response changes appreciably: one for all factors, or ``{factor: length}``
+        for some of them. A log factor is measured in natural logarithms, and two options of a `Choice` are
+        1 apart.
+    variance : float, optional
+        The variance of the noise-free response about `mean`.
+    noise_sd : float, optional
+        The standard deviation of the noise in one reading. Give 0 if a repeat would give the same result.
+    mean : float, optional
+        The prior mean, which is what the surrogate predicts far from every result.
+
+    Notes
+    -----
+    `variance`, `noise_sd` and `mean` are in the units of one response, so a study of several refuses them.
+
+    Examples
+    --------
+    With everything given, nothing is fitted. The prediction follows a result where there is one, and falls back
+    to the prior far from it.
+
+    >>> import almab
+    >>> import pandas as pd
+    >>> gp = almab.GP("rbf", lengthscale=5, variance=100, noise_sd=1, mean=50)
+    >>> study = almab.Study({"temperature": almab.Real(20, 80)}, surrogate=gp)
+    >>> trial = study.add({"temperature": 30}, 70.0)
+    >>> study.predict(pd.DataFrame({"temperature": [30, 80]})).round(1)
+       mean    sd
+    0  69.8   1.0
+    1  50.0  10.0
     """
 
     kernel: str | None = None
@@ -33,7 +63,8 @@ class GP:
         one_of("kernel", self.kernel, (*KERNELS, None))
         if isinstance(self.lengthscale, Mapping):
             lengths = {
-                name: number(f"lengthscale of {name!r}", v, above=0) for name, v in self.lengthscale.items()
+                name: number(f"lengthscale of {name!r}", length, above=0)
+                for name, length in self.lengthscale.items()
             }
             object.__setattr__(self, "lengthscale", lengths)
         elif self.lengthscale is not None:
@@ -47,14 +78,20 @@ class GP:
 
 
 def fixed_lengths(gp: GP, space: Space) -> np.ndarray:
-    """Each block of features' length-scale, as a share of its factor's range; NaN where it is to be fitted."""
+    """The length-scale of each block of features, (B,), as a share of its factor's range; NaN if it is free."""
     given = gp.lengthscale if isinstance(gp.lengthscale, Mapping) else dict.fromkeys(space.names, gp.lengthscale)
-    if unknown := [name for name in given if name not in space.names]:
-        raise ValueError(f"lengthscale names {unknown[0]!r}, which is not a factor.")
-    spans = [1.0 if isinstance(factor, Choice) else factor.span for factor in space.known]
-    return (np.array([given.get(name) for name in space.names], dtype=float) / spans)[space.factor_of]
+    for name in given:
+        if name not in space.names:
+            raise ValueError(f"lengthscale names {name!r}, which is not a factor.")
+    lengths = np.array([given.get(name) for name in space.names], dtype=float)
+    spans = [1.0 if isinstance(factor, Choice) else factor.span for factor in space.modelled_factors]
+    return (lengths / spans)[space.factor_of_block]
 
 
-def leaves_nothing_to_fit(gp: GP, lengths: np.ndarray) -> bool:
-    """`lengths` are those of `fixed_lengths`."""
-    return gp.variance is not None and gp.noise_sd is not None and not np.isnan(lengths).any()
+def leaves_nothing_to_fit(gp: GP, space: Space) -> bool:
+    return gp.variance is not None and gp.noise_sd is not None and not np.isnan(fixed_lengths(gp, space)).any()
+
+
+def uses_response_units(gp: GP) -> bool:
+    """Whether the user gave any value that is in the units of the response."""
+    return gp.variance is not None or gp.noise_sd is not None or gp.mean is not None

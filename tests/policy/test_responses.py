@@ -8,8 +8,8 @@ from scipy import stats
 from scipy.spatial.distance import pdist
 
 from almab import GP, Bound, Notice, Real, Response, Study
-from almab._policy.acquisition import expected_improvement
-from almab._policy.auto.hypervolume import Boxes
+from almab._policy.auto.acquisition import expected_improvement
+from almab._policy.auto.hypervolume import BoxDecomposition
 
 pytestmark = pytest.mark.filterwarnings("error::almab.Notice")
 LINE, BOX = {"x": Real(0, 1)}, {"x": Real(0, 1), "y": Real(0, 1)}
@@ -20,8 +20,8 @@ TRADE = {"yield": "maximize", "cost": "minimize"}
 def test_expected_hypervolume_gain_matches_sampling(goals):
     rng = np.random.default_rng(goals)
     front, mean, reference = rng.random((12, goals)), rng.uniform(0.6, 0.9, goals), np.full(goals, 0.1)
-    boxes = Boxes(front, reference)
-    ours = boxes.expected_gain(
+    boxes = BoxDecomposition(front, reference)
+    ours = boxes.expected_improvement(
         [expected_improvement(m - at[:, None], 0.2) for m, at in zip(mean, boxes.levels, strict=True)]
     )
     draws = stats.norm.ppf(stats.qmc.Sobol(goals, seed=0).random(4096), mean, 0.2)

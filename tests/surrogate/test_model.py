@@ -6,9 +6,10 @@ import pytest
 from scipy import optimize
 
 from almab import GP, Real, Study
-from almab._surrogate.evidence import Evidence, Hyperprior, block_distances
 from almab._surrogate.gpy import gpy_model
-from almab._surrogate.kernels import Prior
+from almab._surrogate.hyperprior import Hyperprior
+from almab._surrogate.kernels import KERNELS, Prior
+from almab._surrogate.marginal_likelihood import MarginalLikelihood, block_distances
 from almab._surrogate.model import Model
 from almab._surrogate.posterior import Posterior
 from almab._surrogate.readings import Readings
@@ -21,20 +22,20 @@ LENGTHS, VARIANCE, NOISE = np.array([0.3, 0.5]), 1.7, 0.05
 HYPERPRIOR = Hyperprior.of(np.zeros(2, bool), np.full(4, np.nan))
 
 
-def evidence(kernel, fit_level):
-    return Evidence(kernel, HYPERPRIOR, block_distances(X, np.arange(2)), Y, np.zeros(14), fit_level)
+def marginal_likelihood(kernel, fits_mean):
+    return MarginalLikelihood(kernel, HYPERPRIOR, block_distances(X, np.arange(2)), Y, np.zeros(14), fits_mean)
 
 
-def model(x, y, prior, level=0.0):
-    return Model(prior, Scaling(1.0), Readings(np.arange(len(y)), x, y, 0 * y, 0 * y), level)
+def model(x, y, prior, prior_mean=0.0):
+    return Model(prior, Scaling(1.0), Readings(np.arange(len(y)), x, y, 0 * y, 0 * y), prior_mean)
 
 
-@pytest.mark.parametrize("kernel", ["rbf", "matern52"])
+@pytest.mark.parametrize("kernel", KERNELS)
 def test_the_likelihood_matches_gpy_and_its_own_gradient(kernel):
     logs, z = np.log([*LENGTHS, VARIANCE, NOISE]), np.array([0.5, -1, -0.7, 1.2, -0.4])
     theirs = gpy_model(kernel, X, Y, LENGTHS, VARIANCE, NOISE).log_likelihood() + 7 * np.log(2 * np.pi)
-    assert evidence(kernel, False).likelihood(logs)[0] == pytest.approx(theirs, abs=1e-5)
-    likelihood = evidence(kernel, True).likelihood
+    assert marginal_likelihood(kernel, False).value_and_gradient(logs)[0] == pytest.approx(theirs, abs=1e-5)
+    likelihood = marginal_likelihood(kernel, True).value_and_gradient
     assert likelihood(logs)[1] == pytest.approx(
         optimize.approx_fprime(logs, lambda at: likelihood(at)[0]), abs=1e-4
     )
@@ -42,9 +43,9 @@ def test_the_likelihood_matches_gpy_and_its_own_gradient(kernel):
 
 
 def test_samples_and_evidence_match_importance_sampling_from_the_prior():
-    fitted, rng = evidence("rbf", True), np.random.default_rng(1)
+    fitted, rng = marginal_likelihood("rbf", True), np.random.default_rng(1)
     draws = HYPERPRIOR.logs(rng.standard_normal((6000, 5)).clip(-3, 3))
-    weights = np.exp([fitted.likelihood(logs)[0] for logs in draws])
+    weights = np.exp([fitted.value_and_gradient(logs)[0] for logs in draws])
     mean = np.average(draws, 0, weights)
     sd = np.sqrt(np.average((draws - mean) ** 2, 0, weights))
     mode, log_evidence = fitted.mode(np.zeros(5), 60)
@@ -85,19 +86,19 @@ def test_warped_and_bounded_predictions_match_sampling(warp, possible, tolerance
     assert found == pytest.approx([sample.mean(), sample.std()], rel=tolerance)
 
 
-@pytest.mark.parametrize("level", [0.0, None])
-def test_a_long_study_is_condensed_without_losing_its_readings(level):
+@pytest.mark.parametrize("prior_mean", [0.0, None])
+def test_the_sparse_gp_of_a_long_study_matches_the_exact_one(prior_mean):
     rng = np.random.default_rng(2)
     x, at, prior = rng.random((1500, 3)), rng.random((200, 3)), Prior.shared("rbf", 0.35, 1.0, 0.09)
     y = 0.5 + np.sin(4 * x).sum(1) + rng.normal(0, 0.3, 1500)
     exact = Posterior(prior, x[None])
     totals = exact.inverse_factor[0].T @ exact.inverse_factor[0].sum(1)
-    exact.observe(y[None], 0.0 if level == 0 else totals @ y / totals.sum())
+    exact.observe(y[None], 0.0 if prior_mean == 0 else totals @ y / totals.sum())
     (mean,), (variance,) = exact.moments(at[None])
-    condensed = model(x, y, prior, level)
-    assert condensed.posterior.n < 450
-    assert condensed.moments(at)[0] == pytest.approx(mean, abs=0.03)
-    assert condensed.moments(at)[1] == pytest.approx(variance, rel=0.1)
+    sparse = model(x, y, prior, prior_mean)
+    assert sparse.posterior.n < 450
+    assert sparse.moments(at)[0] == pytest.approx(mean, abs=0.03)
+    assert sparse.moments(at)[1] == pytest.approx(variance, rel=0.1)
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])

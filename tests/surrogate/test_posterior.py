@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 from almab._policy import acquisition
+from almab._policy.auto.acquisition import knowledge_gradient
 from almab._policy.auto.mapping import plan_readings
 from almab._surrogate.gpy import fit_with_gpy, gpy_model
 from almab._surrogate.kernels import KERNELS, Prior
@@ -96,7 +97,7 @@ def test_knowledge_gradient_matches_refitting_on_imagined_readings(fitted):
         for d in (0, 1)
     )
     imagined = low + np.outer(z * np.sqrt(variance[best] + NOISE), high - low)
-    assert acquisition.knowledge_gradient(posterior, at)[0, best] == pytest.approx(
+    assert knowledge_gradient(posterior, at)[0, best] == pytest.approx(
         imagined.max(1).mean() - mean.max(), abs=2e-3
     )
 

@@ -1,1 +1,15 @@
-"""Our default method. `policy` decides what kind of run comes next; the other modules each do one kind."""
+"""`method="auto"`, our default. Start at `policy`, which decides what kind of run comes next.
+
+fitting          when to refit each response's Gaussian process, and what is stored of a fit
+model_selection  the choice of kernel, warp and outliers, by the marginal likelihood
+outliers         which readings to doubt, and the run that checks one
+acquisition      log expected (hypervolume) improvement, and the knowledge gradient
+hypervolume      the box decomposition behind expected hypervolume improvement
+search           the optimiser of a score over the allowed settings
+failure_model    where runs are likely to work
+mapping          runs that lower the integrated posterior variance, for the goal "map"
+plates           the values that a whole batch shares
+choosing         the recommendation
+
+docs/method.md gives the published source of each part, and says which are our own heuristics.
+"""

@@ -1,46 +1,54 @@
-"""Plan the readings that leave the least variance: greedy choices, then exchanges."""
+"""For the goal "map": plan the readings that leave the least integrated posterior variance (IPV).
+
+The criterion is that of Seo et al. (2000). We plan several readings at once: first greedily, and then by
+exchanging each in turn for the best one given the others.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from almab._policy.acquisition import first_best, variance_reduction
-from almab._surrogate.posterior import Posterior, pieces
+from almab._surrogate.posterior import Posterior, chunks
 
-_SWEEPS = 4
+_MOST_SWEEPS = 4  # of exchanges over the whole plan, which caps the time
+_LEAST_NOISE = 1e-6  # times the signal variance, so that a plan with repeats can be inverted
 
 
-class _Design:
-    """Covariances among candidates, and with the reference points, given the readings planned so far."""
+class _VarianceReduction:
+    """The fall in IPV from a reading at each of S candidates, given any readings that are already planned."""
 
     def __init__(self, posterior: Posterior, points: np.ndarray, reference: np.ndarray) -> None:
         belief = posterior.at(points[None])
-        self._among = posterior.covariance(belief, belief)[0]
-        across = posterior.covariance(belief, posterior.at(reference[None]))[0]
-        self._overlap = across @ across.T / len(reference)
-        self._noise = max(posterior.prior.noise.item(), 1e-6 * posterior.prior.variance.item())
+        with_reference = posterior.covariance(belief, posterior.at(reference[None]))[0]
+        self._covariance = posterior.covariance(belief, belief)[0]  # (S, S)
+        # (S, S): the mean, over the reference points, of the product of two candidates' covariances with them.
+        self._overlap = with_reference @ with_reference.T / len(reference)
+        self._noise = max(posterior.prior.noise.item(), _LEAST_NOISE * posterior.prior.variance.item())
 
-    def gains(self, planned: list[int]) -> np.ndarray:
-        """The fall in mean variance from one more reading at each candidate."""
-        among, overlap = self._among[planned], self._overlap[planned]
-        explained = np.linalg.inv(among[:, planned] + self._noise * np.eye(len(planned))) @ among
-        squares = self._overlap.diagonal() + (explained * (overlap[:, planned] @ explained - 2 * overlap)).sum(0)
-        return squares / (np.maximum(self._among.diagonal() - (explained * among).sum(0), 0) + self._noise)
+    def given(self, planned: list[int]) -> np.ndarray:
+        """The fall (S,), once the candidates at the positions `planned` have been read."""
+        covariance = self._covariance[planned]
+        overlap = self._overlap[planned]
+        gram = covariance[:, planned] + self._noise * np.eye(len(planned))
+        weights = np.linalg.inv(gram) @ covariance  # (planned, S), which predict each candidate from the plan
+        overlap_change = (weights * (overlap[:, planned] @ weights - 2 * overlap)).sum(0)
+        variance = np.maximum(self._covariance.diagonal() - (weights * covariance).sum(0), 0)
+        return (self._overlap.diagonal() + overlap_change) / (variance + self._noise)
 
 
 def shortlist(
     posterior: Posterior, points: np.ndarray, reference: np.ndarray, size: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Up to `size` positions in `points` to plan among: the most useful alone, and a random half."""
+    """At most `size` positions in `points` (S, D) to plan among: half the most useful alone, half at random."""
     if len(points) <= size:
         return np.arange(len(points))
-    over = posterior.at(reference[None])
-    gains = np.hstack([variance_reduction(posterior, posterior.at(part), over) for part in pieces(points[None])])[
-        0
-    ]
-    return np.union1d(
-        np.argsort(-gains.round(12), kind="stable")[: size // 2], rng.integers(len(points), size=size // 2)
+    reference_belief = posterior.at(reference[None])
+    reductions = np.hstack(
+        [variance_reduction(posterior, posterior.at(chunk), reference_belief)[0] for chunk in chunks(points[None])]
     )
+    most_useful = np.argsort(-reductions.round(12), kind="stable")[: size // 2]
+    return np.union1d(most_useful, rng.integers(len(points), size=size // 2))
 
 
 def plan_readings(
@@ -51,28 +59,33 @@ def plan_readings(
     repeats: bool,
     start: Sequence[int] = (),
 ) -> list[int]:
-    """Positions in `points` (S, D), the most useful first, in case the study ends early."""
-    design = _Design(posterior, points, reference)
+    """The positions in `points` (S, D) of `count` readings that leave the least variance over `reference`.
 
-    def best_beside(planned: list[int], among: list[int] | None = None) -> int:
-        gains = design.gains(planned)
-        if among is None and not repeats:
+    The search begins with the positions `start`. The most useful comes first, in case the study ends early.
+    """
+    reduction = _VarianceReduction(posterior, points, reference)
+
+    def best_addition(planned: list[int]) -> int:
+        gains = reduction.given(planned)
+        if not repeats:
             gains[planned] = -np.inf
-        return (
-            int(first_best(gains, gains.max())) if among is None else among[first_best(gains[among], gains.max())]
-        )
+        return int(first_best(gains, gains.max()))
 
+    if not repeats:
+        count = min(count, len(points))
     plan = list(start)
-    while len(plan) < (count if repeats else min(count, len(points))):
-        plan.append(best_beside(plan))
-    for _ in range(_SWEEPS):
+    while len(plan) < count:
+        plan.append(best_addition(plan))
+
+    for _ in range(_MOST_SWEEPS):
         before = list(plan)
         for slot in range(len(plan)):
-            plan[slot] = best_beside(plan[:slot] + plan[slot + 1 :])
+            plan[slot] = best_addition(plan[:slot] + plan[slot + 1 :])
         if plan == before:
             break
+
     ordered: list[int] = []
     while plan:
-        ordered.append(best_beside(ordered, plan))
-        plan.remove(ordered[-1])
+        gains = reduction.given(ordered)
+        ordered.append(plan.pop(first_best(gains[plan], gains.max())))
     return ordered

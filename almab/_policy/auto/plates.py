@@ -1,4 +1,8 @@
-"""The values that all wells of a plate share."""
+"""Choose the values that all wells of a plate share, such as its temperature.
+
+This is our own heuristic. A few offers are compared by filling the first wells of each plate greedily, under
+Kriging Believer, and adding up their expected improvements.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -6,15 +10,20 @@ import numpy as np
 
 from almab._errors import Exhausted
 from almab._policy.acquisition import first_best
-from almab._policy.auto.outlook import Outlook, settings_to_beat
+from almab._policy.auto.acquisition import Acquisition, incumbent_settings
 from almab._policy.history import History
 from almab._space.domain import Domain
 from almab._space.responses import Response
-from almab._space.space import Params, among, distinct
+from almab._space.space import Params
 from almab._surrogate.model import Model
 
-COMPARED = 8
-_CONSIDERED, _WELLS, _POOL = 200, 8, 512
+# Caps on time. The cost of a comparison is the product of the first three.
+PLATES_COMPARED = 8
+_WELLS_SCORED = 8
+_CANDIDATES_PER_PLATE = 512
+_OFFERS_EXAMINED = 200  # in the search for plates that have room
+
+PlateScore = Callable[[Domain], float]  # a plate is the domain in which its shared values are fixed
 
 
 def best_plate(
@@ -23,41 +32,61 @@ def best_plate(
     offered: np.ndarray,
     count: int,
     barred: np.ndarray,
-    worth: Callable[[Domain], float] | None,
+    score: PlateScore | None,
 ) -> Params:
-    """Of the first values in `offered` that leave `count` settings, that of most `worth`, or the very first."""
-    space, found = domain.space, list[tuple[float, Params]]()
-    for values in space.all_params(distinct(np.where(np.isin(space.names, names), offered, np.nan))[:_CONSIDERED]):
+    """The values of the factors `names` for a plate of `count` wells, taken from one of the `offered` settings.
+
+    The first few offers that leave enough settings which are not `barred` are compared by `score`. Without a
+    score, the very first is taken.
+    """
+    space = domain.space
+    shared_codes = space.without_repeats(np.where(np.isin(space.names, names), offered, np.nan))
+    offers = []
+    scores = []
+    for values in space.all_params(shared_codes[:_OFFERS_EXAMINED]):
         plate = Domain(space, domain.fixed | values, domain.seed, absent=set(names) - set(values))
-        if plate.candidates is None or (~among(plate.candidates, barred)).sum() >= count:
-            found.append((round(worth(plate), 6) if worth else 0, values))
-        if len(found) == (COMPARED if worth else 1):
+        has_room = plate.candidates is None or (~space.is_among(plate.candidates, barred)).sum() >= count
+        if not has_room:
+            continue
+        if score is None:
+            return values
+        offers.append(values)
+        scores.append(round(score(plate), 6))  # so that the CPU's rounding cannot break ties
+        if len(offers) == PLATES_COMPARED:
             break
-    if not found:
+    if not offers:
         raise Exhausted(f"No value of {', '.join(names)} leaves {count} different settings to try.")
-    return max(found, key=lambda pair: pair[0])[1]
+    return offers[scores.index(max(scores))]
 
 
-def joint_gain(
+def plate_score(
     responses: Sequence[Response],
     models: Sequence[Model | None],
     history: History,
     domain: Domain,
     count: int,
     rng: np.random.Generator,
-) -> Callable[[Domain], float]:
-    """A plate's worth: the log of what its first few wells promise together, each believed in turn."""
+) -> PlateScore:
+    """Scores a plate of `count` wells by the log of the total expected improvement of its first few."""
     features = domain.space.features
-    standing = settings_to_beat(responses, history, domain)  # the same for every plate
-    leaders = standing[Outlook(responses, models, features(history.pending), features(standing)).leaders()]
+    # Every plate must beat the same incumbents, or one with poor values would find improvement easy.
+    incumbent_codes = incumbent_settings(responses, history, domain)
+    incumbents = features(incumbent_codes)
+    pending = features(history.pending)
+    leaders = incumbent_codes[Acquisition(responses, models, pending, incumbents).leaders()]
 
-    def worth(plate: Domain) -> float:
-        points = features(rng.permutation(plate.pool(rng, _POOL // 4, leaders))[:_POOL])
-        rivals, pending, total = features(standing), features(history.pending), -np.inf
-        for _ in range(min(count, _WELLS)):
-            gains = Outlook(responses, models, pending, rivals).log_gain(points)
-            total, well = np.logaddexp(total, gains.max()), points[first_best(gains)]
-            rivals, pending = np.vstack([rivals, well]), np.vstack([pending, well])
-        return float(total)
+    def score(plate: Domain) -> float:
+        pool = plate.pool(rng, _CANDIDATES_PER_PLATE // 4, leaders)
+        points = features(rng.permutation(pool)[:_CANDIDATES_PER_PLATE])
+        wells = points[:0]
+        log_total = -np.inf
+        for _ in range(min(count, _WELLS_SCORED)):
+            acquisition = Acquisition(
+                responses, models, np.vstack([pending, wells]), np.vstack([incumbents, wells])
+            )
+            log_improvements = acquisition.log_expected_improvement(points)
+            log_total = np.logaddexp(log_total, log_improvements.max())
+            wells = np.vstack([wells, points[first_best(log_improvements)]])
+        return float(log_total)
 
-    return worth
+    return score

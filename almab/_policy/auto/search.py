@@ -1,28 +1,44 @@
-"""Find the allowed setting with the best score. Only `Domain` knows what is allowed, so this suits every space."""
+"""Maximise a score over the allowed settings, by a random local search of our own.
 
-from collections.abc import Callable
+It needs no gradient, and only `Domain` knows what is allowed, so the same search suits every kind of space.
+"""
+
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from almab._policy.auto.cautions import Filter
 from almab._space.domain import Domain
 
-Score = Callable[[np.ndarray], np.ndarray]  # codes -> larger is better
-_PARENTS, _CHILDREN = 4, 40
+Score = Callable[[np.ndarray], np.ndarray]  # from codes (S, F) to scores (S,), where larger is better
+Filter = Callable[[np.ndarray], np.ndarray]  # from codes (S, F) to a mask (S,) of those to keep
+
+# In each round the best setting gets half of the neighbours, and the next three share the rest, in case they
+# lie on a higher peak.
+_NEIGHBOURS = 40
+_PARENT_RANKS = np.resize([0, 1, 0, 2, 0, 3], _NEIGHBOURS)
 
 
-def refine(
-    score: Score, wanted: Filter, domain: Domain, pool: np.ndarray, rng: np.random.Generator, radii: np.ndarray
+def local_search(
+    score: Score, keep: Filter, domain: Domain, pool: np.ndarray, rng: np.random.Generator, radii: Iterable[float]
 ) -> np.ndarray:
-    """`pool`, best first, joined by the `wanted` neighbours of its best within each of `radii` in turn."""
-    values = score(pool)
-    for radius in radii if domain.candidates is None else ():
-        parents = pool[_ranked(values)[:_PARENTS]]
-        children = domain.beside(parents[np.resize([0, 1, 0, 2, 0, 3], _CHILDREN) % len(parents)], rng, radius)
-        if len(children) and len(children := children[wanted(children)]):
-            pool, values = np.vstack([pool, children]), np.append(values, score(children))
-    return pool[_ranked(values)]
+    """The settings of `pool` and those found near its best, ranked with the best first.
+
+    There is one round for each of `radii`, which are shares of the factors' ranges. A new setting counts only if
+    it passes `keep`. If the domain lists its candidates, `pool` is merely ranked.
+    """
+    scores = score(pool)
+    if domain.candidates is None:
+        for radius in radii:
+            parents = pool[best_first(scores)[_PARENT_RANKS % len(pool)]]
+            neighbours = domain.neighbours(parents, rng, radius)
+            if len(neighbours):
+                neighbours = neighbours[keep(neighbours)]
+            if len(neighbours):
+                pool = np.vstack([pool, neighbours])
+                scores = np.append(scores, score(neighbours))
+    return pool[best_first(scores)]
 
 
-def _ranked(values: np.ndarray) -> np.ndarray:
-    return np.argsort(-values.round(8), kind="stable")  # near ties go to the first, whatever the CPU's rounding
+def best_first(scores: np.ndarray) -> np.ndarray:
+    """Positions in order of falling score. Near ties go to the first, whatever the CPU's rounding."""
+    return np.argsort(-scores.round(8), kind="stable")

@@ -1,0 +1,229 @@
+"""Choose a response's kernel, its warp and its outliers, by comparing the evidence for each.
+
+The evidence is the marginal likelihood, integrated over the hyperparameters by Laplace's approximation. The
+greedy search and the prior costs below are our own heuristics.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from almab._policy.auto.outliers import FEWEST_TO_DOUBT, MOST_OUTLIERS, next_suspect, outlier_log_density
+from almab._space.responses import Response
+from almab._space.space import Space
+from almab._surrogate.hyperprior import Hyperprior
+from almab._surrogate.marginal_likelihood import MarginalLikelihood, block_distances
+from almab._surrogate.options import GP, fixed_lengths, leaves_nothing_to_fit, uses_response_units
+from almab._surrogate.readings import Readings
+from almab._surrogate.scaling import Scaling
+
+_SMOOTH_TO_ROUGH = ("rbf", "matern52")  # the kernels that are compared, unless the user names one
+_WARPS = (0.0, 0.3, 1.0, 3.0, 10.0)  # from none to nearly a pure logarithm; see `Scaling.of`
+_MOST_SAMPLES = 8  # of the hyperparameters; the cost of every prediction is linear in them
+
+# Prior costs, as log odds against. Each departure from the plain model must earn its place.
+_KERNEL_COST = 2.0  # of the kernel that is not presumed
+_WARP_COST = 1.0  # of any warp, to which log(1 + its strength) is added
+_OUTLIER_COST = 7.0  # of each outlier: about one reading in 1,000 is presumed to be a slip
+_LEAST_ADVANTAGE = 0.01  # by which a rival must win, so that the CPU's rounding cannot decide
+
+_CENSORED_VARIANCE = 0.25  # added to a censored reading, whose value here is only an estimate
+_LEAST_NOISE = 1e-12  # stands for a noise variance of 0, which has no logarithm
+
+# Evaluations of the likelihood that the optimiser may spend on one hypothesis.
+_THOROUGH_STEPS = 60
+_ROUTINE_STEPS = 15  # with the outliers of the last fit, whose mode is then a good start
+_NEW_OUTLIER_STEPS = 25
+
+# The posterior has several peaks, so the search also restarts from these views of the data. Each is the end of
+# z (see `hyperprior`): the part that all length-scales share, the signal variance and the noise variance.
+_NOISY_START = (0, 0, 0.5)
+_ROUGH_AND_EXACT_START = (-1.5, 0, -2.0)
+_SMOOTH_AND_EXACT_START = (1.5, 2.0, -3.0)
+_NOISY_ABOVE_Z = -1.2  # a noise variance of about 1% of the results' variance
+
+
+@dataclass(frozen=True)
+class Form:
+    """The discrete choices in a model."""
+
+    kernel: str
+    warp: float
+
+
+class ModelFamily:
+    """The models that are considered for one response, given its goal and what the user has fixed.
+
+    benchmarks/auto_ablation.py narrows `kernels`, `warps` and `most_samples` to measure what each is worth.
+    """
+
+    def __init__(self, space: Space, response: Response, gp: GP) -> None:
+        self.space = space
+        self.response = response
+        self._gp = gp
+        self._fixed_lengths = fixed_lengths(gp, space)
+        self.nothing_to_fit = leaves_nothing_to_fit(gp, space)
+        self.fits_mean = gp.mean is None and not self.nothing_to_fit
+        self.most_samples = _MOST_SAMPLES
+
+        # Values in the user's units would not survive a warp, and a map or a target is judged in those units.
+        keeps_units = uses_response_units(gp) or response.goal == "map" or response.target is not None
+        self.warps: tuple[float, ...] = (0.0,) if keeps_units else _WARPS
+
+        self.kernels: tuple[str, ...]  # the first is presumed
+        if gp.kernel:
+            self.kernels = (gp.kernel,)
+        elif response.goal == "map" or self.nothing_to_fit:  # the variance should not presume smoothness
+            self.kernels = _SMOOTH_TO_ROUGH[::-1]
+        else:
+            self.kernels = _SMOOTH_TO_ROUGH
+
+    @property
+    def plain_form(self) -> Form:
+        return Form(self.kernels[0], warp=0.0)
+
+    @property
+    def prior_mode(self) -> np.ndarray:
+        """The z that is most probable before any reading."""
+        return np.zeros(len(self._fixed_lengths) + 3)
+
+    def scaling(self, readings: Readings, warp: float) -> Scaling:
+        return Scaling.of(
+            readings.precise_values, self.response.sign, self._gp, warp, self.response.physical_range
+        )
+
+    def hyperprior(self, scaling: Scaling) -> Hyperprior:
+        variance, noise = scaling.fixed_variances(self._gp)
+        if noise == 0:
+            noise = _LEAST_NOISE
+        fixed_logs = np.log(np.array([*self._fixed_lengths, variance, noise], dtype=float))  # None becomes NaN
+        # A Choice's first block of features tells its options apart. Any further ones hold its descriptors.
+        factor_of_block = self.space.factor_of_block
+        is_first_block = np.append(True, np.diff(factor_of_block) > 0)
+        return Hyperprior.of(is_first_block & ~self.space.numeric[factor_of_block], fixed_logs)
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """One account of the readings: a form, the outliers, and the best hyperparameters for the other readings."""
+
+    form: Form
+    outliers: tuple[int, ...]  # rows of the readings
+    likelihood: MarginalLikelihood  # of the other readings
+    mode: np.ndarray  # z
+    score: float  # the log posterior probability, less a constant
+    log_odds_of_signal: float  # the log evidence, less that for pure noise
+
+
+class ModelSelection:
+    """A search for the best hypothesis about some readings.
+
+    A `thorough` search tries every rival of the best form until none wins. Otherwise it tries only one, and
+    `turn` says which, so that successive fits take the rivals in turn. `doubted_before` are the rows that the
+    last fit set aside.
+    """
+
+    def __init__(
+        self, family: ModelFamily, readings: Readings, doubted_before: tuple[int, ...], turn: int, thorough: bool
+    ) -> None:
+        self._family = family
+        self._readings = readings
+        self._doubted_before = doubted_before
+        self._turn = turn
+        self._thorough = thorough
+        self._distances = block_distances(readings.features, family.space.block_of_feature)
+
+    def best(self, form: Form, start: np.ndarray) -> Hypothesis:
+        """Search from this form and this z: first with every reading, then with more and more set aside."""
+        best = self._with_best_form(self._fitted(form, (), start))
+        latest = best
+        while len(latest.outliers) < MOST_OUTLIERS and len(latest.likelihood.values) >= FEWEST_TO_DOUBT:
+            residuals = latest.likelihood.studentised_residuals(latest.mode)
+            suspect = next_suspect(self._readings, latest.outliers, residuals, self._doubted_before)
+            if suspect is None:
+                break
+            latest = self._fitted(form, (*latest.outliers, suspect), start)
+            # A hypothesis that comes close may yet win with a form of its own.
+            allowance = _OUTLIER_COST if self._thorough else 0.0
+            if latest.score > best.score - allowance:
+                latest = self._with_best_form(latest)
+            if latest.score > best.score:
+                best = latest
+        return best
+
+    def _with_best_form(self, best: Hypothesis) -> Hypothesis:
+        """Climb from `best` to rivals that score higher with the same outliers."""
+        rounds = len(self._family.warps) if self._thorough else 1
+        for _ in range(rounds):
+            form_before = best.form
+            rivals = self._rivals(best)
+            if not self._thorough:
+                rivals = [rivals[self._turn % len(rivals)]]
+            for form, start in rivals:
+                rival = self._fitted(form, best.outliers, start)
+                if rival.score > best.score + _LEAST_ADVANTAGE:
+                    best = rival
+            if best.form == form_before:
+                break
+        return best
+
+    def _rivals(self, current: Hypothesis) -> list[tuple[Form, np.ndarray]]:
+        """Forms to try, each with a z to start from: the next warps, the other kernel, and two restarts."""
+        family = self._family
+        form = current.form
+        rivals = []
+        position = family.warps.index(form.warp)
+        for neighbour in (position + 1, position - 1):
+            if 0 <= neighbour < len(family.warps):
+                rivals.append((Form(form.kernel, family.warps[neighbour]), current.mode))
+        for kernel in family.kernels:
+            if kernel != form.kernel:
+                rivals.append((Form(kernel, form.warp), current.mode))
+
+        # What looks like noise may be a rough response that is read exactly, and the other way round.
+        own_parts = family.prior_mode[:-3]
+        if current.mode[-1] > _NOISY_ABOVE_Z:
+            rivals.append((Form(family.kernels[-1], form.warp), np.append(own_parts, _ROUGH_AND_EXACT_START)))
+        else:
+            rivals.append((form, np.append(own_parts, _NOISY_START)))
+        rivals.append((family.plain_form, np.append(own_parts, _SMOOTH_AND_EXACT_START)))
+        return rivals
+
+    def _fitted(self, form: Form, outliers: tuple[int, ...], start: np.ndarray) -> Hypothesis:
+        """The hypothesis with this form and these outliers, with its hyperparameters fitted from z = `start`."""
+        family = self._family
+        rows = np.delete(np.arange(len(self._readings)), outliers)
+        trusted = self._readings[rows]
+        scaling = family.scaling(trusted, form.warp)
+        likelihood = MarginalLikelihood(
+            form.kernel,
+            family.hyperprior(scaling),
+            self._distances_among(rows),
+            scaling.forward(trusted.values),
+            trusted.error_variances(scaling) + np.where(trusted.is_censored, _CENSORED_VARIANCE, 0),
+            family.fits_mean,
+        )
+        mode, log_evidence = likelihood.mode(start, self._optimiser_steps(outliers))
+        log_evidence_of_noise = -len(trusted) / 2  # the values are standardised
+
+        # The Jacobian takes the evidence back to the user's units, where different warps can be compared.
+        log_jacobian = np.log(scaling.slope(trusted.values)).sum()
+        warp_cost = np.log1p(form.warp) + _WARP_COST if form.warp else 0.0
+        outlier_values = self._readings.values[list(outliers)]
+        score = log_evidence
+        score += log_jacobian - warp_cost
+        score -= _KERNEL_COST * family.kernels.index(form.kernel)
+        score += outlier_log_density(outlier_values, trusted.values) - _OUTLIER_COST * len(outliers)
+        return Hypothesis(form, outliers, likelihood, mode, score, log_evidence - log_evidence_of_noise)
+
+    def _distances_among(self, rows: np.ndarray) -> np.ndarray:
+        n = len(self._readings)
+        if len(rows) == n:
+            return self._distances
+        square = self._distances.reshape(-1, n, n)
+        return square[:, rows][:, :, rows].reshape(len(square), -1)
+
+    def _optimiser_steps(self, outliers: tuple[int, ...]) -> int:
+        if self._thorough:
+            return _THOROUGH_STEPS
+        return _ROUTINE_STEPS if outliers == self._doubted_before else _NEW_OUTLIER_STEPS
