@@ -5,6 +5,7 @@ between two points measured in length-scales.
 
 To add a kernel, write its two functions and give it an entry in `KERNELS`. Nothing else needs to change:
 `GP(kernel=NAME)` then works with both methods, and tests/surrogate checks the new entry against GPy.
+To tell users of it, name it in the docstring of `GP`.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,7 @@ class Kernel:
     Attributes
     ----------
     gpy_name
-        The name of the same kernel's class in `GPy.kern`.
+        The name of the same kernel's class in `GPy.kern`. Its only parameters must be variance and length-scale.
     correlation
         Returns a new array of correlations. Most of a suggestion's time is spent here, so ours work in place.
     correlation_and_slope
