@@ -13,7 +13,7 @@ import almab
 from almab.paper.figures.tables import Table
 from almab.paper.problems.synthetic import problems
 
-_NOISE, _ASKED, _SEEDS = 0.1, 64, 3  # 64 suggestions include one condensing
+_NOISE, _ASKED, _SEEDS = 0.1, 64, 3  # 64 suggestions include one rebuild of the sparse GP
 
 
 def cpu_seconds(call: Callable[[], object]) -> float:
