@@ -1,4 +1,9 @@
-"""The words of the notebooks: see docs/notebooks.md. The names in `__all__` keep working in later releases."""
+"""The reproduction of the ALMAB-DC paper, and the names in which its notebooks are written.
+
+An experiment makes a `problem`, lists its methods, runs them with `Notebook.replicate`, and compares them with
+`final` and `against`. docs/notebooks.md has a worked example. The names in `__all__` keep working in later
+releases. Anything else in this package may change.
+"""
 
 from almab.paper.claims.scores import final, in_rounds, time_to
 from almab.paper.claims.statistics import (

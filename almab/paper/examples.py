@@ -1,4 +1,4 @@
-"""What released copies of the two notebooks about your own experiment import."""
+"""Helpers that released copies of the two notebooks about your own experiment import, and so must stay."""
 
 import _thread
 import tempfile
@@ -11,9 +11,11 @@ from almab._study.study import Study
 from almab.paper.notebook import output_folder
 from almab.paper.problems.datasets import data_file
 
+_POLL_SECONDS = 0.1  # To someone who is watching, this looks immediate.
+
 
 def bench_files(factors: str, results: str, output: str) -> tuple[str | Path, str | Path, str | Path | None]:
-    """The user's files, or the example's if none is given."""
+    """Return the files of factors and results, and the output folder. Without files, return the example's."""
     if bool(factors) != bool(results):
         raise ValueError("Give both factors_file and results_file, or neither to see the example.")
     if factors:
@@ -22,22 +24,25 @@ def bench_files(factors: str, results: str, output: str) -> tuple[str | Path, st
 
 
 def study_path(file: str) -> Path:
-    return Path(file).expanduser() if file else Path(tempfile.mkdtemp(prefix="almab-"), "study.sqlite")
+    """Return the user's path for a study, or else one in a new temporary folder."""
+    if file:
+        return Path(file).expanduser()
+    return Path(tempfile.mkdtemp(prefix="almab-"), "study.sqlite")
 
 
 @contextmanager
 def interrupted_after(study: Study, results: int) -> Iterator[None]:
-    """Do what the stop button does, once a new study has this many results."""
-    over = threading.Event()
+    """Interrupt the block, as a notebook's stop button would, once the study reaches this many results."""
+    block_ended = threading.Event()
 
     def done() -> int:
         return int((study.to_frame()["state"] == "done").sum())
 
     def watch() -> None:
-        while not over.wait(0.1):
+        while not block_ended.wait(_POLL_SECONDS):
             if done() >= results:
-                return _thread.interrupt_main()
-        return None
+                _thread.interrupt_main()
+                return
 
     if done() < results:
         threading.Thread(target=watch, daemon=True).start()
@@ -45,4 +50,4 @@ def interrupted_after(study: Study, results: int) -> Iterator[None]:
         try:
             yield
         finally:
-            over.set()
+            block_ended.set()

@@ -1,6 +1,5 @@
-"""What every notebook holds: its settings, its jobs, and the place for its results."""
+"""`Notebook`, which runs an experiment's replicates and keeps its tables, figures and measurements."""
 
-import itertools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -14,9 +13,10 @@ from matplotlib.figure import Figure
 
 from almab._checks import number, whole
 from almab.paper.claims import verdicts
+from almab.paper.claims.scores import Scores
 from almab.paper.claims.statistics import Estimate, exact
 from almab.paper.claims.verdicts import Measurements
-from almab.paper.contests.replication import Peer, played
+from almab.paper.contests.replication import Peer, run_replicates
 from almab.paper.figures.tables import Prose, Table
 from almab.paper.jobs import Jobs, release_ray, shared_ray
 from almab.paper.methods.engine import Method, Plan
@@ -26,21 +26,49 @@ from almab.paper.problems.definitions import Case
 from almab.paper.problems.streams import Streams
 
 PAPER_SCALE = PROJECT / "figures"
+_SAVED_DPI = 130  # This is sharp at the width of a page.
+_INLINE_DPI = 72  # The copy inside a notebook is coarser, to keep the notebook's file small.
 
 
 def output_folder(output: str | Path = "") -> Path:
-    """By default somewhere that git ignores, so that a casual run never replaces the paper-scale results."""
-    home = PROJECT if (PROJECT / "run_all.sh").exists() else Path.cwd()
+    """Make the folder for results, and return it.
+
+    The default is one that git ignores, so that a casual run never replaces the paper-scale results.
+    """
+    in_a_checkout = (PROJECT / "run_all.sh").exists()
+    home = PROJECT if in_a_checkout else Path.cwd()
     folder = Path(output or os.environ.get("ALMAB_OUTPUT") or home / "build" / "quick").expanduser()
     folder.mkdir(parents=True, exist_ok=True)
     return folder
 
 
 class Notebook:
-    """`name` is the notebook's file name without its ending. `spread` is the log-sd of durations.
+    """The settings of one experiment, and the place for its results. The notebooks call it `lab`.
 
-    `peer_replicates` is for the methods that run one replicate at a time: Optuna, BOHB and a live study.
-    With 0 they are left out.
+    Parameters
+    ----------
+    name : str
+        The notebook's file name without its ending. It selects the paper's claims that the notebook judges.
+        Any other name will do for an experiment of your own.
+    replicates : int
+        How many times each method is run. It must be at least 2.
+    seed : int
+        The seed of all random numbers.
+    output : str or Path
+        The folder for results and cached runs. The default is `$ALMAB_OUTPUT`, or else `build/quick`.
+    ray_address : str
+        A Ray cluster for the replicates. Without one, a local Ray is started only when that saves time.
+    spread : float
+        The standard deviation of the logarithm of an evaluation's duration. The mean duration is 1.
+    peer_replicates : int
+        How many times the slow methods are run: Optuna, BOHB and a live study. With 0 they are left out.
+
+    Examples
+    --------
+    >>> from almab.paper import Notebook
+    >>> lab = Notebook("mine", replicates=100, output="results")
+    >>> lab.folder.name
+    'results'
     """
 
     def __init__(
@@ -53,17 +81,21 @@ class Notebook:
         spread: float = 0.5,
         peer_replicates: int = 2,
     ) -> None:
-        self.name, self.replicates = name, whole("replicates", replicates, least=2)
+        self.name = name
+        self.replicates = whole("replicates", replicates, least=2)
         self.peer_replicates = whole("peer_replicates", peer_replicates, least=0)
         self.streams = Streams(whole("seed", seed, least=0), number("spread", spread, least=0))
         self.folder = output_folder(output)
-        # A few replicates can turn a verdict, so a casual run shows those of the paper-scale one.
+        # Having few replicates can turn a verdict, so a casual run shows the verdicts of the paper-scale run.
         self.results = self.folder if output else PAPER_SCALE
         self.jobs = Jobs(self.folder / ".cache", ray_address)
+
         self.measurements: Measurements = {}
-        self._claims = verdicts.paper_claims().query("notebook == @name").index
+        claims = verdicts.paper_claims()
+        self._claims = claims.index[claims["notebook"] == name]
         self._measurements_file = self.folder / "measurements" / f"{name}.csv"
-        self._measurements_file.unlink(missing_ok=True)  # a run that fails must not leave old verdicts standing
+        # A run that fails must not leave the verdicts of an earlier run standing.
+        self._measurements_file.unlink(missing_ok=True)
 
     def replicate(
         self,
@@ -77,51 +109,159 @@ class Notebook:
         peer_replicates: int = 0,
         **streams: Any,
     ) -> pd.DataFrame:
-        """Every method, with every number of workers: a row per evaluation, in the order in which they end.
+        """Run every method many times on a problem. All methods meet the same noise and durations.
 
-        docs/notebooks.md lists the columns. `streams` replaces the notebook's `seed`, `spread` or `generator`.
+        Parameters
+        ----------
+        problem : Case
+            A problem from `problem` or `benchmark`.
+        methods : dict
+            The methods, by the names that they are to have in the result.
+        budget : int
+            The number of evaluations in a run, including those that the problem gives at the start.
+        workers : int or list of int
+            How many evaluations run at once. With a list, every method is run with each number.
+        synchronous : bool
+            If True, each batch of evaluations waits for the slowest of the batch before it.
+        replicates : int
+            If it is not 0, it replaces the notebook's number of replicates.
+        peer_replicates : int
+            If it is not 0, it replaces the notebook's number of replicates of the slow methods.
+        **streams
+            A `seed`, `spread` or `generator` to use in place of the notebook's.
+
+        Returns
+        -------
+        DataFrame
+            A row for each evaluation, in the order in which they end. docs/notebooks.md lists the columns.
+
+        Examples
+        --------
+        >>> from almab.paper import Notebook, baselines, problem
+        >>> slope = problem([0, 0.5, 1], truth=[1, 2, 3])
+        >>> runs = Notebook("mine", output="results").replicate(slope, {"Scan": baselines.raster_scan}, budget=2)
+        >>> runs[["method", "replicate", "evaluation", "reading", "visited"]]
+          method  replicate  evaluation  reading  visited
+        0   Scan          0           1      1.0      2.0
+        1   Scan          0           2      2.0      1.0
+        2   Scan          1           1      1.0      2.0
+        3   Scan          1           2      2.0      1.0
         """
-        most = math.inf if problem.setup.repeats else len(problem.setup.features)
-        if not problem.given.shape[1] < whole("budget", budget) <= most:
-            raise ValueError(f"budget must be above {problem.given.shape[1]} and at most {most}, not {budget}.")
-        rows = max(len(problem.truth), len(problem.given))
+        _check_budget(problem, budget)
+        random_streams = replace(self.streams, **streams)
+        worker_counts = dict.fromkeys(np.ravel(workers).tolist())
+        plans = [Plan(budget, whole("workers", count, least=1), synchronous) for count in worker_counts]
+
         parts = []
-        for (name, method), each in itertools.product(methods.items(), dict.fromkeys(np.ravel(workers).tolist())):
-            plan = Plan(budget, whole("workers", each, least=1), synchronous)
-            slow = isinstance(method, Peer | Live)
-            count = (peer_replicates or self.peer_replicates) if slow else (replicates or self.replicates)
-            if 1 < rows < count:
-                raise ValueError(f"The problem has rows for {rows} replicates, not for {count}.")
-            if count:
-                scores = played(self.jobs, problem, method, plan, replace(self.streams, **streams), count)
-                replicate, step = np.divmod(np.arange(count * budget), budget)
-                labels = {"method": pd.Categorical.from_codes(0 * step + [*methods].index(name), [*methods])}
-                labels |= {"workers": plan.workers, "replicate": replicate, "evaluation": step + 1}
-                columns = {key: column.ravel() for key, column in scores.items() if key != "cost"}
-                parts.append(pd.DataFrame(labels | {"last": step == budget - 1} | columns))
-        return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+        for name, method in methods.items():
+            if isinstance(method, Peer | Live):
+                count = peer_replicates or self.peer_replicates
+            else:
+                count = replicates or self.replicates
+            if count == 0:
+                continue
+            _check_replicates(problem, count)
+            for plan in plans:
+                scores = run_replicates(self.jobs, problem, method, plan, random_streams, count)
+                parts.append(_tidy(scores, name, list(methods), plan))
+        if not parts:
+            return pd.DataFrame()
+        return pd.concat(parts, ignore_index=True)
 
     def ray(self) -> Any:
-        """The `ray` module, started on loopback or joined to `ray_address`. `verdicts` stops it."""
+        """Start Ray on loopback, or join the cluster at `ray_address`. `verdicts` stops it again.
+
+        Returns
+        -------
+        module
+            The `ray` module, ready for use.
+        """
         return shared_ray(self.jobs.ray_address)
 
     def table(self, label: str, rows: pd.DataFrame | list[dict[str, Any]]) -> Table:
+        """Write a table to the output folder, as `tab_LABEL.csv` and `latex/tab_LABEL.tex`.
+
+        Parameters
+        ----------
+        label : str
+            The part of the file names that tells this table from others.
+        rows : DataFrame or list of dict
+            The table. Its cells may be estimates.
+
+        Returns
+        -------
+        Table
+            The table, for the notebook to show.
+
+        Examples
+        --------
+        >>> from almab.paper import Notebook, mean
+        >>> Notebook("mine", output="results").table("regret", [{"Method": "UCB", "Regret": mean([4, 5, 6])}])
+        Method         Regret
+           UCB 5 [2.52, 7.48]
+        """
         table = Table(rows)
         table.save(self.folder, f"tab_{label}")
         return table
 
     def figure(self, label: str, figure: Figure) -> Figure:
-        figure.savefig(self.folder / f"fig_{label}.png", dpi=130)
-        figure.set_dpi(72)  # the copy inside the notebook
+        """Write a figure to the output folder, as `fig_LABEL.png`.
+
+        Parameters
+        ----------
+        label : str
+            The part of the file name that tells this figure from others.
+        figure : matplotlib.figure.Figure
+            The figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The same figure, for the notebook to show.
+
+        Examples
+        --------
+        >>> from almab.paper import Notebook, panels
+        >>> lab = Notebook("mine", output="results")
+        >>> figure, axes = panels(1)
+        >>> figure = lab.figure("regret", figure)
+        >>> (lab.folder / "fig_regret.png").exists()
+        True
+        """
+        figure.savefig(self.folder / f"fig_{label}.png", dpi=_SAVED_DPI)
+        figure.set_dpi(_INLINE_DPI)
         return figure
 
     def record(self, claim: str, found: Any, reading: str = "") -> Any:
-        """Keep an estimate for the report, and return it. What no claim asks for is dropped.
+        """Keep our estimate for one of the paper's claims. One that no claim of this notebook needs is dropped.
 
-        A dict or Series stands for `claim`.KEY, and a DataFrame for `claim`.COLUMN.ROW.
+        Parameters
+        ----------
+        claim : str
+            The id of a row of `claims.csv`, or the start of several ids.
+        found : Estimate, dict, Series or DataFrame
+            The estimate. Each entry of a dict or Series is for the claim `claim.KEY`, and each cell of a
+            DataFrame is for `claim.COLUMN.ROW`.
+        reading : str
+            The reading of the paper under which it was measured. "" means our defaults, and "CHOICE: OPTION"
+            an alternative from `choices.csv`. One that starts with "Ours" or "If" never changes a verdict.
+
+        Returns
+        -------
+        Estimate, dict, Series or DataFrame
+            `found`, unchanged.
+
+        Examples
+        --------
+        >>> from almab.paper import Notebook, mean
+        >>> lab = Notebook("02_p1_response_surface", output="results")
+        >>> lab.record("P1.regret.Equal Spacing", mean([4, 5, 6]))
+        5 [2.52, 7.48]
+        >>> list(lab.measurements)
+        ['P1.regret.Equal Spacing']
         """
-        known = ("", verdicts.NEAREST, *verdicts.choice_readings())
-        if reading not in known and not reading.startswith((verdicts.OURS, verdicts.IF)):
+        is_listed = reading in (verdicts.DEFAULTS, verdicts.NEAREST, *verdicts.choice_readings())
+        if not is_listed and not reading.startswith((verdicts.OURS, verdicts.IF)):
             raise ValueError(f"The reading {reading!r} is not among those listed in choices.csv.")
         if isinstance(found, Mapping | pd.Series | pd.DataFrame):
             for key, part in found.items():
@@ -131,21 +271,96 @@ class Notebook:
         return found
 
     def possible(self, claim: str, values: Any = None, least: float = -math.inf, most: float = math.inf) -> None:
-        """Say what the paper's own set-up allows: only these `values`, or those from `least` to `most`."""
-        if claim in self._claims:
-            stated = verdicts.paper_value(claim)
-            allowed = np.ravel(np.clip(stated, least, most) if values is None else values)
-            self.record(claim, exact(allowed[np.abs(allowed - stated).argmin()]), verdicts.NEAREST)
+        """Say which values the paper's own set-up allows. A claim of any other is judged "not attainable".
+
+        Parameters
+        ----------
+        claim : str
+            The id of a row of `claims.csv`.
+        values : array-like, optional
+            The only values that are possible.
+        least : float
+            The lowest possible value, if `values` is not given.
+        most : float
+            The highest possible value, if `values` is not given.
+
+        Examples
+        --------
+        >>> from almab.paper import Notebook
+        >>> lab = Notebook("02_p1_response_surface", output="results")
+        >>> lab.possible("P1.regret.Equal Spacing", least=1000)
+        >>> lab.measurements["P1.regret.Equal Spacing"]
+        {'Nearest possible': 1,000}
+        """
+        if claim not in self._claims:
+            return
+        stated = verdicts.paper_value(claim)
+        if values is None:
+            nearest = np.clip(stated, least, most)
+        else:
+            allowed = np.ravel(values)
+            nearest = allowed[np.abs(allowed - stated).argmin()]
+        self.record(claim, exact(nearest), verdicts.NEAREST)
 
     def verdicts(self, this_run: bool = False) -> Prose:
-        """Save the measurements, and show this notebook's claims: at paper scale, unless `output` was given."""
-        release_ray()  # this is a notebook's last step
+        """Save the measurements, stop Ray, and judge this notebook's claims. This is a notebook's last step.
+
+        Parameters
+        ----------
+        this_run : bool
+            If True, judge what this run recorded. Otherwise show the verdicts of the paper-scale run in
+            `figures/`, unless the notebook was given an `output` folder.
+
+        Returns
+        -------
+        Prose
+            A Markdown table with a row for each claim.
+
+        Examples
+        --------
+        >>> from almab.paper import Notebook
+        >>> page = Notebook("02_p1_response_surface", output="results").verdicts()
+        >>> page.startswith("From this run."), "not run" in page
+        (True, True)
+        """
+        release_ray()
         if self.measurements:
             verdicts.save_measurements(self.measurements, self._measurements_file)
         if this_run or self.results == self.folder:
-            source, shown = "this run", self.measurements
+            source = "this run"
+            measurements = self.measurements
         else:
             source = "the paper-scale run in [`figures/`](../figures/README.md)"
-            shown = verdicts.load_measurements(self.results / "measurements")
-        claims = Table(verdicts.readable(verdicts.judge(shown).loc[self._claims], ""))
-        return Prose(f"From {source}.\n\n{claims.markdown()}")
+            measurements = verdicts.load_measurements(self.results / "measurements")
+        judged = verdicts.judge(measurements).loc[self._claims]
+        table = Table(verdicts.readable(judged, notebooks=""))
+        return Prose(f"From {source}.\n\n{table.markdown()}")
+
+
+def _check_budget(problem: Case, budget: int) -> None:
+    given = problem.given.shape[1]
+    most = math.inf if problem.setup.repeats else len(problem.setup.features)
+    if not given < whole("budget", budget) <= most:
+        raise ValueError(f"budget must be above {given} and at most {most}, not {budget}.")
+
+
+def _check_replicates(problem: Case, count: int) -> None:
+    """A problem whose truth or given points differ between replicates must have a row for each."""
+    rows = max(len(problem.truth), len(problem.given))
+    if 1 < rows < count:
+        raise ValueError(f"The problem has rows for {rows} replicates, not for {count}.")
+
+
+def _tidy(scores: Scores, method: str, all_methods: list[str], plan: Plan) -> pd.DataFrame:
+    """Lay out one method's scores, each of shape (replicates, budget), with a row for each evaluation."""
+    rows = scores["time"].size
+    replicate, step = np.divmod(np.arange(rows), plan.budget)
+    labels = {
+        "method": pd.Categorical.from_codes(np.full(rows, all_methods.index(method)), all_methods),
+        "workers": plan.workers,
+        "replicate": replicate,
+        "evaluation": step + 1,
+        "last": step == plan.budget - 1,
+    }
+    columns = {name: column.ravel() for name, column in scores.items() if name != "cost"}
+    return pd.DataFrame(labels | columns)

@@ -1,4 +1,4 @@
-"""Where released copies of the notebooks for users import `Table` from."""
+"""Released copies of the notebooks import `Table` from here, so this module must stay."""
 
 from almab.paper.figures.tables import Table
 

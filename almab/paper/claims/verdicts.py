@@ -1,23 +1,44 @@
-"""The rule that turns measurements into a verdict. It is fixed here, apart from every result."""
+"""The rule that turns our measurements into a verdict on each claim. It is fixed here, apart from every result.
+
+Three files beside this one describe the paper. claims.csv lists its claims, headlines.csv groups those of its
+abstract and conclusion, and choices.csv lists what it leaves open. A *reading* of the paper is one way to settle
+those open choices, and a claim may be measured under several readings.
+"""
 
 import math
+from dataclasses import asdict
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
 
 import pandas as pd
 
-from almab.paper.claims.statistics import UNKNOWN, Estimate
+from almab.paper.claims.statistics import ALPHA, LEVEL, UNKNOWN, Estimate
 
-REPRODUCED, CLOSE, DEPENDS = "reproduced", "close", "depends on an unstated choice"
-NOT_REPRODUCED, NOT_ATTAINABLE, NOT_RUN = "not reproduced", "not attainable", "not run"
+REPRODUCED = "reproduced"
+CLOSE = "close"
+DEPENDS = "depends on an unstated choice"
+NOT_REPRODUCED = "not reproduced"
+NOT_ATTAINABLE = "not attainable"
+NOT_RUN = "not run"
 VERDICTS = (REPRODUCED, CLOSE, DEPENDS, NOT_REPRODUCED, NOT_ATTAINABLE, NOT_RUN)
-HOLDS, MISSES = (REPRODUCED, CLOSE), (NOT_REPRODUCED, NOT_ATTAINABLE)
-SLACK, NEAR, ALPHA = 0.02, 0.1, 0.05
+HOLDS = (REPRODUCED, CLOSE)
+MISSES = (NOT_REPRODUCED, NOT_ATTAINABLE)
 
-# A reading is "" for our defaults, "CHOICE: OPTION" for another of choices.csv, or starts with one of these.
-OURS, IF, NEAREST = "Ours", "If", "Nearest possible"
-Measurements = dict[str, dict[str, Estimate]]  # claim -> reading -> estimate
+SLACK = 0.02  # Our intervals can be very narrow, and the paper's numbers have sampling error of their own.
+NEAR = 0.1  # A number that is missed by less than this share of itself is close.
+
+# A reading is named "CHOICE: OPTION" after a row of choices.csv, or else it is one of these.
+DEFAULTS = ""
+OURS = "Ours"  # This starts the name of a stricter reading of our own.
+IF = "If"  # This starts the name of a reading that tests the cause of a miss.
+NEAREST = "Nearest possible"  # This holds the value nearest to the paper's that its own set-up allows.
+
+Readings = dict[str, Estimate]  # Our estimate for one claim under each reading.
+Measurements = dict[str, Readings]  # The readings of each claim, by its id.
+
+# How the paper's value and margin are shown, for each kind of claim that is not a plain number.
+_STATEMENTS = {"better": "better, p ≤ {}", "tie": "{} ± {}", "at least": "≥ {}", "at most": "≤ {}"}
 
 RULE = f"""\
 | Kind of claim | Reproduced if | Close if |
@@ -44,136 +65,209 @@ and are left out.
 
 
 @cache
-def _file(name: str) -> pd.DataFrame:
+def _read(name: str) -> pd.DataFrame:
+    """Read one of the three files. Cells stay text, because a number's trailing zeros tell its precision."""
     return pd.read_csv(Path(__file__).with_name(f"{name}.csv"), dtype=str, keep_default_na=False, index_col=0)
 
 
 def paper_claims() -> pd.DataFrame:
-    """Those that can be judged. The file's other rows are values that calculations start from."""
-    return _file("claims").query("rule != 'given'")
+    """Return the claims that can be judged. The file's other rows are values that calculations start from."""
+    return _read("claims").query("rule != 'given'")
 
 
 def paper_value(claim: str) -> float:
-    return float(_file("claims").at[claim, "paper"])
+    """Look up a number that the paper states.
+
+    Parameters
+    ----------
+    claim : str
+        The id of a row of `almab/paper/claims/claims.csv`.
+
+    Returns
+    -------
+    float
+        The paper's value.
+
+    Examples
+    --------
+    >>> from almab.paper import paper_value
+    >>> paper_value("P1.regret.Equal Spacing")
+    3.21
+    """
+    return float(_read("claims").at[claim, "paper"])
 
 
 def choices() -> pd.DataFrame:
-    return _file("choices")
+    """Return the choices that the paper leaves open, each with our default and the other options."""
+    return _read("choices")
 
 
 def headlines() -> pd.DataFrame:
-    return _file("headlines")
+    """Return the paper's main claims, each with a pattern that matches the ids of its cases."""
+    return _read("headlines")
 
 
 def choice_readings() -> list[str]:
+    """List the readings that change one open choice from our default."""
     return [f"{name}: {option}" for name, others in choices()["others"].items() for option in others.split("|")]
 
 
 def _rounding(paper: str) -> float:
+    """Return half a unit of the last digit that the paper prints."""
     return 0.5 * 10.0 ** int(Decimal(paper).as_tuple().exponent)
 
 
 def verdict(rule: str, paper: str, ours: Estimate, margin: str = "") -> str:
-    """Of one reading."""
+    """Judge one estimate by `RULE`. `rule`, `paper` and `margin` are the claim's cells in claims.csv."""
     stated = float(paper)
     if rule == "number":
         slack = _rounding(paper) + SLACK * abs(stated)
-        # An interval without end would hold any number.
-        full = ours.low - slack <= stated <= ours.high + slack and math.isfinite(ours.high - ours.low)
-        nearly = abs(ours.value - stated) <= NEAR * abs(stated)
+        is_bounded = math.isfinite(ours.high - ours.low)  # An endless interval would hold any number.
+        reproduced = is_bounded and ours.low - slack <= stated <= ours.high + slack
+        close = abs(ours.value - stated) <= NEAR * abs(stated)
     elif rule == "better":
-        nearly = ours.value > 0.5 and ours.p < ALPHA
-        full = nearly and ours.p <= stated
+        close = ours.value > LEVEL and ours.p < ALPHA
+        reproduced = close and ours.p <= stated
     elif rule == "tie":
-        full, nearly = (
-            all(abs(end - stated) <= float(margin) for end in ends)
-            for ends in ((ours.low, ours.high), [ours.value])
-        )
+        reproduced = abs(ours.low - stated) <= float(margin) and abs(ours.high - stated) <= float(margin)
+        close = abs(ours.value - stated) <= float(margin)
     elif rule == "at least":
-        full, nearly = ours.low >= stated, ours.value >= stated
+        reproduced = ours.low >= stated
+        close = ours.value >= stated
     elif rule == "at most":
-        full, nearly = ours.high <= stated, ours.value <= stated
+        reproduced = ours.high <= stated
+        close = ours.value <= stated
     else:
         raise ValueError(f"Unknown rule {rule!r} in claims.csv.")
-    return REPRODUCED if full else CLOSE if nearly else NOT_REPRODUCED
+
+    if reproduced:
+        return REPRODUCED
+    return CLOSE if close else NOT_REPRODUCED
 
 
-def by_reading(claim: pd.Series, readings: dict[str, Estimate]) -> dict[str, str]:
-    others = {name: each for name, each in readings.items() if name != NEAREST}
-    return {name: verdict(claim["rule"], claim["paper"], each, claim["margin"]) for name, each in others.items()}
+def by_reading(claim: pd.Series, readings: Readings) -> dict[str, str]:
+    """Judge a claim under each reading that was measured."""
+    return {
+        name: verdict(claim["rule"], claim["paper"], estimate, claim["margin"])
+        for name, estimate in readings.items()
+        if name != NEAREST
+    }
 
 
-def decide(claim: pd.Series, readings: dict[str, Estimate]) -> tuple[str, list[str]]:
-    """The verdict, and the open choices that turn it."""
-    if "" not in readings:
+def decide(claim: pd.Series, readings: Readings) -> tuple[str, list[str]]:
+    """Return a claim's overall verdict, and the readings from choices.csv that overturn our default's."""
+    if DEFAULTS not in readings:
         return NOT_RUN, []
-    if NEAREST in readings and abs(readings[NEAREST].value - float(claim["paper"])) > _rounding(claim["paper"]):
-        return NOT_ATTAINABLE, []
-    found = by_reading(claim, readings)
-    # Among many readings a number may come close by luck, so only a full match turns its miss.
-    turned = [NOT_REPRODUCED] if found[""] in HOLDS else [REPRODUCED] if claim["rule"] == "number" else HOLDS
-    turning = [name for name in choice_readings() if found.get(name) in turned]
-    return DEPENDS if turning else found[""], turning
+    if NEAREST in readings:
+        shortfall = abs(readings[NEAREST].value - float(claim["paper"]))
+        if shortfall > _rounding(claim["paper"]):
+            return NOT_ATTAINABLE, []
+
+    verdict_under = by_reading(claim, readings)
+    if verdict_under[DEFAULTS] in HOLDS:
+        contrary = [NOT_REPRODUCED]
+    elif claim["rule"] == "number":
+        # Among many readings a number may come close by luck, so only a full match overturns its miss.
+        contrary = [REPRODUCED]
+    else:
+        contrary = list(HOLDS)
+    overturning = [name for name in choice_readings() if verdict_under.get(name) in contrary]
+    if overturning:
+        return DEPENDS, overturning
+    return verdict_under[DEFAULTS], []
 
 
 def judge(measurements: Measurements) -> pd.DataFrame:
-    """Every claim with our estimate, its verdict, the cause of a miss, and the readings that say more."""
+    """List every claim with our estimate, its verdict, the cause of a miss, and the readings that say more."""
     rows = []
     for id, claim in paper_claims().iterrows():
-        readings = measurements.get(id, {})
-        ours = readings.get("", UNKNOWN)
-        (found, turning), each = decide(claim, readings), by_reading(claim, readings)
-        missed = found == NOT_ATTAINABLE or each.get("") == NOT_REPRODUCED
-        tested = [name for name in each if name.startswith(IF) and missed and str(readings[name]) != str(ours)]
-        shown = [*(name for name in each if name.startswith(OURS)), *turning, *tested]
-        notes = [f"{name}: {str(readings[name]) or 'none'} ({each[name]})" for name in shown]
-        notes += [f"{NEAREST}: {readings[NEAREST]}"] if found == NOT_ATTAINABLE else []
-        turned = ", ".join(dict.fromkeys(name.split(": ")[0] for name in turning))
-        unexplained = f"It holds with {turning[0]}." if turning else "No cause is known."
-        rows.append(
-            {"id": id, **claim, "ours": ours, "R": ours.replicates, "verdict": found, "depends on": turned}
-            | {"at our defaults": each.get("", NOT_RUN), "other readings": "; ".join(notes)}
-            | {"cause": (claim["cause"] or unexplained) if missed else "", "evidence": claim["evidence"] * missed}
-        )
+        findings = _findings(claim, measurements.get(id, {}))
+        rows.append({"id": id, **claim, **findings})
     return pd.DataFrame(rows).set_index("id")
 
 
+def _findings(claim: pd.Series, readings: Readings) -> dict[str, object]:
+    """Work out the columns that `judge` adds to one claim, or replaces in it."""
+    ours = readings.get(DEFAULTS, UNKNOWN)
+    overall, overturning = decide(claim, readings)
+    verdict_under = by_reading(claim, readings)
+    at_defaults = verdict_under.get(DEFAULTS, NOT_RUN)
+    missed = overall == NOT_ATTAINABLE or at_defaults == NOT_REPRODUCED
+
+    worth_showing = [name for name in verdict_under if name.startswith(OURS)] + overturning
+    if missed:
+        tests_of_causes = [name for name in verdict_under if name.startswith(IF)]
+        worth_showing += [name for name in tests_of_causes if str(readings[name]) != str(ours)]
+    notes = [f"{name}: {str(readings[name]) or 'none'} ({verdict_under[name]})" for name in worth_showing]
+    if overall == NOT_ATTAINABLE:
+        notes.append(f"{NEAREST}: {readings[NEAREST]}")
+
+    if not missed:
+        cause = ""
+    elif claim["cause"]:
+        cause = claim["cause"]
+    elif overturning:
+        cause = f"It holds with {overturning[0]}."
+    else:
+        cause = "No cause is known."
+
+    deciding_choices = dict.fromkeys(name.split(": ")[0] for name in overturning)
+    return {
+        "ours": ours,
+        "R": ours.replicates,
+        "verdict": overall,
+        "depends on": ", ".join(deciding_choices),
+        "at our defaults": at_defaults,
+        "other readings": "; ".join(notes),
+        "cause": cause,
+        "evidence": claim["evidence"] if missed else "",
+    }
+
+
 def link(claim: pd.Series, notebooks: str) -> str:
-    """Markdown for the cause, leading to the cell behind it. `notebooks` is the way to their folder."""
-    return f"{claim['cause']} [See why]({notebooks}{claim['evidence']})." if claim["evidence"] else claim["cause"]
+    """Write the cause of a miss in Markdown, with a link to its evidence in the folder `notebooks`."""
+    if not claim["evidence"]:
+        return claim["cause"]
+    return f"{claim['cause']} [See why]({notebooks}{claim['evidence']})."
 
 
 def readable(judged: pd.DataFrame, notebooks: str) -> pd.DataFrame:
-    """The columns that a reader wants."""
-    words = {"better": "better, p ≤ {}", "tie": "{} ± {}", "at least": "≥ {}", "at most": "≤ {}"}
-    rows = [
-        {
-            "Claim": claim["claim"],
-            "Paper": words.get(claim["rule"], "{}").format(claim["paper"], claim["margin"]),
-            "Ours [95% interval]": str(claim["ours"]),
-            "Verdict": claim["verdict"] + f": {claim['depends on']}" * bool(claim["depends on"]),
-            "Cause": link(claim, notebooks),
-            "Other readings": claim["other readings"],
-        }
-        for _, claim in judged.iterrows()
-    ]
+    """Put the rows from `judge` into words. `notebooks` is the path to their folder, for links."""
+    rows = []
+    for _, claim in judged.iterrows():
+        outcome = claim["verdict"]
+        if claim["depends on"]:
+            outcome += f": {claim['depends on']}"
+        rows.append(
+            {
+                "Claim": claim["claim"],
+                "Paper": _STATEMENTS.get(claim["rule"], "{}").format(claim["paper"], claim["margin"]),
+                "Ours [95% interval]": str(claim["ours"]),
+                "Verdict": outcome,
+                "Cause": link(claim, notebooks),
+                "Other readings": claim["other readings"],
+            }
+        )
     return pd.DataFrame(rows)
 
 
 def save_measurements(measurements: Measurements, path: Path) -> None:
+    """Write one notebook's measurements as a CSV file, with a row for each claim and reading."""
     rows = [
-        {"id": claim, "reading": reading, **vars(each)}
+        {"id": claim, "reading": reading, **asdict(estimate)}
         for claim, readings in measurements.items()
-        for reading, each in readings.items()
+        for reading, estimate in readings.items()
     ]
     path.parent.mkdir(exist_ok=True)
     pd.DataFrame(rows).to_csv(path, index=False, float_format="%.8g")
 
 
 def load_measurements(folder: Path) -> Measurements:
+    """Read the measurements of every notebook that has a file in `folder`."""
     measurements: Measurements = {}
     for path in sorted(folder.glob("*.csv")):
-        for row in pd.read_csv(path, dtype={"reading": str}).fillna({"reading": ""}).itertuples():
+        rows = pd.read_csv(path, dtype={"reading": str}).fillna({"reading": DEFAULTS})
+        for row in rows.itertuples():
             estimate = Estimate(row.value, row.low, row.high, row.replicates, row.p)
             measurements.setdefault(row.id, {})[row.reading] = estimate
     return measurements

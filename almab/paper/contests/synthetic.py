@@ -1,4 +1,4 @@
-"""Measure almab beside Optuna's GP sampler and BoTorch. Needs the `peers` extra."""
+"""Compare almab with Optuna and BoTorch on test functions, for regret and speed. It needs the `peers` extra."""
 
 import json
 import os
@@ -21,7 +21,8 @@ from almab.paper.problems.further import further_problems
 from almab.paper.problems.streams import Streams
 from almab.paper.problems.synthetic import Problem, problems
 
-OPTUNA_GP, BOTORCH = "Optuna (GP)", "BoTorch (qLogNEI)"
+OPTUNA_GP = "Optuna (GP)"
+BOTORCH = "BoTorch (qLogNEI)"
 MAKERS: dict[str, Maker] = {
     AUTO: StudyPeer,
     "almab paper": partial(StudyPeer, method="paper"),
@@ -31,25 +32,33 @@ MAKERS: dict[str, Maker] = {
     "Random": RandomPeer,
 }
 
+_P1_MULTIPLE = 5  # P1's score is a proportion, so it needs more replicates than the others.
+
+# A suggestion is timed on each of these problems, with each of these numbers of results.
+_TIMED_PROBLEMS = ("Branin", "Hartmann-6")
+_TIMED_RESULTS = (20, 40, 60, 200, 1000)
+_TIMED_WORKERS = 4
+_FEWEST_TIMED_ASKS = 8  # This is enough for Optuna, which refits at every ask.
+_RESULTS_PER_TIMED_ASK = 20  # `auto` refits less often as results grow, so its timing must run for longer.
+_FEWEST_STARTING_RESULTS = 10  # With fewer, Optuna would still be drawing at random.
+
 
 def regrets(
     jobs: Jobs, methods: list[str], chosen: dict[str, Problem], workers: int, seed: int, replicates: int
 ) -> pd.DataFrame:
-    """A row per run. P1 gets five times the replicates, since its score is a proportion."""
+    """Run each of `methods` on each of the `chosen` problems, and return a row for each run."""
     rows = []
     for name, problem in chosen.items():
+        count = replicates * _P1_MULTIPLE if name == "P1" else replicates
         for method in methods:
             job = partial(drive, MAKERS[method], problem.task(workers), problem.measure, Streams(seed))
-            traces = jobs.map(job, range(replicates * (5 if name == "P1" else 1)))
-            rows += [
-                {"problem": name, "method": method, "replicate": n, **_scores(problem, trace)}
-                for n, trace in enumerate(traces)
-            ]
+            for replicate, trace in enumerate(jobs.map(job, range(count))):
+                rows.append({"problem": name, "method": method, "replicate": replicate, **_scores(problem, trace)})
     return pd.DataFrame(rows)
 
 
 def _scores(problem: Problem, trace: Trace) -> dict[str, float]:
-    """Regret by the method's own recommendation, and by one rule for all: the best reading."""
+    """Give the regret of the method's own recommendation, and that by one rule for all: the best reading."""
     best_reading = trace.params[int(np.argmax(trace.values))]
     return {
         "own": problem.regret(trace.recommended),
@@ -59,44 +68,53 @@ def _scores(problem: Problem, trace: Trace) -> dict[str, float]:
 
 
 def suggestion_ms(cell: tuple[str, int, int]) -> dict[str, object]:
-    """CPU per suggestion of both GP methods, one after the other in one process, refits included.
+    """Measure the CPU time of a suggestion, refits included, for `auto` and for Optuna's GP sampler.
 
-    They start from the same random results with three trials pending, and run long enough to
-    include the refits that `auto` puts off.
+    `cell` is a problem's name, a number of results and a seed. The two methods run one after the other in one
+    process, and start from the same random results with all workers but one busy.
     """
     import torch
 
-    torch.set_num_threads(1)  # it loads after the job's limit is set; spinning threads would count against Optuna
+    # PyTorch loads after the job's limit on threads is set, and its spinning threads would count against Optuna.
+    torch.set_num_threads(1)
     name, results, seed = cell
-    problem, row = problems()[name], {"problem": name, "results": results}
-    task, asks = replace(problem, given=()).task(4), max(8, results // 20 + 2)
+    problem = problems()[name]
+    task = replace(problem, given=()).task(_TIMED_WORKERS)
+    asks = {AUTO: max(_FEWEST_TIMED_ASKS, results // _RESULTS_PER_TIMED_ASK + 2), OPTUNA_GP: _FEWEST_TIMED_ASKS}
     sampler = RandomPeer(task, seed)
-    start = [sampler.ask()[0] for _ in range(max(results - asks, 10))]
-    for method in (AUTO, OPTUNA_GP):
+    start = [sampler.ask()[0] for _ in range(max(results - asks[AUTO], _FEWEST_STARTING_RESULTS))]
+
+    row: dict[str, object] = {"problem": name, "results": results}
+    for method, count in asks.items():
         optimiser = MAKERS[method](task, seed)
         for params in start:
             optimiser.add(params, problem.value(params))
-        waiting = [optimiser.ask()[0] for _ in range(3)]  # also pays for imports and the first, cold fit
-        count = asks if method == AUTO else min(asks, 8)  # Optuna refits every time
+        # These first asks also pay for imports and for the first fit, before the timing starts.
+        asked = [optimiser.ask()[0] for _ in range(_TIMED_WORKERS - 1)]
         began = time.process_time()
         for id in range(count):
-            waiting.append(optimiser.ask()[0])
-            optimiser.tell(id, problem.value(waiting[id]))
+            asked.append(optimiser.ask()[0])
+            optimiser.tell(id, problem.value(asked[id]))
         row[method] = 1e3 * (time.process_time() - began) / count
     return row
 
 
 def measure_all(jobs: Jobs, folder: Path, workers: int, seed: int, replicates: int) -> None:
+    """Write the regrets to runs.csv in `folder`, the timings to speed.csv, and their conditions to record.json."""
     folder.mkdir(exist_ok=True)
-    regrets(jobs, list(MAKERS), problems() | further_problems(), workers, seed, replicates).to_csv(
-        folder / "runs.csv", index=False, float_format="%.6g"
-    )
-    cells = [(name, results, seed) for name in ("Branin", "Hartmann-6") for results in (20, 40, 60, 200, 1000)]
-    pd.DataFrame(replace(jobs, cache=None).map(suggestion_ms, cells)).to_csv(
-        folder / "speed.csv", index=False, float_format="%.4g"
-    )
-    record = {"command": "./run_all.sh --peers", "seed": seed, "workers": workers, "replicates": replicates}
-    record |= {
+    runs = regrets(jobs, list(MAKERS), problems() | further_problems(), workers, seed, replicates)
+    runs.to_csv(folder / "runs.csv", index=False, float_format="%.6g")
+
+    cells = [(name, results, seed) for name in _TIMED_PROBLEMS for results in _TIMED_RESULTS]
+    uncached = replace(jobs, cache=None)
+    timings = pd.DataFrame(uncached.map(suggestion_ms, cells))
+    timings.to_csv(folder / "speed.csv", index=False, float_format="%.4g")
+
+    record = {
+        "command": "./run_all.sh --peers",
+        "seed": seed,
+        "workers": workers,
+        "replicates": replicates,
         "machine": f"{os.cpu_count()} {platform.machine()} cores",
         "python": platform.python_version(),
         "versions": library_versions(),

@@ -1,4 +1,4 @@
-"""Pictures of one run of Algorithm 1 on a line of doses, for the notebook that builds it."""
+"""Pictures of one run of Algorithm 1 on the doses of P2, for the notebook that builds the algorithm."""
 
 from typing import Any
 
@@ -7,52 +7,83 @@ from matplotlib.figure import Figure
 
 from almab._views.plots import BLUE, ORANGE, canvas
 from almab.paper.figures.style import legend_below
+from almab.paper.methods.rewards import PAPER_BETA
 from almab.paper.problems.cases import DOSES
 from almab.paper.problems.surfaces import net_benefit
 
+# The notebook notes each evaluation in a plain dict, so that its loop needs nothing from this package. It holds
+# the "position" chosen, the "worker", the times of its "start" and "end", and what was known when it was chosen:
+# the posterior's "mean" and "variance", the "results", the "pending" positions, and each region's mean
+# "rewards" and UCB-1 "indices".
+Step = dict[str, Any]
+
 
 def draw_belief(axes: Any, mean: np.ndarray, variance: np.ndarray, results: list, pending: Any = ()) -> None:
-    """`results` are pairs of a position among the doses and its reading; `pending` are positions."""
-    reach, (tried, readings) = np.sqrt(2 * variance), zip(*results, strict=True)
+    """Draw the posterior over the doses, beside the truth.
+
+    Each of `results` is a position among the doses and its reading. `pending` lists positions.
+    """
+    half_width = np.sqrt(PAPER_BETA * variance)
+    tried = [position for position, _ in results]
+    readings = [reading for _, reading in results]
     axes.plot(DOSES, net_benefit(DOSES), "k:", label="Truth")
     axes.plot(DOSES, mean, color=BLUE, label="Mean ± √β sd")
-    axes.fill_between(DOSES, mean - reach, mean + reach, color=BLUE, alpha=0.2, linewidth=0)
-    axes.plot(DOSES[list(tried)], readings, "ko", markersize=4, label="Result")
+    axes.fill_between(DOSES, mean - half_width, mean + half_width, color=BLUE, alpha=0.2, linewidth=0)
+    axes.plot(DOSES[tried], readings, "ko", markersize=4, label="Result")
     if len(pending):
         axes.plot(DOSES[pending], mean[pending], "o", mfc="white", mec="black", label="Pending, believed")
     axes.set(xlabel="Dose", ylabel="Net benefit", ylim=(-0.4, 1.8))
 
 
 def draw_choice(axes: Any, position: int, height: float) -> None:
+    """Mark the dose that is to be tried next."""
     axes.plot(DOSES[position], height, "v", color=ORANGE, markersize=9, label="Next")
 
 
 def draw_indices(axes: Any, mean_rewards: np.ndarray, indices: np.ndarray) -> None:
-    regions, finite = np.arange(len(indices)) + 1, np.isfinite(indices)
+    """Draw each region's UCB-1 index as its mean reward, with the exploration bonus stacked on top."""
+    regions = np.arange(1, len(indices) + 1)
+    was_pulled = np.isfinite(indices)
+    bonuses = np.where(was_pulled, indices - mean_rewards, 0)
     axes.bar(regions, mean_rewards, color="0.35", label="Mean reward")
-    bonus = axes.bar(regions, np.where(finite, indices - mean_rewards, 0), bottom=mean_rewards, color="0.8")
-    axes.bar_label(bonus, np.where(finite, "", "∞"))
-    bonus.set_label("Bonus for few pulls")
+    bars = axes.bar(regions, bonuses, bottom=mean_rewards, color="0.8", label="Bonus for few pulls")
+    axes.bar_label(bars, np.where(was_pulled, "", "∞"))
     axes.set(xlabel="Region", ylabel="UCB-1 index", xticks=regions, ylim=(0, 2.4))
 
 
-def step_figure(steps: list[dict[str, Any]], number: int, labels: np.ndarray) -> Figure:
-    """The state when evaluation `number` was chosen. Each step is what the notebook's loop noted."""
+def step_figure(steps: list[Step], number: int, labels: np.ndarray) -> Figure:
+    """Draw the state in which evaluation `number`, from 1, was chosen. `labels` gives each dose's region."""
     figure, (belief, bandit, timeline) = canvas(1, 3, (12.4, 3.6), width_ratios=(2.2, 1, 1.6))
     step = steps[number - 1]
-    region = DOSES[labels == labels[step["position"]]]
-    belief.axvspan(region[0] - 0.125, region[-1] + 0.125, color="0.93", label="Chosen region")
+    position = step["position"]
+
+    region = DOSES[labels == labels[position]]
+    half_spacing = (DOSES[1] - DOSES[0]) / 2
+    upper_bound = step["mean"] + np.sqrt(PAPER_BETA * step["variance"])
+    belief.axvspan(region[0] - half_spacing, region[-1] + half_spacing, color="0.93", label="Chosen region")
     draw_belief(belief, step["mean"], step["variance"], step["results"], step["pending"])
-    draw_choice(belief, step["position"], (step["mean"] + np.sqrt(2 * step["variance"]))[step["position"]])
+    draw_choice(belief, position, upper_bound[position])
+    belief.set_title("The GP picks the dose", fontsize="medium")
+
     draw_indices(bandit, step["rewards"], step["indices"])
-    for earlier in steps[: number - 1]:
-        running, length = earlier["end"] > step["start"], min(earlier["end"], step["start"]) - earlier["start"]
-        look = {"color": "white", "edgecolor": "black"} if running else {"color": BLUE, "edgecolor": "white"}
-        timeline.barh(earlier["worker"] + 1, length, 0.6, earlier["start"], **look)
-    timeline.plot(step["start"], step["worker"] + 1, ">", color=ORANGE, markersize=9, clip_on=False)
-    workers, end = range(1, labels.max() + 2), 1.05 * steps[-1]["start"]
-    timeline.set(xlabel="Time (s)", ylabel="Worker", yticks=workers, xlim=(0, end), ylim=(0.4, workers[-1] + 0.6))
-    titles = "The GP picks the dose", "The bandit picks the region", "A free worker takes it at once"
-    for axes, title in zip(figure.axes, titles, strict=True):
-        axes.set_title(title, fontsize="medium")
+    bandit.set_title("The bandit picks the region", fontsize="medium")
+
+    _draw_timeline(timeline, steps, number, workers=labels.max() + 1)
+    timeline.set_title("A free worker takes it at once", fontsize="medium")
     return legend_below(figure, columns=8)
+
+
+def _draw_timeline(axes: Any, steps: list[Step], number: int, workers: int) -> None:
+    """Draw a bar for each evaluation before `number`. Those that are still running are hollow."""
+    current = steps[number - 1]
+    now = current["start"]
+    for earlier in steps[: number - 1]:
+        if earlier["end"] > now:
+            look = {"color": "white", "edgecolor": "black"}
+        else:
+            look = {"color": BLUE, "edgecolor": "white"}
+        length = min(earlier["end"], now) - earlier["start"]
+        axes.barh(earlier["worker"] + 1, length, height=0.6, left=earlier["start"], **look)
+    axes.plot(now, current["worker"] + 1, ">", color=ORANGE, markersize=9, clip_on=False)
+    axes.set(xlabel="Time (s)", xlim=(0, 1.05 * steps[-1]["start"]))
+    axes.set(ylabel="Worker", yticks=range(1, workers + 1), ylim=(0.4, workers + 0.6))

@@ -1,6 +1,10 @@
-"""One look for every figure, and one colour per method. Line styles repeat what the colours say."""
+"""One look for every figure, and one colour for each method.
 
-from typing import Any
+Line styles repeat what the colours say, so that the figures can be read without colour.
+"""
+
+import string
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -9,68 +13,214 @@ from matplotlib.figure import Figure
 
 from almab._views.plots import canvas
 
-UCB, TS, TPE, AUTO = "ALMAB-DC (UCB)", "ALMAB-DC (TS)", "Optuna (TPE)", "almab auto"
-_BLUE, _SKY, _GREEN, _AMBER, _RED, _PINK = "#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00", "#CC79A7"
-_WINE, _INDIGO, _OLIVE, _GREY = "#882255", "#332288", "#999933", "#777777"
+# These are the names of methods in tables and legends.
+UCB = "ALMAB-DC (UCB)"
+TS = "ALMAB-DC (TS)"
+TPE = "Optuna (TPE)"
+AUTO = "almab auto"
 
-# Names that share a look are one method under the paper's several names, or never meet in a figure.
-_SOLID, _DASHED, _DOTTED, _MIXED = (), (4, 1.6), (1, 1.6), (5, 1.6, 1, 1.6)
-_LOOKS: dict[tuple[str, ...], tuple[str, tuple[float, ...]]] = {
-    (UCB, "GP-UCB", "Max-Variance", "Full", "Async", "almab paper", "GP"): (_BLUE, _SOLID),
-    (TS, "Greedy IPV"): (_SKY, _SOLID),
-    (AUTO,): ("#000000", _SOLID),
-    ("Random",): (_GREY, _DOTTED),
-    ("Equal Spacing", "Grid", "LHS", "Space-Filling"): (_AMBER, _MIXED),
-    ("D-optimal", "BOHB", "BayBE", "MLP"): (_GREEN, _DASHED),
-    ("Sequential BO", "Pure BO", "Greedy Max-Variance", "No regions", "Sync"): (_PINK, (2, 3)),
-    (TPE,): (_RED, _DASHED),
-    ("Optuna (GP)", "No AL", "RF", "BOHB, capped"): (_WINE, _MIXED),
-    ("BoTorch (qLogNEI)", "BoTorch", "No MAB"): (_OLIVE, _DASHED),
+# These colours stay distinct for colour-blind readers.
+BLUE = "#0072B2"
+SKY = "#56B4E9"
+GREEN = "#009E73"
+AMBER = "#E69F00"
+RED = "#D55E00"
+PINK = "#CC79A7"
+WINE = "#882255"
+INDIGO = "#332288"
+OLIVE = "#999933"
+GREY = "#777777"
+BLACK = "#000000"
+
+# A line style lists the lengths of its dashes and gaps.
+_SOLID = ()
+_DASHED = (4, 1.6)
+_DOTTED = (1, 1.6)
+_DASH_DOT = (5, 1.6, 1, 1.6)
+_SPARSE = (2, 3)
+
+_LIGHTEST = 0.85  # The top of the viridis scale is too pale to see on white.
+_DOUBLINGS = 4  # The darkest colour is for 16 workers, the most in the paper's tables.
+
+
+class _Look(NamedTuple):
+    colour: str
+    dashes: tuple[float, ...]
+
+
+# Names that share a look are either one method under the paper's several names, or never meet in a figure.
+_LOOKS = {
+    (UCB, "GP-UCB", "Max-Variance", "Full", "Async", "almab paper", "GP"): _Look(BLUE, _SOLID),
+    (TS, "Greedy IPV"): _Look(SKY, _SOLID),
+    (AUTO,): _Look(BLACK, _SOLID),
+    ("Random",): _Look(GREY, _DOTTED),
+    ("Equal Spacing", "Grid", "LHS", "Space-Filling"): _Look(AMBER, _DASH_DOT),
+    ("D-optimal", "BOHB", "BayBE", "MLP"): _Look(GREEN, _DASHED),
+    ("Sequential BO", "Pure BO", "Greedy Max-Variance", "No regions", "Sync"): _Look(PINK, _SPARSE),
+    (TPE,): _Look(RED, _DASHED),
+    ("Optuna (GP)", "No AL", "RF", "BOHB, capped"): _Look(WINE, _DASH_DOT),
+    ("BoTorch (qLogNEI)", "BoTorch", "No MAB"): _Look(OLIVE, _DASHED),
 }
 
 
-def _look(method: str) -> tuple[str, tuple[float, ...]]:
-    return next((look for names, look in _LOOKS.items() if method in names), (_INDIGO, _SOLID))
+def _look(method: str) -> _Look:
+    for names, look in _LOOKS.items():
+        if method in names:
+            return look
+    return _Look(INDIGO, _SOLID)
 
 
 def colour(method: str | int) -> Any:
-    """Of a method, or of a number of workers: darker for more."""
+    """Look up the colour that a method, or a number of workers, has in every figure.
+
+    Parameters
+    ----------
+    method : str or int
+        A method's name, or a number of workers. Unknown names are indigo, and more workers are darker.
+
+    Returns
+    -------
+    str or tuple
+        A colour for matplotlib.
+
+    Examples
+    --------
+    >>> from almab.paper import UCB, colour
+    >>> colour(UCB)
+    '#0072B2'
+    """
     if isinstance(method, str):
-        return _look(method)[0]
-    return mpl.colormaps["viridis"](0.85 * (1 - min(np.log2(method), 4) / 4))
+        return _look(method).colour
+    darkness = min(np.log2(method), _DOUBLINGS) / _DOUBLINGS
+    return mpl.colormaps["viridis"](_LIGHTEST * (1 - darkness))
 
 
 def hues(runs: pd.DataFrame, by: str = "method") -> dict[str, Any]:
-    """Arguments that give seaborn our colours."""
+    """Make the arguments that give a seaborn plot our colours.
+
+    Parameters
+    ----------
+    runs : DataFrame
+        The rows to be plotted.
+    by : str
+        The column that decides the colour, such as "method" or "workers".
+
+    Returns
+    -------
+    dict
+        Keyword arguments, as in `seaborn.boxplot(runs, y="observed", **hues(runs))`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from almab.paper import hues
+    >>> hues(pd.DataFrame({"method": ["Random"]}))
+    {'hue': 'method', 'hue_order': ['Random'], 'palette': {'Random': '#777777'}}
+    """
     names = runs[by].unique().tolist()
     return {"hue": by, "hue_order": names, "palette": {name: colour(name) for name in names}}
 
 
 def lines(runs: pd.DataFrame) -> dict[str, Any]:
-    """Likewise for `seaborn.lineplot`, with each method's dashes and a faint band."""
-    dashes = {name: _look(name)[1] for name in runs["method"].unique()}
-    band = {"alpha": 0.1, "linewidth": 0}
-    return hues(runs) | {"style": "method", "style_order": [*dashes], "dashes": dashes, "err_kws": band}
+    """Make the arguments that give `seaborn.lineplot` each method's colour and dashes, and a faint error band.
+
+    Parameters
+    ----------
+    runs : DataFrame
+        The rows to be plotted, with a column "method".
+
+    Returns
+    -------
+    dict
+        Keyword arguments, as in `seaborn.lineplot(runs, x="evaluation", y="observed", **lines(runs))`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from almab.paper import lines
+    >>> lines(pd.DataFrame({"method": ["Random"]}))["dashes"]
+    {'Random': (1, 1.6)}
+    """
+    dashes = {name: _look(name).dashes for name in runs["method"].unique()}
+    faint_band = {"alpha": 0.1, "linewidth": 0}
+    return hues(runs) | {"style": "method", "style_order": list(dashes), "dashes": dashes, "err_kws": faint_band}
 
 
 def panels(
     columns: int, rows: int = 1, width: float = 4.0, height: float = 3.4, **options: Any
 ) -> tuple[Figure, Any]:
+    """Make a figure with a grid of panels, which are lettered (a), (b) and so on if there are several.
+
+    Parameters
+    ----------
+    columns : int
+        The number of panels side by side.
+    rows : int
+        The number of panels from top to bottom.
+    width : float
+        The width of one panel, in inches.
+    height : float
+        The height of one panel, in inches.
+    **options
+        Arguments for matplotlib's `subplots`, such as `sharey`.
+
+    Returns
+    -------
+    figure : matplotlib.figure.Figure
+        The figure.
+    axes : Axes or array of Axes
+        The panels.
+
+    Examples
+    --------
+    >>> from almab.paper import panels
+    >>> figure, (left, right) = panels(2)
+    >>> right.get_title(loc="left")
+    '(b)'
+    """
     figure, axes = canvas(rows, columns, (width * columns, height * rows), **options)
     for panel in np.ravel(axes):
         panel.title.set_fontsize("medium")
     if rows * columns > 1:
-        for letter, panel in zip("abcdefghijkl", np.ravel(axes), strict=False):
+        for letter, panel in zip(string.ascii_lowercase, np.ravel(axes), strict=False):
             panel.set_title(f"({letter})", loc="left", fontsize="medium", fontweight="bold")
     return figure, axes
 
 
 def legend_below(figure: Figure, *axes: Any, columns: int = 7) -> Figure:
-    """One legend for these panels, or for all, placed where it covers nothing."""
-    entries: dict[str, Any] = {}
+    """Replace the legends of several panels by one below the figure, where it covers nothing.
+
+    Parameters
+    ----------
+    figure : matplotlib.figure.Figure
+        A figure from `panels`.
+    *axes : Axes
+        The panels whose legends are merged. The default is all of them.
+    columns : int
+        The most entries in one row of the legend.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The same figure.
+
+    Examples
+    --------
+    >>> from almab.paper import legend_below, panels
+    >>> figure, axes = panels(2)
+    >>> for panel in axes:
+    ...     _ = panel.plot([0, 1], label="UCB")
+    >>> [text.get_text() for text in legend_below(figure).legends[0].get_texts()]
+    ['UCB']
+    """
+    handle_of: dict[str, Any] = {}
     for panel in axes or figure.axes:
-        entries |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
-        if legend := panel.get_legend():
-            legend.remove()
-    figure.legend([*entries.values()], [*entries], loc="outside lower center", ncols=columns, frameon=False)
+        handles, labels = panel.get_legend_handles_labels()
+        handle_of.update(zip(labels, handles, strict=True))
+        own_legend = panel.get_legend()
+        if own_legend is not None:
+            own_legend.remove()
+    figure.legend(
+        list(handle_of.values()), list(handle_of), loc="outside lower center", ncols=columns, frameon=False
+    )
     return figure

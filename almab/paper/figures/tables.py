@@ -1,6 +1,7 @@
 """Show and export tables whose cells may be estimates."""
 
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,8 @@ import pandas as pd
 
 from almab.paper.claims.statistics import Estimate, short
 
-_LATEX: dict[str, Any] = {
+# Plain LaTeX cannot set these characters as text, or sets others in their place.
+_LATEX_SYMBOLS: dict[str, Any] = {
     "≤": r"$\le$",
     "≥": r"$\ge$",
     "∞": r"$\infty$",
@@ -16,20 +18,37 @@ _LATEX: dict[str, Any] = {
     "±": r"$\pm$",
     "<": "$<$",
     ">": "$>$",
+    "|": "$|$",
+    "−": "$-$",
+    "–": "--",
+    "²": "$^2$",
+    "°": r"$^\circ$",
+    "†": r"$\dagger$",
+    "✓": r"$\surd$",
+    "√": r"$\surd$",
+    "Δ": r"$\Delta$",
+    "α": r"$\alpha$",
+    "β": r"$\beta$",
+    "ε": r"$\varepsilon$",
+    "η": r"$\eta$",
+    "λ": r"$\lambda$",
+    "µ": r"$\mu$",
+    "σ": r"$\sigma$",
 }
-_LATEX |= {"Δ": r"$\Delta$", "σ": r"$\sigma$", "λ": r"$\lambda$", "α": r"$\alpha$", "β": r"$\beta$", "²": "$^2$"}
-_LATEX |= {"ε": r"$\varepsilon$", "–": "--", "−": "$-$", "✓": r"$\surd$"}
-_LATEX |= {"†": r"$\dagger$", "√": r"$\surd$", "µ": r"$\mu$", "|": "$|$", "°": r"$^\circ$", "η": r"$\eta$"}
-
-
-def _text(cell: Any, digits: int) -> str:
-    if isinstance(cell, float):
-        return "" if math.isnan(cell) else short(cell, digits)
-    return "" if cell is None else str(cell)
+_LATEX_ESCAPES = str.maketrans({mark: "\\" + mark for mark in "%&#_{}"})
 
 
 class Prose(str):
-    """Markdown that nbval can compare, which it cannot do with IPython's own class."""
+    """A string that a notebook shows as Markdown.
+
+    Unlike IPython's own class, it also leaves its text in the cell's output, where nbval can compare it.
+
+    Examples
+    --------
+    >>> from almab.paper import Prose
+    >>> Prose("UCB is **ahead**.")
+    UCB is **ahead**.
+    """
 
     def __repr__(self) -> str:
         return str(self)
@@ -39,17 +58,37 @@ class Prose(str):
 
 
 class Table:
-    """A notebook shows it rounded, with intervals in brackets; its CSV has full columns."""
+    """A table that a notebook shows rounded, with the interval of each estimate in brackets.
+
+    Parameters
+    ----------
+    frame : DataFrame, Series or list of dict
+        The table. An index that has a name becomes a column.
+    digits : int
+        The number of significant digits shown of a plain number.
+
+    Examples
+    --------
+    >>> from almab.paper import Table, mean
+    >>> table = Table([{"Method": "UCB", "Regret": mean([4, 5, 6])}])
+    >>> table
+    Method         Regret
+       UCB 5 [2.52, 7.48]
+    >>> list(table.numbers())
+    ['Method', 'Regret', 'Regret low', 'Regret high']
+    """
 
     def __init__(self, frame: pd.DataFrame | pd.Series | list[dict[str, Any]], digits: int = 3) -> None:
-        self.frame, self.digits = pd.DataFrame(frame), digits
+        self.frame = pd.DataFrame(frame)
+        self.digits = digits
         if any(self.frame.index.names):
-            self.frame = self.frame.rename_axis(index=lambda name: name[:1].upper() + name[1:]).reset_index()
+            self.frame = self.frame.rename_axis(index=_with_capital).reset_index()
 
     @property
     def text(self) -> pd.DataFrame:
+        """The cells as they are shown."""
         return pd.DataFrame(
-            {name: [_text(cell, self.digits) for cell in column] for name, column in self.frame.items()}
+            {name: [_cell_text(cell, self.digits) for cell in column] for name, column in self.frame.items()}
         )
 
     def __repr__(self) -> str:
@@ -60,32 +99,68 @@ class Table:
             return self.text.to_html(index=False, border=0, justify="right")
 
     def markdown(self) -> str:
-        rows = [list(map(str, self.text)), ["---"] * self.text.shape[1], *self.text.to_numpy().tolist()]
-        return "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in rows)
+        """Write the table in Markdown."""
+        text = self.text
+        header = [str(name) for name in text.columns]
+        rows = [header, ["---"] * len(header), *text.to_numpy()]
+        return "\n".join(_markdown_row(row) for row in rows)
 
     def numbers(self) -> pd.DataFrame:
+        """Return the table unrounded, with further columns for the intervals and p-values of its estimates."""
         columns = {}
         for name, column in self.frame.items():
             columns[name] = [cell.value if isinstance(cell, Estimate) else cell for cell in column]
             for part in ("low", "high", "p"):
                 values = [getattr(cell, part, math.nan) for cell in column]
-                if not all(map(math.isnan, values)):
+                if not all(math.isnan(value) for value in values):
                     columns[f"{name} {part}"] = values
         return pd.DataFrame(columns)
 
     def save(self, folder: Path, name: str) -> None:
+        """Write the numbers to `NAME.csv` in `folder`, and the text to `latex/NAME.tex`."""
         self.numbers().to_csv(folder / f"{name}.csv", index=False, float_format="%.6g")
-        # Written out here because pandas' exporter needs Jinja, which the base install lacks.
-        header, *rows = (
-            " & ".join(map(_latex_cell, row)) + r" \\" for row in [map(str, self.text), *self.text.to_numpy()]
-        )
-        begin = r"\begin{tabular}{" + "l" * self.frame.shape[1] + "}"
-        latex = "\n".join([begin, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}", ""])
         (folder / "latex").mkdir(exist_ok=True)
-        (folder / "latex" / f"{name}.tex").write_text(latex.translate(str.maketrans(_LATEX)), encoding="utf-8")
+        (folder / "latex" / f"{name}.tex").write_text(self._latex(), encoding="utf-8")
+
+    def _latex(self) -> str:
+        # The table is written out here because pandas' exporter needs Jinja, which the base install lacks.
+        text = self.text
+        lines = [
+            r"\begin{tabular}{" + "l" * len(text.columns) + "}",
+            r"\toprule",
+            _latex_row(str(name) for name in text.columns),
+            r"\midrule",
+            *(_latex_row(row) for row in text.to_numpy()),
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
+        return "\n".join(lines).translate(str.maketrans(_LATEX_SYMBOLS)) + "\n"
+
+
+def _with_capital(name: str) -> str:
+    return name[:1].upper() + name[1:]
+
+
+def _cell_text(cell: Any, digits: int) -> str:
+    if cell is None:
+        return ""
+    if isinstance(cell, float):
+        return "" if math.isnan(cell) else short(cell, digits)
+    return str(cell)
+
+
+def _markdown_row(cells: Iterable[str]) -> str:
+    escaped = [cell.replace("|", r"\|") for cell in cells]
+    return f"| {' | '.join(escaped)} |"
+
+
+def _latex_row(cells: Iterable[str]) -> str:
+    return " & ".join(_latex_cell(cell) for cell in cells) + r" \\"
 
 
 def _latex_cell(text: str) -> str:
-    """Text between dollar signs is mathematics already."""
-    escapes = str.maketrans({mark: "\\" + mark for mark in "%&#_{}"})
-    return "$".join(part if index % 2 else part.translate(escapes) for index, part in enumerate(text.split("$")))
+    """Escape a cell's text, except between dollar signs, where it is mathematics already."""
+    parts = text.split("$")
+    for outside_mathematics in range(0, len(parts), 2):
+        parts[outside_mathematics] = parts[outside_mathematics].translate(_LATEX_ESCAPES)
+    return "$".join(parts)

@@ -1,6 +1,10 @@
-"""Algorithm 1 for the replicate engine. The rule itself is `almab._policy.algorithm1.pick`, as in a live study."""
+"""The paper's Algorithm 1 as a method for the replicate engine.
 
-from dataclasses import dataclass, replace
+Each step updates the GP posterior, lets the bandit select a region, and takes the candidate in that region
+with the best acquisition value. That last part is `almab._policy.algorithm1.pick`, as in a live study.
+"""
+
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +16,21 @@ from almab._surrogate.posterior import Posterior
 from almab.paper.methods import batched_fit
 from almab.paper.methods.baselines import random_choice
 from almab.paper.methods.engine import Chooser, Plan
-from almab.paper.methods.rewards import REWARDS, ResultBandit
+from almab.paper.methods.rewards import REWARDS, ResultBandit, acquisition_reward
 from almab.paper.problems.definitions import Setup
 
-INITIAL_RUNS = 10  # random runs before hyperparameters are fitted: as many as Optuna takes
-_SCORE_ALL = 512
+INITIAL_RUNS = 10  # Hyperparameters are first fitted after this many random runs, as many as Optuna takes.
+FEWEST_RESULTS_TO_FIT = 2  # One result has no variance.
+_MOST_SCORED_IN_FULL = 512  # A larger factorial costs too much to score at every step, so a shortlist is scored.
+_UNINFORMATIVE_NOISE = 1e12  # A reading whose noise variance is this multiple of the prior's tells nothing.
+_PARENT_RANKS = (0, 0, 1)  # Two neighbours of a region's best result are drawn for each of its second best.
+_MUTATION_CHANCES = (1.0, 0.5)  # A neighbour differs in one factor, and half of the time in another too.
+_STEPS_ACROSS_RANGE = 5  # An ordered factor moves by at most a fifth of its levels, so neighbours stay near.
 
 
 @dataclass(frozen=True)
 class AlmabDc:
-    """See `almab_dc`. `shortlist` is how many candidates are scored per step, where there are too many for all."""
+    """The settings of Algorithm 1, which `almab_dc` describes."""
 
     options: Paper
     penalty: float = 0.0
@@ -37,129 +46,218 @@ class AlmabDc:
 
 
 def almab_dc(acquisition: str = "ucb", *, shrink: float = 0.5, **options: Any) -> AlmabDc:
-    """Algorithm 1. It takes the options of `almab.Paper`, and these:
+    """Make the paper's method, Algorithm 1, or a variant of it.
 
-    penalty: the diversity bonus, in prior standard deviations per range from the nearest pending point.
-    guided: if False, the point within the chosen region is random: the paper's "no AL".
-    believer: if False, pending points leave the posterior as it is.
-    reward, optimism: another reward for the bandit (see `rewards.py`), and a weight on its exploration term.
+    Parameters
+    ----------
+    acquisition : str
+        The acquisition function: "ucb", "ei", "thompson", "max_variance" or "ipv".
+    shrink : float
+        The factor by which the posterior standard deviation at a pending point is multiplied.
+    **options
+        Any other option of `almab.Paper`, or one of these:
+
+        - `penalty` (0) is the diversity bonus. It is in prior standard deviations, for a distance of one
+          whole range from the nearest pending point.
+        - `guided` (True), if False, takes a random point in the chosen region. This is the paper's "no AL".
+        - `believer` (True), if False, lets pending points leave the posterior as it is.
+        - `reward` ("variance") is the bandit's reward. "improvement", "rank" and "acquisition" are our own.
+        - `optimism` (1) is a weight on the bandit's exploration term.
+        - `shortlist` (96) is the number of candidates scored at each step where there are too many for all.
+        - `refit_share` (0.2) is the share by which the results must grow before hyperparameters are refitted.
+
+    Returns
+    -------
+    Method
+        A method for `Notebook.replicate`.
+
+    Examples
+    --------
+    >>> import almab
+    >>> from almab.paper import Notebook, almab_dc, final, problem
+    >>> gp = almab.GP("rbf", lengthscale=0.3, variance=1.0, noise_sd=0.1)
+    >>> hill = problem([0, 0.25, 0.5, 0.75, 1], truth=[0, 1, 2, 1, 0], gp=gp, given=[0, 4])
+    >>> runs = Notebook("mine", output="results").replicate(hill, {"UCB": almab_dc("ucb")}, budget=3)
+    >>> final(runs, "best")["UCB"].tolist()
+    [2.0, 2.0]
     """
-    own = {name: options.pop(name) for name in AlmabDc.__annotations__ if name in options}
-    method = AlmabDc(Paper(acquisition, shrink=shrink, **options), **own)
+    own_names = {field.name for field in fields(AlmabDc)}
+    own_options = {name: value for name, value in options.items() if name in own_names}
+    paper_options = {name: value for name, value in options.items() if name not in own_names}
+    method = AlmabDc(Paper(acquisition, shrink=shrink, **paper_options), **own_options)
     number("penalty", method.penalty, least=0)
     one_of("reward", method.reward, REWARDS)
     return method
 
 
 def refit_is_due(results: int, fitted_to: int, workers: int, share: float = AlmabDc.refit_share) -> bool:
-    """Every K results, as the paper advises, but only once they have grown by `share`: fewer move a fit little."""
+    """Say whether hyperparameters that were fitted to `fitted_to` results should be fitted again.
+
+    The paper advises a refit every K results. We also wait until the results have grown by `share`, since
+    fewer would move the fit little.
+    """
     return results >= fitted_to + max(workers, int(share * fitted_to))
 
 
+def _options_for(method: AlmabDc, setup: Setup) -> Paper:
+    """Adapt the method's options to the problem."""
+    options = method.options
+    if not setup.repeats:
+        # A pending point cannot be chosen again, so shrinking its variance would change nothing.
+        options = replace(options, shrink=1.0)
+    if method.penalty:
+        if setup.prior is None:
+            raise ValueError("penalty is in prior standard deviations, so the problem needs a gp.")
+        prior_sd = setup.prior.variance.item() ** 0.5
+        widest_range = np.ptp(setup.features, axis=0).max()
+        options = replace(options, distance_bonus=float(method.penalty * (prior_sd / widest_range)))
+    return options
+
+
 class _Chooser:
+    """The state of Algorithm 1 for one block of replicates.
+
+    In its methods `chosen` and `values` have the shape (R, n), and `region` has the shape (R,).
+    """
+
     def __init__(self, method: AlmabDc, setup: Setup, plan: Plan, rng: np.random.Generator) -> None:
-        self.method, self.setup, self.plan, self.rng = method, setup, plan, rng
-        # Without repeats a pending point cannot be chosen, so shrinking its variance changes nothing.
-        self.options = method.options if setup.repeats else replace(method.options, shrink=1.0)
-        if method.penalty:
-            if setup.prior is None:
-                raise ValueError("penalty is in prior standard deviations, so the problem needs a gp.")
-            unit = setup.prior.variance.item() ** 0.5 / np.ptp(setup.features, axis=0).max()
-            self.options = replace(self.options, distance_bonus=float(method.penalty * unit))
-        self.labels = partition(setup.features, self.options.regions or plan.workers, self.options.partition)
-        self.sizes = np.bincount(self.labels)
-        self.members = np.argsort(self.labels, kind="stable")
-        self.everything = setup.features[None] if len(setup.features) <= _SCORE_ALL or not setup.levels else None
+        self.method = method
+        self.setup = setup
+        self.plan = plan
+        self.rng = rng
+        self.options = _options_for(method, setup)
+
+        self.region_of = partition(setup.features, self.options.regions or plan.workers, self.options.partition)
+        self.region_sizes = np.bincount(self.region_of)
+        self.sorted_by_region = np.argsort(self.region_of, kind="stable")
+
+        # Neighbours are defined only in a factorial, so any other list of candidates is always scored in full.
+        scored_in_full = len(setup.features) <= _MOST_SCORED_IN_FULL or not setup.levels
+        self.all_points = setup.features[None] if scored_in_full else None
+
+        self.bandit: Bandit | ResultBandit | None = None
         self.posterior: Posterior | None = None
-        self.position: np.ndarray | None = None
+        self.last_fit: np.ndarray | None = None
         self.fitted_to = 0
 
     def __call__(self, chosen: np.ndarray, values: np.ndarray) -> np.ndarray:
-        results, method = int((~np.isnan(values)).sum(1).min()), self.method
-        if self.setup.prior is None and (chosen.shape[1] < INITIAL_RUNS or results < 2):
+        replicates, sent = chosen.shape
+        results = int((~np.isnan(values)).sum(axis=1).min())
+        if self.setup.prior is None and (sent < INITIAL_RUNS or results < FEWEST_RESULTS_TO_FIT):
             return random_choice(self.setup, self.plan, self.rng)(chosen, values)
-        if self.posterior is None:
-            size = len(chosen), len(self.sizes)
-            as_published = (method.reward, method.optimism) == ("variance", 1)
-            self.bandit = (
-                Bandit(self.options.bandit, *size)
-                if as_published
-                else ResultBandit(method.reward, method.optimism, *size)
-            )
-        posterior, rows = self._updated(chosen, values, results), np.arange(len(chosen))
-        used = np.zeros_like(self.bandit.pulls)
-        if not self.setup.repeats:
-            np.add.at(used, (rows[:, None], self.labels[chosen]), 1)
+
+        posterior = self._update_posterior(chosen, values, results)
+
+        if self.bandit is None:
+            self.bandit = self._new_bandit(replicates)
         if isinstance(self.bandit, ResultBandit):
-            self.bandit.posterior = posterior
-        region = self.bandit.select(used < self.sizes, self.rng)
+            self.bandit.observe(values)
+        region = self.bandit.select(self._regions_with_room(chosen), self.rng)
 
-        if self.everything is not None and method.guided:
-            candidates, points = np.tile(np.arange(len(self.labels)), (len(chosen), 1)), self.everything
+        if self.all_points is not None and self.method.guided:
+            candidates = np.tile(np.arange(len(self.region_of)), (replicates, 1))
             eligible = self._eligible(candidates, region, chosen)
+            points = self.all_points
         else:
-            candidates, eligible = self._sample(region, chosen, values)
+            candidates, eligible = self._shortlist(region, chosen, values)
             points = self.setup.features[candidates]
-        best, reward = pick(self.options, posterior, points, eligible, self.rng, len(self.labels))
-        if method.reward == "acquisition":
-            reward = ResultBandit.promise(posterior, self.setup.features[candidates[rows, best]])
-        self.bandit.record(region, reward)
-        return candidates[rows, best]
+        best, reward = pick(self.options, posterior, points, eligible, self.rng, len(self.region_of))
+        choice = candidates[np.arange(replicates), best]
 
-    def _updated(self, chosen: np.ndarray, values: np.ndarray, results: int) -> Posterior:
-        prior, method = self.setup.prior, self.method
-        stale = prior is None and refit_is_due(results, self.fitted_to, self.plan.workers, method.refit_share)
-        if self.posterior is None or stale:
-            sent = self.setup.features[chosen]
+        if self.method.reward == "acquisition":
+            reward = acquisition_reward(posterior, self.setup.features[choice])
+        self.bandit.record(region, reward)
+        return choice
+
+    def _new_bandit(self, replicates: int) -> Bandit | ResultBandit:
+        regions = len(self.region_sizes)
+        as_published = self.method.reward == "variance" and self.method.optimism == 1
+        if as_published:
+            return Bandit(self.options.bandit, replicates, regions)
+        return ResultBandit(self.method.reward, self.method.optimism, replicates, regions)
+
+    def _update_posterior(self, chosen: np.ndarray, values: np.ndarray, results: int) -> Posterior:
+        """Condition the GP on the readings so far, after refitting its hyperparameters if that is due."""
+        prior = self.setup.prior
+        refit = prior is None and refit_is_due(results, self.fitted_to, self.plan.workers, self.method.refit_share)
+        if self.posterior is None or refit:
+            points = self.setup.features[chosen]
             if prior is None:
-                prior, self.position = batched_fit.fit(sent, values, self.position)
+                prior, self.last_fit = batched_fit.fit(points, values, self.last_fit)
                 self.fitted_to = results
-            spare = self.plan.budget - chosen.shape[1]
-            self.posterior = Posterior(prior, sent, spare, self.everything)
+            still_to_send = self.plan.budget - chosen.shape[1]
+            self.posterior = Posterior(prior, points, still_to_send, self.all_points)
         else:
             self.posterior.add(self.setup.features[chosen[:, -1]])
+
         posterior = self.posterior
-        if not method.believer:  # a reading with an endless error tells nothing
-            errors = 1e12 * posterior.prior.variance[..., None] * np.isnan(values)[:, None] * np.eye(posterior.n)
+        if not self.method.believer:
+            noise_if_pending = _UNINFORMATIVE_NOISE * posterior.prior.variance[..., None]
+            errors = noise_if_pending * np.isnan(values)[:, None] * np.eye(posterior.n)
             posterior = Posterior(posterior.prior, posterior.sent, errors=errors)
         posterior.observe(values, self.setup.mean)
         return posterior
 
-    def _eligible(self, candidates: np.ndarray, region: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        eligible = self.labels[candidates] == region[:, None]
+    def _regions_with_room(self, chosen: np.ndarray) -> np.ndarray:
+        """Mark the regions that still hold a candidate that may be chosen. The shape is (R, regions)."""
+        used = np.zeros((len(chosen), len(self.region_sizes)))
         if not self.setup.repeats:
-            tried = np.zeros((len(chosen), len(self.labels)), bool)
-            np.put_along_axis(tried, chosen, True, 1)
-            eligible &= ~np.take_along_axis(tried, candidates, 1)
+            rows = np.arange(len(chosen))[:, None]
+            np.add.at(used, (rows, self.region_of[chosen]), 1)
+        return used < self.region_sizes
+
+    def _eligible(self, candidates: np.ndarray, region: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """Mark those of `candidates` (R, S) that lie in the region and may still be chosen."""
+        eligible = self.region_of[candidates] == region[:, None]
+        if not self.setup.repeats:
+            tried = np.zeros((len(chosen), len(self.region_of)), bool)
+            np.put_along_axis(tried, chosen, True, axis=1)
+            eligible &= ~np.take_along_axis(tried, candidates, axis=1)
         return eligible
 
-    def _sample(self, region: np.ndarray, chosen: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Half random members of the region, half neighbours of its best results."""
-        starts, half = np.cumsum(self.sizes) - self.sizes, self.method.shortlist // 2
+    def _shortlist(
+        self, region: np.ndarray, chosen: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Draw the candidates to score (R, S), and mark those that are eligible.
+
+        Half are random members of the region, and half are neighbours of its best results. A method that is
+        not guided gets one random member alone, which leaves its acquisition function no choice.
+        """
+        half = self.method.shortlist // 2
+        region_starts = np.cumsum(self.region_sizes) - self.region_sizes
         while True:
-            offsets = self.rng.integers(self.sizes[region, None], size=(len(region), half))
-            candidates = self.members[starts[region, None] + offsets]
+            offsets = self.rng.integers(self.region_sizes[region, None], size=(len(region), half))
+            candidates = self.sorted_by_region[region_starts[region, None] + offsets]
             if self.method.guided:
                 candidates = np.hstack([candidates, self._neighbours(region, chosen, values, half)])
             eligible = self._eligible(candidates, region, chosen)
-            if eligible.any(1).all():
+            if eligible.any(axis=1).all():
                 break
         if self.method.guided:
             return candidates, eligible
-        return np.take_along_axis(candidates, eligible.argmax(1)[:, None], 1), np.ones((len(region), 1), bool)
+        first_eligible = np.take_along_axis(candidates, eligible.argmax(axis=1)[:, None], axis=1)
+        return first_eligible, np.ones(first_eligible.shape, bool)
 
     def _neighbours(self, region: np.ndarray, chosen: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-        local = (self.labels[chosen] == region[:, None]) & ~np.isnan(values)
-        ranked = np.argsort(np.where(local, -values, np.inf), axis=1, kind="stable")
-        parents = np.take_along_axis(chosen, ranked[:, np.resize([0, 0, 1], count)], 1)
-        levels, ordered = np.array(self.setup.levels), np.array(self.setup.ordered)
-        strides = np.append(np.cumprod(levels[:0:-1])[::-1], 1)
-        for chance in (1.0, 0.5):  # change one factor, and half of the time another
-            factor = self.rng.integers(len(levels), size=parents.shape)
-            size, draw = levels[factor], self.rng.uniform(-1, 1, parents.shape)
-            level = parents // strides[factor] % size
-            nearby = np.clip(level + np.sign(draw) * np.ceil(draw**2 * size / 5), 0, size - 1)
-            other = (level + np.ceil(np.abs(draw) * (size - 1))) % size
-            change = (np.where(ordered[factor], nearby, other).astype(int) - level) * strides[factor]
-            parents = parents + change * (self.rng.random(parents.shape) < chance)
-        return parents
+        """Draw candidates (R, count) that differ from the region's best results in one or two factors."""
+        is_local_result = (self.region_of[chosen] == region[:, None]) & ~np.isnan(values)
+        best_first = np.argsort(np.where(is_local_result, -values, np.inf), axis=1, kind="stable")
+        neighbours = np.take_along_axis(chosen, best_first[:, np.resize(_PARENT_RANKS, count)], axis=1)
+
+        level_counts = np.array(self.setup.levels)
+        is_ordered = np.array(self.setup.ordered)
+        # The candidates are a factorial in row-major order, so one level of a factor is a fixed stride.
+        strides = np.append(np.cumprod(level_counts[:0:-1])[::-1], 1)
+        for chance in _MUTATION_CHANCES:
+            factor = self.rng.integers(len(level_counts), size=neighbours.shape)
+            draw = self.rng.uniform(-1, 1, neighbours.shape)
+            mutates = self.rng.random(neighbours.shape) < chance
+
+            size = level_counts[factor]
+            level = neighbours // strides[factor] % size
+            step = np.sign(draw) * np.ceil(draw**2 * size / _STEPS_ACROSS_RANGE)  # Squaring favours short steps.
+            nearby_level = np.clip(level + step, 0, size - 1)
+            any_other_level = (level + np.ceil(np.abs(draw) * (size - 1))) % size
+            new_level = np.where(is_ordered[factor], nearby_level, any_other_level).astype(int)
+            neighbours = neighbours + (new_level - level) * strides[factor] * mutates
+        return neighbours

@@ -1,4 +1,4 @@
-"""The best design that a search can find for a map: a yardstick, not a proof."""
+"""The best design for a map that an exchange algorithm can find. It is a yardstick, and proves no optimum."""
 
 import numpy as np
 
@@ -8,12 +8,24 @@ from almab.paper.problems.definitions import Case
 
 
 def least_ipv(case: Case, readings: int, starts: int = 20) -> float:
-    """Over exchange searches from random designs, with the given points fixed."""
-    prior, points, rng = case.setup.prior, case.setup.features, np.random.default_rng(0)
+    """Return the least integrated posterior variance found for a design of `readings` sites.
+
+    The search begins from each of `starts` random designs. The case's given sites are in every design.
+    """
+    prior = case.setup.prior
     assert prior is not None
-    posterior, start = Posterior(prior, points[case.given[:1]]), range(readings - case.given.shape[1])
-    free, designs = np.setdiff1d(np.arange(len(points)), case.given[0]), []
-    for order in (rng.permutation(free) for _ in range(starts)):
-        plan = plan_readings(posterior, points[order], points, len(start), False, list(start))
-        designs.append([*case.given[0], *order[plan]])
-    return float(Posterior(prior, points[designs]).at(points[None]).variance.mean(1).min())
+    sites = case.setup.features
+    given = case.given[0]
+    after_given = Posterior(prior, sites[given][None])
+    free_sites = np.setdiff1d(np.arange(len(sites)), given)
+    to_place = readings - len(given)
+
+    rng = np.random.default_rng(0)
+    designs = []
+    for _ in range(starts):
+        # The search begins from the first few sites, so shuffling them gives it a random start.
+        shuffled = rng.permutation(free_sites)
+        placed = plan_readings(after_given, sites[shuffled], sites, to_place, False, list(range(to_place)))
+        designs.append([*given, *shuffled[placed]])
+    variances = Posterior(prior, sites[designs]).at(sites[None]).variance
+    return float(variances.mean(axis=1).min())

@@ -1,66 +1,92 @@
-"""Our extension: UCB-1 over regions with a reward that heeds the results. Each lies in [0, 1].
+"""Our extension of the paper: UCB-1 over regions, with a reward that depends on the results.
 
-variance     the paper's: the variance removed at the point chosen
-improvement  1 if the point's reading beat all that were known when it was sent
-rank         the share of all readings so far that the point's reading beats
-acquisition  how far the region's best UCB lay above the best reading, as a normal probability
+Every reward lies between 0 and 1.
+
+- "variance" is the paper's reward, the variance that is removed at the point chosen.
+- "improvement" is 1 if the point's reading beats all that were known when it was sent.
+- "rank" is the share of all readings so far that the point's reading beats.
+- "acquisition" says how far the region's best UCB lay above the best reading, as a normal probability.
 """
 
 import numpy as np
 from scipy.special import ndtr
 
 from almab._policy.acquisition import first_best, upper_confidence_bound
+from almab._policy.region_bandit import ucb1_index
 from almab._surrogate.posterior import Posterior
 
 REWARDS = ("variance", "improvement", "rank", "acquisition")
+PAPER_BETA = 2.0  # The paper's weight on the variance in the upper confidence bound.
+_NEUTRAL_REWARD = 0.5  # A region whose rewards are all pending is put in the middle of their range.
+
+
+def acquisition_reward(posterior: Posterior, points: np.ndarray) -> np.ndarray:
+    """Return the "acquisition" reward (R,) of the point (R, D) that each replicate chose."""
+    belief = posterior.at(points[:, None])
+    bound = upper_confidence_bound(belief.mean, np.sqrt(belief.variance), PAPER_BETA)
+    margin = bound - _best_reading(posterior.values)
+    return ndtr(margin / np.sqrt(posterior.prior.variance))[:, 0]
+
+
+def _best_reading(values: np.ndarray) -> np.ndarray:
+    """Return the best (R, 1) of the readings (R, n) that are not pending."""
+    return np.where(np.isnan(values), -np.inf, values).max(axis=1, keepdims=True, initial=-np.inf)
 
 
 class ResultBandit:
-    """Like `Bandit`, but a reward may arrive later than its pull. Set `posterior` before each `select`."""
+    """A bandit like `Bandit`, except that a reward may arrive later than its pull.
 
-    posterior: Posterior
+    Each step calls `observe`, `select` and `record`, in that order.
+    """
 
     def __init__(self, reward: str, optimism: float, replicates: int, regions: int) -> None:
-        self._reward, self._optimism = reward, optimism
+        self._reward = reward
+        self._optimism = optimism
         self.pulls = np.zeros((replicates, regions))
-        self._pulled = np.zeros((replicates, 0), int)
-        self._at_once, self._to_beat = np.zeros((2, replicates, 0))
+        self._values = np.zeros((replicates, 0))
+        # Each of these gains a column with every pull.
+        self._pulled_regions = np.zeros((replicates, 0), int)
+        self._immediate_rewards = np.zeros((replicates, 0))
+        self._best_when_sent = np.zeros((replicates, 0))
 
-    @staticmethod
-    def promise(posterior: Posterior, points: np.ndarray) -> np.ndarray:
-        belief = posterior.at(points[:, None])
-        hope = upper_confidence_bound(belief.mean, np.sqrt(belief.variance), 2.0) - _best(posterior)
-        return ndtr(hope / np.sqrt(posterior.prior.variance))[:, 0]
-
-    def rewards(self) -> np.ndarray:
-        """Of every pull, (R, pulls); NaN while it is pending."""
-        values = self.posterior.values
-        own = values[:, values.shape[1] - self._pulled.shape[1] :]
-        if self._reward == "improvement":
-            return np.where(np.isnan(own), np.nan, own > self._to_beat)
-        if self._reward == "rank":
-            beaten = (own[..., None] > values[:, None]).sum(2)
-            return np.where(np.isnan(own), np.nan, beaten / np.maximum(np.isfinite(values).sum(1) - 1, 1)[:, None])
-        return self._at_once
+    def observe(self, values: np.ndarray) -> None:
+        """Take all the readings so far (R, n), which are NaN where they are pending."""
+        self._values = values
 
     def select(self, available: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        rewards, (count, regions) = self.rewards(), self.pulls.shape
-        known, cells = ~np.isnan(rewards), self._pulled + regions * np.arange(count)[:, None]
-        sums, seen = (
-            np.bincount(cells[known], weights, count * regions).reshape(count, regions)
-            for weights in (rewards[known], None)
-        )
-        mean = np.where(seen > 0, sums / np.maximum(seen, 1), 0.5)
-        doubt = np.sqrt(2 * np.log(max(self._pulled.shape[1], 1)) / np.maximum(self.pulls, 1))
-        index = np.where(self.pulls > 0, mean + self._optimism * doubt, np.inf)
+        """Choose one region for each replicate, among those that are `available` (R, regions)."""
+        index = ucb1_index(self._mean_rewards(), self.pulls, self._optimism)
         return first_best(np.where(available, index, -np.inf))
 
     def record(self, region: np.ndarray, reward: np.ndarray) -> None:
+        """Count a pull of `region` (R,). Its `reward` (R,) is used only if it needs no reading."""
         self.pulls[np.arange(len(region)), region] += 1
-        self._pulled = np.column_stack([self._pulled, region])
-        self._at_once = np.column_stack([self._at_once, reward])
-        self._to_beat = np.hstack([self._to_beat, _best(self.posterior)])
+        self._pulled_regions = np.column_stack([self._pulled_regions, region])
+        self._immediate_rewards = np.column_stack([self._immediate_rewards, reward])
+        self._best_when_sent = np.hstack([self._best_when_sent, _best_reading(self._values)])
 
+    def _rewards(self) -> np.ndarray:
+        """Return the reward of every pull (R, pulls), which is NaN while it is pending."""
+        if self._reward in ("variance", "acquisition"):
+            return self._immediate_rewards
+        before_first_pull = self._values.shape[1] - self._pulled_regions.shape[1]
+        readings = self._values[:, before_first_pull:]
+        if self._reward == "improvement":
+            rewards = readings > self._best_when_sent
+        else:
+            beaten = (readings[..., None] > self._values[:, None]).sum(axis=2)
+            others = np.maximum(np.isfinite(self._values).sum(axis=1) - 1, 1)
+            rewards = beaten / others[:, None]
+        return np.where(np.isnan(readings), np.nan, rewards)
 
-def _best(posterior: Posterior) -> np.ndarray:
-    return np.where(posterior.pending, -np.inf, posterior.values).max(1, keepdims=True, initial=-np.inf)
+    def _mean_rewards(self) -> np.ndarray:
+        """Average the rewards that have arrived in each region. The shape is (R, regions)."""
+        replicates, regions = self.pulls.shape
+        rewards = self._rewards()
+        arrived = ~np.isnan(rewards)
+        # Each pair of a replicate and a region gets a number of its own, so that one count serves them all.
+        cells = self._pulled_regions + regions * np.arange(replicates)[:, None]
+        sums = np.bincount(cells[arrived], rewards[arrived], minlength=self.pulls.size)
+        counts = np.bincount(cells[arrived], minlength=self.pulls.size)
+        means = np.where(counts > 0, sums / np.maximum(counts, 1), _NEUTRAL_REWARD)
+        return means.reshape(replicates, regions)

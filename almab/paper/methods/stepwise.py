@@ -1,33 +1,48 @@
-"""Drive one ask-and-tell optimiser through the library's loop: the route for methods that cannot be batched."""
+"""Drive one ask-and-tell optimiser through the library's own loop, in simulated time.
+
+This is the route for methods that the replicate engine cannot run side by side, such as Optuna's.
+"""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
+
+import numpy as np
 
 from almab._dispatch.virtual_clock import VirtualClock
 from almab._dispatch.wait_for_any import Outcome, run_loop
 from almab._errors import Exhausted
 from almab._space.space import Params
+from almab.paper.methods.engine import Runs
 from almab.paper.problems.definitions import Task
 from almab.paper.problems.streams import NOISE, Streams
 
+COST_TOLERANCE = 1e-9  # Fidelities such as 1/3 add up to a whole evaluation only to within rounding.
+_SEED_STRIDE = 100_003  # It exceeds any number of replicates, so neighbouring seeds share no optimiser's seed.
+_SEED_LIMIT = 2**31  # Some optimisers take seeds of 32 bits only.
+
 
 class Optimiser(Protocol):
-    """Maximises. The n-th ask has the id n; a fidelity is a share of a full evaluation."""
+    """What `drive` needs of an optimiser, which always maximises."""
 
-    def add(self, params: Params, value: float) -> None: ...
+    def add(self, params: Params, value: float) -> None:
+        """Take a result that was not asked for."""
 
-    def ask(self) -> tuple[Params, float]: ...
+    def ask(self) -> tuple[Params, float]:
+        """Return the next setting and its fidelity, which is a share of a full evaluation."""
 
-    def tell(self, id: int, value: float) -> None: ...
+    def tell(self, id: int, value: float) -> None:
+        """Take the result of an ask. Asks are numbered from 0."""
 
-    def recommend(self) -> Params: ...
+    def recommend(self) -> Params:
+        """Return the setting that the optimiser believes to be best."""
 
 
 @dataclass
 class Trace:
-    """One run, in dispatch order. `cpu_seconds` is the optimiser's own, per ask."""
+    """One run, in the order in which its evaluations were sent. `cpu_seconds` is the optimiser's time per ask."""
 
     params: list[Params] = field(default_factory=list)
     values: list[float] = field(default_factory=list)
@@ -36,16 +51,25 @@ class Trace:
     cpu_seconds: float = 0.0
     recommended: Params = field(default_factory=dict)
 
+    def as_runs(self, position: Callable[[Params], int]) -> Runs:
+        """Express the run as one replicate of the engine. `position` finds a setting among the candidates."""
+        chosen = [position(params) for params in self.params]
+        return Runs(np.array([chosen]), np.array([self.values]), np.array([self.finished]))
 
+
+# A maker builds an optimiser from a task and a seed.
 Maker = Callable[[Task, int], Optimiser]
-# (params, fidelity, a standard normal draw, a log-normal draw of mean 1) -> (reading, duration)
+# A measure takes a setting, a fidelity, a standard normal draw for the noise and a log-normal draw of mean 1
+# for the duration. It returns the reading and the duration.
 Measure = Callable[[Params, float, float, float], tuple[float, float]]
+# A job is the number of its ask, the setting and the fidelity.
+Job = tuple[int, Params, float]
 
 
 class Budgeted:
-    """An optimiser as the loop's client, until `budget` full evaluations are spent.
+    """Presents an optimiser to `run_loop`, and stops it when `budget` full evaluations are spent.
 
-    A job is (id, params, fidelity). `spend` is told the CPU seconds of each decision.
+    `cheapest` is the lowest fidelity that it may ask for. `spend` is told the CPU seconds of each decision.
     """
 
     def __init__(
@@ -55,28 +79,38 @@ class Budgeted:
         cheapest: float = 1.0,
         spend: Callable[[float], None] | None = None,
     ) -> None:
-        self._optimiser, self._left, self._cheapest, self._spend = optimiser, budget + 1e-9, cheapest, spend
-        self.asked, self.cpu_seconds = 0, 0.0
+        self._optimiser = optimiser
+        self._budget_left = budget + COST_TOLERANCE
+        self._cheapest = cheapest
+        self._spend = spend
+        self.asked = 0
+        self.cpu_seconds = 0.0
 
-    def ask(self) -> tuple[int, tuple[int, Params, float]]:
-        if self._left >= self._cheapest:
-            id, (params, fidelity) = self.asked, self._timed(self._optimiser.ask)
-            self.asked, self._left = id + 1, self._left - fidelity
-            if self._left >= 0:
-                return id, (id, params, fidelity)
-        raise Exhausted("The budget was reached.")
+    def ask(self) -> tuple[int, Job]:
+        if self._budget_left < self._cheapest:
+            raise Exhausted("The budget was reached.")
+        with self._timed():
+            params, fidelity = self._optimiser.ask()
+        id = self.asked
+        self.asked += 1
+        self._budget_left -= fidelity
+        if self._budget_left < 0:
+            raise Exhausted("The budget was reached.")
+        return id, (id, params, fidelity)
 
     def tell(self, outcomes: list[Outcome]) -> None:
         for outcome in outcomes:
-            self._timed(self._optimiser.tell, outcome.id, outcome.value)
+            with self._timed():
+                self._optimiser.tell(outcome.id, outcome.value)
 
-    def _timed(self, call: Callable[..., Any], *arguments: Any) -> Any:
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
         started = time.process_time()
-        result = call(*arguments)
-        self.cpu_seconds += (taken := time.process_time() - started)
-        if self._spend:
-            self._spend(taken)
-        return result
+        yield
+        seconds = time.process_time() - started
+        self.cpu_seconds += seconds
+        if self._spend is not None:
+            self._spend(seconds)
 
 
 def drive(
@@ -88,30 +122,40 @@ def drive(
     synchronous: bool = False,
     charged: bool = False,
 ) -> Trace:
-    """Spend the task's budget on the virtual clock. If `charged`, the optimiser's own time goes on it too."""
-    one, most = range(replicate, replicate + 1), int(task.budget / min(task.fidelities)) + 1
-    noise, durations = streams.normal(NOISE, one, most)[0], streams.durations(one, most)[0]
-    optimiser, trace = make(task, seed_of(streams, replicate)), Trace()
+    """Spend the task's budget in simulated time. If `charged`, the optimiser's own CPU time passes too."""
+    cheapest = min(task.fidelities)
+    most_evaluations = int(task.budget / cheapest) + 1
+    this_replicate = range(replicate, replicate + 1)
+    (noise,) = streams.normal(NOISE, this_replicate, most_evaluations)
+    (durations,) = streams.durations(this_replicate, most_evaluations)
+    optimiser = make(task, seed_of(streams, replicate))
+    trace = Trace()
 
     def evaluate(params: Params, fidelity: float) -> tuple[float, float]:
         step = len(trace.values)
         value, duration = measure(params, fidelity, noise[step], durations[step])
+        is_given = step < len(task.given)
         trace.params.append(params)
         trace.fidelities.append(fidelity)
         trace.values.append(value)
-        trace.finished.append(clock.now() + duration if step >= len(task.given) else 0.0)
+        trace.finished.append(0.0 if is_given else clock.now() + duration)
         return value, duration
 
-    clock = VirtualClock(lambda job: evaluate(*job[1:]), task.workers)
+    def run_job(job: Job) -> tuple[float, float]:
+        _, params, fidelity = job
+        return evaluate(params, fidelity)
+
+    clock = VirtualClock(run_job, task.workers)
     for params in task.given:
-        optimiser.add(params, evaluate(params, 1.0)[0])
-    client = Budgeted(
-        optimiser, task.budget - len(task.given), min(task.fidelities), clock.spend if charged else None
-    )
+        value, _ = evaluate(params, fidelity=1.0)
+        optimiser.add(params, value)
+    client = Budgeted(optimiser, task.budget - len(task.given), cheapest, clock.spend if charged else None)
     run_loop(client, clock, synchronous)
-    trace.cpu_seconds, trace.recommended = client.cpu_seconds / max(client.asked, 1), optimiser.recommend()
+    trace.cpu_seconds = client.cpu_seconds / max(client.asked, 1)
+    trace.recommended = optimiser.recommend()
     return trace
 
 
 def seed_of(streams: Streams, replicate: int) -> int:
-    return streams.seed * 100_003 % 2**31 + replicate
+    """Return the seed for the optimiser's own random numbers in one replicate."""
+    return streams.seed * _SEED_STRIDE % _SEED_LIMIT + replicate

@@ -1,1 +1,1 @@
-"""What methods are run on."""
+"""The problems on which methods are run: formulas, measured tables, and their common random numbers."""

@@ -1,4 +1,4 @@
-"""Where the checkout keeps its data."""
+"""Where a clone of the repository keeps its data."""
 
 from pathlib import Path
 
@@ -6,6 +6,24 @@ PROJECT = Path(__file__).parents[3]
 
 
 def data_file(name: str) -> Path:
+    """Find a file in the repository's `data` folder, which an installed package does not have.
+
+    Parameters
+    ----------
+    name : str
+        The file's path within `data`.
+
+    Returns
+    -------
+    Path
+        Its full path.
+
+    Examples
+    --------
+    >>> from almab.paper import data_file
+    >>> data_file("airfoil.csv").exists()
+    True
+    """
     path = PROJECT / "data" / name
     if not path.exists():
         raise FileNotFoundError(

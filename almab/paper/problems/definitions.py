@@ -1,6 +1,8 @@
-"""The two shapes of a problem: a `Case` on finite candidates, and a `Task` over factors.
+"""The two forms of a problem.
 
-R replicates, A candidates. Larger values are better.
+The replicate engine runs a `Case`, which is a finite list of candidates, and shows its methods only the `Setup`.
+An ask-and-tell optimiser is shown a `Task`, which has named factors. R is the number of replicates, A that of
+candidates, and D that of features. Larger values are better.
 """
 
 from dataclasses import dataclass, field, replace
@@ -12,70 +14,103 @@ from almab._space.factors import Factor
 from almab._space.space import Params
 from almab._surrogate.kernels import Prior
 
-ROW = " row"  # in place of factors, a setting may name its candidate. No factor's name starts with a space
+# Under this key a setting may give its position among the candidates. No factor's name starts with a space.
+ROW = " row"
+# A normal draw times this has a whole part whose remainder is nearly uniform, and says nothing of its size.
+_LATER_DIGITS = 6e3
 
 
 @dataclass(frozen=True)
 class Setup:
-    """All that a method may know. Without a `prior` it fits its own; a `mean` of None is that of the readings."""
+    """All that a method may know of a `Case`."""
 
-    features: np.ndarray  # (A, D)
-    prior: Prior | None = None
-    mean: float | None = None
-    repeats: bool = False
-    levels: tuple[int, ...] = ()  # of each factor, where the candidates are a full factorial
+    features: np.ndarray  # The candidates, (A, D).
+    prior: Prior | None = None  # Without a fixed prior, a method fits its own.
+    mean: float | None = None  # The prior mean. None stands for the mean of the readings.
+    repeats: bool = False  # Whether a candidate may be chosen more than once.
+    # For a full factorial, these give each factor's number of levels, and whether they have an order.
+    levels: tuple[int, ...] = ()
     ordered: tuple[bool, ...] = ()
 
 
 @dataclass(frozen=True)
 class Case:
-    """A problem with its truth. `truth` and `given` have a row per replicate, or one for all.
+    """A problem together with its truth, which only the engine and the scores may see.
 
-    Regret is measured from `optimum`, or else from the best candidate.
+    `truth` and `given` have a row for each replicate, or one row for all. If the goal is to minimise, then
+    `truth`, `readings` and `optimum` are stored negated.
     """
 
     setup: Setup
-    truth: np.ndarray  # (R or 1, A)
+    truth: np.ndarray  # The noise-free values, (R or 1, A).
     noise_sd: float = 0.0
-    given: np.ndarray = field(default_factory=lambda: np.empty((1, 0), int))  # known at time zero
-    readings: np.ndarray | None = None  # (A, 6) measured repeats, which replace the truth as the base of a reading
-    durations: np.ndarray | None = None  # (A,)
-    goal: str = "maximize"  # to minimise, `truth` and `readings` are stored negated
-    optimum: float | None = None
+    given: np.ndarray = field(default_factory=lambda: np.empty((1, 0), int))  # The positions read at time zero.
+    readings: np.ndarray | None = (
+        None  # Measured repeats (A, repeats), which a reading uses in place of the truth.
+    )
+    durations: np.ndarray | None = None  # Measured durations (A,), in place of random ones.
+    goal: str = "maximize"
+    optimum: float | None = None  # Regret is measured from this, or else from the best candidate.
 
     @property
     def sign(self) -> float:
-        return -1.0 if self.goal == "minimize" else 1.0
+        """The factor that turns stored values back into the user's."""
+        return sign_of(self.goal)
 
     def assuming(self, **changes: Any) -> Self:
-        """With another prior `mean`, rule on `repeats`, or `features` for the GP."""
+        """Make the same problem with a change to what the methods are told.
+
+        Parameters
+        ----------
+        **changes
+            Another prior `mean`, another rule on `repeats`, or other `features` for the GP to see.
+
+        Returns
+        -------
+        Case
+            A changed copy of the problem.
+
+        Examples
+        --------
+        >>> from almab.paper import problem
+        >>> problem([0, 0.5, 1], truth=[1, 2, 3]).assuming(repeats=True).setup.repeats
+        True
+        """
         return replace(self, setup=replace(self.setup, **changes))
 
     def true_values(self, chosen: np.ndarray, first: int = 0) -> np.ndarray:
-        """`first` is the replicate of `chosen`'s first row."""
-        return np.take_along_axis(rows_for(self.truth, range(first, first + len(chosen))), chosen, 1)
+        """Look up the truth at the positions `chosen` (R, n), whose first row is the replicate `first`."""
+        truth = rows_for(self.truth, range(first, first + len(chosen)))
+        return np.take_along_axis(truth, chosen, axis=1)
 
     def reading(self, chosen: np.ndarray, noise: np.ndarray, first: int = 0) -> np.ndarray:
+        """Simulate readings at the positions `chosen` (R, n), from the standard normal draws `noise` (R, n)."""
         if self.readings is None:
             return self.true_values(chosen, first) + self.noise_sd * noise
-        # The draw's later digits are uniform and say nothing of its size, so one draw serves twice.
-        repeat = (np.abs(noise) * 6e3).astype(int) % self.readings.shape[1]
+        # One draw serves twice: its later digits choose among the measured repeats.
+        repeat = (np.abs(noise) * _LATER_DIGITS).astype(int) % self.readings.shape[1]
         return self.readings[chosen, repeat] + self.noise_sd * noise
-
-
-def rows_for(array: np.ndarray, replicates: range) -> np.ndarray:
-    if len(array) == 1:
-        return np.broadcast_to(array, (len(replicates), array.shape[1]))
-    return array[replicates.start : replicates.stop]
 
 
 @dataclass(frozen=True)
 class Task:
-    """What an optimiser may know of its problem."""
+    """All that an ask-and-tell optimiser may know of its problem."""
 
     space: dict[str, Factor]
     budget: int
     workers: int
-    given: tuple[Params, ...] = ()
-    fidelities: tuple[float, ...] = (1.0,)
-    features: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # of candidates, if it has a list
+    given: tuple[Params, ...] = ()  # The settings that are read at time zero.
+    fidelities: tuple[float, ...] = (1.0,)  # The shares of a full evaluation that may be asked for, rising.
+    features: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # The candidates (A, D), if listed.
+
+
+def sign_of(goal: str) -> float:
+    """Return the factor that makes larger values better."""
+    return -1.0 if goal == "minimize" else 1.0
+
+
+def rows_for(array: np.ndarray, replicates: range) -> np.ndarray:
+    """Take the rows of these replicates from an array that has a row for each replicate, or one row for all."""
+    if len(array) == 1:
+        return np.broadcast_to(array, (len(replicates), array.shape[1]))
+    return array[replicates.start : replicates.stop]

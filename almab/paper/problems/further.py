@@ -1,13 +1,17 @@
-"""Three further problems for the comparison with peers. Only the tables from Summit are held out."""
+"""Three further test problems for the comparison with other optimisers.
+
+They are not held out from the design of `auto`. Only the tables from Summit are.
+"""
 
 import numpy as np
 
 from almab._space.factors import Choice, Factor, Integer, Real
-from almab.paper.problems.synthetic import Problem, box
+from almab.paper.problems.synthetic import Problem, cube
 
 
 def _beale(a: float, b: float) -> float:
-    return -sum((level - a + a * b**power) ** 2 for power, level in enumerate((1.5, 2.25, 2.625), 1))
+    residuals = [1.5 - a + a * b, 2.25 - a + a * b**2, 2.625 - a + a * b**3]
+    return -sum(residual**2 for residual in residuals)
 
 
 def _alpine(a: float, b: float) -> float:
@@ -15,13 +19,14 @@ def _alpine(a: float, b: float) -> float:
 
 
 def _fermenter(strain: str, feeds: int, acidity: float, sugar: float) -> float:
-    """A made-up titre: growth saturates with sugar and is then inhibited, and each strain likes its own pH."""
+    """Return a made-up titre. Sugar first feeds growth and then inhibits it, and each strain has its best pH."""
     vigour, best_acidity = {"A": (0.85, 5.0), "B": (0.7, 6.0), "C": (1.0, 6.8), "D": (0.9, 7.4)}[strain]
-    growth = 2 * sugar / (10 + sugar + sugar**2 / 40)  # 1 at its peak, a sugar of 20
+    growth = 2 * sugar / (10 + sugar + sugar**2 / 40)  # This peaks at 1, when the sugar is 20.
     return 50 * vigour * growth * (feeds / 3) * np.exp(1 - feeds / 3) / np.cosh(acidity - best_acidity)
 
 
 def further_problems() -> dict[str, Problem]:
+    """Make the three problems."""
     fermenter: dict[str, Factor] = {
         "strain": Choice(list("ABCD")),
         "feeds": Integer(1, 8),
@@ -29,7 +34,7 @@ def further_problems() -> dict[str, Problem]:
         "sugar": Real(1, 200, log=True),
     }
     return {
-        "Beale": Problem(box((-4.5, 4.5), (-4.5, 4.5)), _beale, 0.0, 40),
-        "Noisy Alpine-2": Problem(box((0, 10), (0, 10)), _alpine, 7.88560073, 40, 0.4),
-        "Mixed fermenter": Problem(fermenter, _fermenter, 50.0, 40),
+        "Beale": Problem(cube(2, -4.5, 4.5), _beale, optimum=0.0, budget=40),
+        "Noisy Alpine-2": Problem(cube(2, 0, 10), _alpine, optimum=7.88560073, budget=40, noise_sd=0.4),
+        "Mixed fermenter": Problem(fermenter, _fermenter, optimum=50.0, budget=40),
     }

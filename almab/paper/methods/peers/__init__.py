@@ -1,1 +1,1 @@
-"""Optimisers that `stepwise.drive` can ask and tell."""
+"""Other optimisers, wrapped so that they can be run on the same problems as ours."""

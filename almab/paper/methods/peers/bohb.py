@@ -1,7 +1,11 @@
-"""BOHB from hpbandster: its own model and successive halving at their defaults, without its servers."""
+"""hpbandster's BOHB as an optimiser for `stepwise.drive`.
+
+It uses hpbandster's own model and successive halving, at their defaults, but none of its servers.
+"""
 
 import logging
 import warnings
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -12,41 +16,64 @@ from almab._space.factors import Choice, Factor, Integer
 from almab._space.space import Params
 from almab.paper.problems.definitions import Task
 
+_LEAST_DENSITY = 1e-32  # This is hpbandster's floor, which keeps a ratio of densities finite.
+
 
 def densities(kde: Any, points: np.ndarray) -> np.ndarray:
-    """statsmodels' `KDEMultivariate.pdf`, for all `points` at once."""
-    offsets, ordered = points[:, None] - kde.data, np.array(list(kde.var_type)) == "c"
-    others = np.count_nonzero(np.diff(np.sort(kde.data, axis=0), axis=0), axis=0)
-    with np.errstate(divide="ignore", invalid="ignore"):  # a category with one value seen divides by zero
-        near = np.exp(-0.5 * (offsets * ordered / kde.bw) ** 2) / (np.sqrt(2 * np.pi) * kde.bw)
-        return np.where(ordered, near, np.where(offsets == 0, 1 - kde.bw, kde.bw / others)).prod(2).mean(1)
+    """Compute statsmodels' `KDEMultivariate.pdf` for all `points` (S, D) at once."""
+    offsets = points[:, None] - kde.data
+    is_continuous = np.array(list(kde.var_type)) == "c"
+    other_categories = np.count_nonzero(np.diff(np.sort(kde.data, axis=0), axis=0), axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):  # A factor with one category seen divides by zero.
+        gaussian = np.exp(-0.5 * (offsets * is_continuous / kde.bw) ** 2) / (np.sqrt(2 * np.pi) * kde.bw)
+        aitchison_aitken = np.where(offsets == 0, 1 - kde.bw, kde.bw / other_categories)
+        kernels = np.where(is_continuous, gaussian, aitchison_aitken)
+        return kernels.prod(axis=2).mean(axis=1)
 
 
 def proposal(model: Any, budget: float) -> tuple[Params, dict[str, bool]]:
-    """hpbandster's `get_config`, with its 64 draws made and scored at once. A test compares the two."""
+    """Do what hpbandster's `get_config` does, with its 64 draws made and scored at once. A test compares them.
+
+    The proposal is the draw with the lowest ratio of the density of bad results to that of good ones.
+    """
     import ConfigSpace
 
     if model.kde_models and np.random.rand() >= model.random_fraction:
-        good, bad = (model.kde_models[max(model.kde_models)][side] for side in ("good", "bad"))
-        centres = good.data[np.random.randint(len(good.data), size=model.num_samples)]
-        width, (first, second) = np.maximum(good.bw, model.min_bandwidth), np.random.rand(2, *centres.shape)
-        scale = model.bw_factor * width
-        low, high = ndtr(-centres / scale), ndtr((1 - centres) / scale)
-        numbers = centres + scale * ndtri(low + first * (high - low))
-        categories = np.where(first < 1 - width, centres, np.floor(second * model.vartypes))
-        points = np.where(model.vartypes == 0, numbers, categories)
-        liked, disliked = densities(good, points), densities(bad, points)
+        at_highest_fidelity = model.kde_models[max(model.kde_models)]
+        points = _draws_near(at_highest_fidelity["good"], model)
+        good = densities(at_highest_fidelity["good"], points)
+        bad = densities(at_highest_fidelity["bad"], points)
         with np.errstate(invalid="ignore"):
-            ratio = np.fmax(disliked, 1e-32) / np.maximum(liked, 1e-32)
-        # As there, a draw with a category that no bad result has is taken at once.
-        ratio = np.where(np.isfinite(ratio), ratio, np.where(np.isfinite(liked), -np.inf, np.inf))
+            ratio = np.fmax(bad, _LEAST_DENSITY) / np.maximum(good, _LEAST_DENSITY)
+        # As in hpbandster, a draw with a category that no bad result has is taken at once.
+        if_undefined = np.where(np.isfinite(good), -np.inf, np.inf)
+        ratio = np.where(np.isfinite(ratio), ratio, if_undefined)
         if ratio.min() < np.inf:
             best = ConfigSpace.Configuration(model.configspace, vector=points[ratio.argmin()])
             return dict(best), {"model_based_pick": True}
     return dict(model.configspace.sample_configuration()), {"model_based_pick": False}
 
 
+def _draws_near(good: Any, model: Any) -> np.ndarray:
+    """Draw points (S, D) from the density of the good results, with widened bandwidths."""
+    centres = good.data[np.random.randint(len(good.data), size=model.num_samples)]
+    bandwidth = np.maximum(good.bw, model.min_bandwidth)
+    uniform, second_uniform = np.random.rand(2, *centres.shape)
+
+    # A number comes from a normal distribution that is truncated to [0, 1].
+    scale = model.bw_factor * bandwidth
+    below_zero = ndtr(-centres / scale)
+    below_one = ndtr((1 - centres) / scale)
+    numbers = centres + scale * ndtri(below_zero + uniform * (below_one - below_zero))
+
+    # `vartypes` holds each factor's number of categories, which is 0 for a number.
+    random_categories = np.floor(second_uniform * model.vartypes)
+    categories = np.where(uniform < 1 - bandwidth, centres, random_categories)
+    return np.where(model.vartypes == 0, numbers, categories)
+
+
 def _hyperparameter(name: str, factor: Factor) -> Any:
+    """Express a factor in the terms of ConfigSpace."""
     import ConfigSpace
 
     if isinstance(factor, Choice):
@@ -56,7 +83,7 @@ def _hyperparameter(name: str, factor: Factor) -> Any:
 
 
 class BohbPeer:
-    """A promoted setting is trained again from the start and charged in full, as in hpbandster.
+    """BOHB. As in hpbandster, a promoted setting is trained again from the start, and is charged in full.
 
     `widest` caps the model's bandwidths. Among categories the default rule makes them so wide that it says little.
     """
@@ -69,21 +96,23 @@ class BohbPeer:
         except ImportError as error:
             raise ImportError("BOHB needs: pip install --no-deps hpbandster==0.7.4") from error
 
-        np.random.seed(seed)  # hpbandster draws from the global generator
+        np.random.seed(seed)  # hpbandster draws from NumPy's global generator.
         space = ConfigSpace.ConfigurationSpace(seed=seed)
         space.add([_hyperparameter(name, factor) for name, factor in task.space.items()])
         quiet = logging.getLogger("almab.bohb")
         quiet.setLevel(logging.ERROR)
         with warnings.catch_warnings(action="ignore"):
             self._model = bohb.BOHB(space, logger=quiet)
-        self._fidelities, self._widest = task.fidelities, widest
+        self._fidelities = task.fidelities
+        self._widest = widest
         self._brackets: list[Any] = []
-        self._asked: list[tuple[Any, Any]] = []
-        self._best: tuple[tuple[float, float], Params] = (0, -np.inf), {}
+        self._asked: list[tuple[Any, Any]] = []  # The bracket and the job of each ask.
+        self._best_params: Params = {}
+        self._best_merit = (0.0, -np.inf)  # Results rank by their fidelity, and then by their value.
 
     @property
     def model_based_share(self) -> float:
-        """hpbandster falls back to random on any error, so a test watches this."""
+        """The share of settings that the model chose. A test watches it, since any error makes a pick random."""
         picks = [
             datum.config_info["model_based_pick"] for bracket in self._brackets for datum in bracket.data.values()
         ]
@@ -97,25 +126,28 @@ class BohbPeer:
 
         with warnings.catch_warnings(action="ignore"):
             for bracket in self._open_brackets():
-                if (run := bracket.get_next_run()) is not None:
+                run = bracket.get_next_run()
+                if run is not None:
                     break
         id, params, fidelity = run
         self._asked.append((bracket, Job(id, config=params, budget=fidelity)))
         return dict(params), fidelity
 
-    def _open_brackets(self) -> Any:
-        """The running brackets, then new ones in Hyperband's order, so that no worker waits."""
+    def _open_brackets(self) -> Iterator[Any]:
+        """Yield the running brackets, and then new ones in Hyperband's order, so that no worker need wait."""
         from hpbandster.optimizers.iterations import SuccessiveHalving
 
         yield from [bracket for bracket in self._brackets if not bracket.is_finished]
         while True:
-            rungs = len(self._fidelities) - len(self._brackets) % len(self._fidelities)
-            budgets = self._fidelities[-rungs:]
-            counts = [max(round(len(self._fidelities) // rungs / budget), 1) for budget in budgets]
-            self._brackets.append(
-                SuccessiveHalving(len(self._brackets), counts, budgets, partial(proposal, self._model))
-            )
-            yield self._brackets[-1]
+            number = len(self._brackets)
+            most_rungs = len(self._fidelities)
+            rungs = most_rungs - number % most_rungs
+            fidelities = self._fidelities[-rungs:]
+            cost_of_a_rung = most_rungs // rungs
+            counts = [max(round(cost_of_a_rung / fidelity), 1) for fidelity in fidelities]
+            bracket = SuccessiveHalving(number, counts, fidelities, partial(proposal, self._model))
+            self._brackets.append(bracket)
+            yield bracket
 
     def tell(self, id: int, value: float) -> None:
         bracket, job = self._asked[id]
@@ -123,12 +155,13 @@ class BohbPeer:
         bracket.register_result(job)
         with warnings.catch_warnings(action="ignore"):
             self._model.new_result(job)
-        for pair in self._model.kde_models.values():
-            for kde in pair.values():
+        for good_and_bad in self._model.kde_models.values():
+            for kde in good_and_bad.values():
                 kde.bw = np.minimum(kde.bw, self._widest)
-        self._best = max(
-            self._best, ((job.kwargs["budget"], value), job.kwargs["config"]), key=lambda pair: pair[0]
-        )
+        merit = (job.kwargs["budget"], value)
+        if merit > self._best_merit:
+            self._best_merit = merit
+            self._best_params = job.kwargs["config"]
 
     def recommend(self) -> Params:
-        return dict(self._best[1])
+        return dict(self._best_params)

@@ -1,4 +1,4 @@
-"""Optuna's samplers at their defaults, which already take running trials into account."""
+"""Optuna's samplers as optimisers for `stepwise.drive`. Their defaults already allow for running trials."""
 
 import warnings
 from typing import Any
@@ -12,6 +12,7 @@ from almab.paper.problems.definitions import Task
 
 
 def _distribution(factor: Factor) -> Any:
+    """Express a factor in Optuna's terms."""
     from optuna import distributions
 
     if isinstance(factor, Choice):
@@ -21,7 +22,7 @@ def _distribution(factor: Factor) -> Any:
 
 
 class OptunaPeer:
-    """`sampler` names a class in `optuna.samplers`. Recommends its best trial, as Optuna does."""
+    """The class named `sampler` in `optuna.samplers`, at its defaults. It recommends its best trial."""
 
     def __init__(self, task: Task, seed: int, sampler: str) -> None:
         import optuna
@@ -29,9 +30,8 @@ class OptunaPeer:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         warnings.filterwarnings("ignore", category=optuna.exceptions.ExperimentalWarning)
         self._space = {name: _distribution(factor) for name, factor in task.space.items()}
-        self._study = optuna.create_study(
-            direction="maximize", sampler=getattr(optuna.samplers, sampler)(seed=seed)
-        )
+        sampler_class = getattr(optuna.samplers, sampler)
+        self._study = optuna.create_study(direction="maximize", sampler=sampler_class(seed=seed))
         self._asked: list[Any] = []
 
     def add(self, params: Params, value: float) -> None:
@@ -40,8 +40,9 @@ class OptunaPeer:
         self._study.add_trial(create_trial(params=params, distributions=self._space, value=value))
 
     def ask(self) -> tuple[Params, float]:
-        self._asked.append(self._study.ask(self._space))
-        return self._asked[-1].params, 1.0
+        trial = self._study.ask(self._space)
+        self._asked.append(trial)
+        return trial.params, 1.0
 
     def tell(self, id: int, value: float) -> None:
         self._study.tell(self._asked[id], value)
@@ -51,7 +52,10 @@ class OptunaPeer:
 
 
 class QuickTpe(OptunaPeer):
-    """TPE with SciPy's normal distribution in place of Optuna's pure-Python copy. A test shows that they agree."""
+    """TPE, made faster by using SciPy's normal distribution in place of Optuna's pure-Python copy.
+
+    A test shows that the two make the same choices.
+    """
 
     def __init__(self, task: Task, seed: int) -> None:
         super().__init__(task, seed, "TPESampler")

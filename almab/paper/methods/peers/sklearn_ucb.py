@@ -1,139 +1,188 @@
-"""UCB with a GP, an MLP or a random forest from scikit-learn."""
+"""UCB with a GP, a neural network or a random forest as its surrogate, for the paper's comparison of the three.
+
+Each surrogate is updated with settings `x` (n, D) and standardised readings `y` (n,) before every decision. It
+repeats the costly part of its fit only when it is told to `refit`.
+"""
 
 import importlib
 import warnings
 from collections import deque
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
-from numpy.random import RandomState
 
 from almab._policy.acquisition import upper_confidence_bound
 from almab._space.space import Params
 from almab._surrogate.kernels import Prior
 from almab._surrogate.posterior import Posterior
-from almab.paper.methods.almab_dc import INITIAL_RUNS, refit_is_due
+from almab.paper.methods.almab_dc import FEWEST_RESULTS_TO_FIT, INITIAL_RUNS, refit_is_due
+from almab.paper.methods.rewards import PAPER_BETA
 from almab.paper.problems.definitions import ROW, Task
 
-_SHORTLIST = 400
-Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+_SHORTLIST = 400  # Scoring this many random candidates keeps a decision's cost the same on every problem.
 
 
-def _gp(x: np.ndarray, y: np.ndarray, memory: dict[str, Any], refit: bool) -> Predictor:
-    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+class _Surrogate(Protocol):
+    def update(self, x: np.ndarray, y: np.ndarray, refit: bool) -> None: ...
 
-    if refit:
-        start = kernels.ConstantKernel(1.0, (0.01, 100)) * kernels.RBF(0.3, (0.05, 5))
-        memory["kernel"] = GaussianProcessRegressor(memory.get("kernel", start), alpha=1e-3).fit(x, y).kernel_
-    variance, length = memory["kernel"].k1.constant_value, memory["kernel"].k2.length_scale
-    posterior = Posterior(Prior.shared("rbf", length, variance, 1e-3), x[None])
-    posterior.observe(y[None])
+    def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean (S,) and standard deviation (S,) at `points` (S, D)."""
 
-    def predict(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        belief = posterior.at(points[None])
+
+class _GaussianProcess:
+    """An RBF kernel whose hyperparameters scikit-learn fits, starting from those of the last fit."""
+
+    NOISE_VARIANCE = 1e-3  # This is little more than jitter.
+
+    def __init__(self, seed: int) -> None:
+        from sklearn.gaussian_process import kernels
+
+        self._kernel = kernels.ConstantKernel(1.0, (0.01, 100)) * kernels.RBF(0.3, (0.05, 5))
+
+    def update(self, x: np.ndarray, y: np.ndarray, refit: bool) -> None:
+        from sklearn.gaussian_process import GaussianProcessRegressor
+
+        if refit:
+            self._kernel = GaussianProcessRegressor(self._kernel, alpha=self.NOISE_VARIANCE).fit(x, y).kernel_
+        variance = self._kernel.k1.constant_value
+        lengthscale = self._kernel.k2.length_scale
+        self._posterior = Posterior(Prior.shared("rbf", lengthscale, variance, self.NOISE_VARIANCE), x[None])
+        self._posterior.observe(y[None])
+
+    def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        belief = self._posterior.at(points[None])
         return belief.mean[0], np.sqrt(belief.variance[0])
 
-    return predict
 
+class _NeuralNetwork:
+    """A network with one hidden layer, and a Bayesian linear regression on that layer.
 
-def _mlp(x: np.ndarray, y: np.ndarray, memory: dict[str, Any], refit: bool) -> Predictor:
-    """A Bayesian linear regression on the hidden layer gives its uncertainty, and updates it between refits."""
-    from sklearn.neural_network import MLPRegressor
+    The regression gives the network its uncertainty, and updates its output weights between refits.
+    """
 
-    if refit:
-        fresh = MLPRegressor(hidden_layer_sizes=(24,), activation="tanh", solver="lbfgs", max_iter=25)
-        memory.setdefault("model", fresh.set_params(warm_start=True, random_state=memory["seed"])).fit(
-            4 * x - 2, y
+    UNITS = 24
+    LEAST_NOISE_VARIANCE = 1e-4  # A network that fits its data exactly must not look certain.
+
+    def __init__(self, seed: int) -> None:
+        from sklearn.neural_network import MLPRegressor
+
+        # Each refit goes on from the last, so a few iterations are enough.
+        self._network = MLPRegressor(
+            hidden_layer_sizes=(self.UNITS,),
+            activation="tanh",
+            solver="lbfgs",
+            max_iter=25,
+            warm_start=True,
+            random_state=seed,
         )
-    (weights, output), (biases, level) = memory["model"].coefs_, memory["model"].intercepts_
 
-    def hidden(points: np.ndarray) -> np.ndarray:
-        return np.tanh((4 * points - 2) @ weights + biases)
+    def update(self, x: np.ndarray, y: np.ndarray, refit: bool) -> None:
+        if refit:
+            self._network.fit(self._inputs(x), y)
+        trained_weights = self._network.coefs_[1][:, 0]
+        hidden = self._hidden_layer(x)
+        residuals = y - hidden @ trained_weights - self._network.intercepts_[1]
+        noise_variance = np.mean(residuals**2) + self.LEAST_NOISE_VARIANCE
+        self._covariance = np.linalg.inv(hidden.T @ hidden / noise_variance + np.eye(self.UNITS))
+        self._weights = trained_weights + self._covariance @ hidden.T @ residuals / noise_variance
 
-    seen = hidden(x)
-    errors = y - seen @ output[:, 0] - level
-    noise = np.mean(errors**2) + 1e-4
-    covariance = np.linalg.inv(seen.T @ seen / noise + np.eye(24))
-    updated = output[:, 0] + covariance @ seen.T @ errors / noise
+    def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        hidden = self._hidden_layer(points)
+        mean = hidden @ self._weights + self._network.intercepts_[1]
+        variance = (hidden @ self._covariance * hidden).sum(axis=1)
+        return mean, np.sqrt(variance)
 
-    def predict(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        layer = hidden(points)
-        return layer @ updated + level, np.sqrt((layer @ covariance * layer).sum(1))
+    def _hidden_layer(self, points: np.ndarray) -> np.ndarray:
+        return np.tanh(self._inputs(points) @ self._network.coefs_[0] + self._network.intercepts_[0])
 
-    return predict
-
-
-def _forest(x: np.ndarray, y: np.ndarray, memory: dict[str, Any], refit: bool) -> Predictor:
-    """Ten trees on bootstrap samples, whose spread is the uncertainty. Between refits, two are grown anew."""
-    from sklearn.tree import DecisionTreeRegressor
-
-    trees, rng = (
-        memory.setdefault("trees", deque(maxlen=10)),
-        memory.setdefault("rng", RandomState(memory["seed"])),
-    )
-    for rows in rng.randint(len(y), size=(10 if refit else 2, len(y))):
-        trees.append(DecisionTreeRegressor(random_state=rng).fit(np.float32(x[rows]), y[rows], check_input=False))
-
-    def predict(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        votes = np.array([tree.tree_.predict(np.float32(points)).ravel() for tree in trees])
-        return votes.mean(0), votes.std(0)
-
-    return predict
+    @staticmethod
+    def _inputs(points: np.ndarray) -> np.ndarray:
+        """Stretch the unit cube to [-2, 2], over which tanh bends."""
+        return 4 * points - 2
 
 
-SURROGATES = {"GP": _gp, "MLP": _mlp, "RF": _forest}
+class _RandomForest:
+    """Trees grown on bootstrap samples, whose disagreement is the uncertainty."""
+
+    TREES = 10
+    REGROWN = 2  # Between refits, the oldest few are replaced, so that new results still count.
+
+    def __init__(self, seed: int) -> None:
+        self._trees: deque[Any] = deque(maxlen=self.TREES)
+        self._rng = np.random.RandomState(seed)
+
+    def update(self, x: np.ndarray, y: np.ndarray, refit: bool) -> None:
+        from sklearn.tree import DecisionTreeRegressor
+
+        new_trees = self.TREES if refit else self.REGROWN
+        for rows in self._rng.randint(len(y), size=(new_trees, len(y))):
+            tree = DecisionTreeRegressor(random_state=self._rng)
+            self._trees.append(tree.fit(np.float32(x[rows]), y[rows], check_input=False))
+
+    def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        predictions = np.array([tree.tree_.predict(np.float32(points)).ravel() for tree in self._trees])
+        return predictions.mean(axis=0), predictions.std(axis=0)
+
+
+SURROGATES: dict[str, Any] = {"GP": _GaussianProcess, "MLP": _NeuralNetwork, "RF": _RandomForest}
 
 
 class SklearnUcb:
-    """Chooses among the task's candidates, and refits as often as ALMAB-DC does.
+    """An optimiser that chooses among the task's candidates by UCB, and refits as often as ALMAB-DC does.
 
-    A pending point enters the fit with the value predicted when it was chosen: the believer rule
-    in the one form that all three surrogates allow.
+    A pending point enters the fit with the value that was predicted when it was chosen. That is the one form of
+    Kriging Believer that all three surrogates allow.
     """
 
     def __init__(self, task: Task, seed: int, surrogate: str) -> None:
-        self._fit, self._task, self._fitted_to = SURROGATES[surrogate], task, 0
-        self._features = task.features
-        self._rng, self._memory = np.random.default_rng(seed), {"seed": seed}
-        self._chosen: list[int] = []
-        self._values: list[float] = []
-        self._done: list[int] = []
-        for module in ("gaussian_process", "neural_network", "tree"):  # before the clock starts
+        # Decisions are timed, so the imports must not fall within one.
+        for module in ("gaussian_process", "neural_network", "tree"):
             importlib.import_module(f"sklearn.{module}")
+        self._task = task
+        self._surrogate: _Surrogate = SURROGATES[surrogate](seed)
+        self._rng = np.random.default_rng(seed)
+        self._fitted_to = 0
+        self._chosen: list[int] = []  # The candidate of each ask.
+        self._values: list[float] = []  # Its reading, or the value believed while it is pending.
+        self._done: list[int] = []  # The asks that have been told.
 
     def add(self, params: Params, value: float) -> None:
         raise ValueError("This loop takes no results that it did not ask for.")
 
     def ask(self) -> tuple[Params, float]:
-        row, believed = self._decide()
-        self._chosen.append(row)
+        position, believed = self._decide()
+        self._chosen.append(position)
         self._values.append(believed)
-        return {ROW: row}, 1.0
+        return {ROW: position}, 1.0
 
     def tell(self, id: int, value: float) -> None:
         self._values[id] = value
         self._done.append(id)
 
     def recommend(self) -> Params:
-        return {ROW: self._chosen[max(self._done, key=self._values.__getitem__)]}
+        best = max(self._done, key=lambda id: self._values[id])
+        return {ROW: self._chosen[best]}
 
     def _decide(self) -> tuple[int, float]:
+        """Return the next candidate and its predicted value, which is NaN during the random start."""
         import sklearn
 
-        fresh = np.setdiff1d(self._rng.integers(len(self._features), size=_SHORTLIST), self._chosen)
-        if len(self._chosen) < INITIAL_RUNS or len(self._done) < 2:
-            return int(self._rng.choice(fresh)), np.nan
-        y = np.array(self._values)
-        usable, centre, scale = ~np.isnan(y), y[self._done].mean(), y[self._done].std() or 1.0
-        with (
-            warnings.catch_warnings(action="ignore"),
-            sklearn.config_context(assume_finite=True, skip_parameter_validation=True),
-        ):
-            due = refit_is_due(len(self._done), self._fitted_to, self._task.workers)
-            refit = due or not self._fitted_to
-            self._fitted_to = len(self._done) if refit else self._fitted_to
-            x = self._features[self._chosen][usable]
-            mean, sd = self._fit(x, (y[usable] - centre) / scale, self._memory, refit)(self._features[fresh])
-        best = upper_confidence_bound(mean, sd, 2.0).argmax()
-        return int(fresh[best]), centre + scale * mean[best]
+        features = self._task.features
+        shortlist = np.setdiff1d(self._rng.integers(len(features), size=_SHORTLIST), self._chosen)
+        results = len(self._done)
+        if len(self._chosen) < INITIAL_RUNS or results < FEWEST_RESULTS_TO_FIT:
+            return int(self._rng.choice(shortlist)), np.nan
+
+        values = np.array(self._values)
+        usable = ~np.isnan(values)
+        centre = values[self._done].mean()
+        scale = values[self._done].std() or 1.0
+        refit = self._fitted_to == 0 or refit_is_due(results, self._fitted_to, self._task.workers)
+        if refit:
+            self._fitted_to = results
+        without_checks = sklearn.config_context(assume_finite=True, skip_parameter_validation=True)
+        with warnings.catch_warnings(action="ignore"), without_checks:
+            self._surrogate.update(features[self._chosen][usable], (values[usable] - centre) / scale, refit)
+            mean, sd = self._surrogate.predict(features[shortlist])
+        best = upper_confidence_bound(mean, sd, PAPER_BETA).argmax()
+        return int(shortlist[best]), centre + scale * mean[best]

@@ -1,4 +1,4 @@
-"""A live `Study`, and random search, as stepwise optimisers."""
+"""A real `Study`, and random search, as optimisers for `stepwise.drive`."""
 
 import warnings
 from typing import Any
@@ -12,10 +12,11 @@ from almab.paper.problems.definitions import Task
 
 
 class StudyPeer:
-    """`options` are those of `Study`."""
+    """A study of the task. `options` are arguments of `Study`, and a `space` among them replaces the task's."""
 
     def __init__(self, task: Task, seed: int, **options: Any) -> None:
-        self.study = Study(options.pop("space", task.space), workers=task.workers, seed=seed, **options)
+        space = options.pop("space", task.space)
+        self.study = Study(space, workers=task.workers, seed=seed, **options)
         self._ids: list[int] = []
 
     def add(self, params: Params, value: float) -> None:
@@ -30,13 +31,17 @@ class StudyPeer:
         self.study.tell(self._ids[id], value)
 
     def recommend(self) -> Params:
-        with warnings.catch_warnings(action="ignore", category=Notice):  # of suspects among simulated results
+        # A notice of suspected outliers is of no use where the results are simulated.
+        with warnings.catch_warnings(action="ignore", category=Notice):
             return self.study.recommend().params
 
 
 class RandomPeer:
+    """Random search, which recommends the setting with the best reading."""
+
     def __init__(self, task: Task, seed: int) -> None:
-        self._space, self._rng = Space(task.space), np.random.default_rng(seed)
+        self._space = Space(task.space)
+        self._rng = np.random.default_rng(seed)
         self._asked: list[Params] = []
         self._results: list[tuple[float, Params]] = []
 
@@ -44,11 +49,14 @@ class RandomPeer:
         self._results.append((value, params))
 
     def ask(self) -> tuple[Params, float]:
-        self._asked.append(self._space.params(self._space.draw(self._rng.random((1, len(self._space.names))))[0]))
-        return self._asked[-1], 1.0
+        uniform = self._rng.random((1, len(self._space.names)))
+        params = self._space.params(self._space.draw(uniform)[0])
+        self._asked.append(params)
+        return params, 1.0
 
     def tell(self, id: int, value: float) -> None:
         self.add(self._asked[id], value)
 
     def recommend(self) -> Params:
-        return max(self._results, key=lambda result: result[0])[1]
+        _, params = max(self._results, key=lambda result: result[0])
+        return params

@@ -1,41 +1,56 @@
-"""BoTorch, BayBE and random search as players of a measured table. The first two need the `peers` extra."""
+"""BoTorch, BayBE and random search, as players that choose rows of a measured table.
+
+The first two need the `peers` extra.
+"""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from almab._replay.measured_table import MeasuredTable
+from almab.paper.methods.peers.botorch import fitted_gp, seed_torch
+
+_ROWS_SCORED_AT_ONCE = 256  # This bounds the memory of a Monte Carlo acquisition function.
+_LEAST_RANGE = 1e-300  # A constant column must not cause a division by zero.
 
 
-class _Tried:
-    """Keeps the readings, times `signs`, so that larger is better."""
+class _Player:
+    """Keeps the rows tried and their readings, which `signs` turn so that larger is better."""
 
     def __init__(self, table: MeasuredTable, seed: int, signs: Sequence[float]) -> None:
-        self.table, self.seed, self.signs = table, seed, np.array(signs)
+        self.table = table
+        self.seed = seed
+        self.signs = np.array(signs)
         self.rows: list[int] = []
         self.values = np.empty((0, len(signs)))
 
     def tell(self, rows: list[int], readings: np.ndarray) -> None:
-        self.rows, self.values = self.rows + rows, np.vstack([self.values, readings * self.signs])
+        self.rows = self.rows + rows
+        self.values = np.vstack([self.values, readings * self.signs])
 
     def recommend(self) -> int:
         return self.rows[self.values[:, 0].argmax()]
 
 
-class RandomPlayer(_Tried):
+class RandomPlayer(_Player):
+    """Goes on through the random order from which every player's first batch comes."""
+
     def choose(self, count: int) -> list[int]:
-        return self.table.drawn(self.seed)[0][len(self.rows) :][:count].tolist()
+        order, _ = self.table.drawn(self.seed)
+        tried = len(self.rows)
+        return order[tried : tried + count].tolist()
 
 
-class BotorchPlayer(_Tried):
-    """The default GP, refitted for each batch, on factors scaled to [0, 1] and one-hot options.
+class BotorchPlayer(_Player):
+    """BoTorch's default GP, refitted for each batch, on factors scaled to [0, 1] and one-hot options.
 
-    One response: log-EI with Kriging Believer. Several: `reference` holds the worst signed value of
-    each that counts, and the first `goals` are optimised while the rest are only limits. That is
-    qLogNEHVI for two goals or more, and constrained qLogNEI for one.
+    With one response it uses log expected improvement and Kriging Believer. With several, the first `goals` are
+    optimised and the rest are only limits, and `reference` holds the worst signed value of each that counts.
+    It then uses qLogNEHVI for two goals or more, and constrained qLogNEI for one.
     """
 
     def __init__(
@@ -49,52 +64,47 @@ class BotorchPlayer(_Tried):
         import torch
 
         super().__init__(table, seed, signs)
-        torch.set_num_threads(1)
-        torch.manual_seed(seed)
+        seed_torch(seed)
         encoded = pd.get_dummies(table.settings).to_numpy(float)
-        self._x = torch.tensor((encoded - encoded.min(0)) / np.ptp(encoded, axis=0).clip(1e-300))
-        self._reference, self._goals = list(reference), goals
+        ranges = np.ptp(encoded, axis=0).clip(_LEAST_RANGE)
+        self._x = torch.tensor((encoded - encoded.min(axis=0)) / ranges)
+        self._reference = list(reference)
+        self._goals = goals
 
     def _fit(self) -> Any:
-        from botorch.exceptions import ModelFittingError
-        from botorch.fit import fit_gpytorch_mll
-        from botorch.models import SingleTaskGP
-        from gpytorch.mlls import ExactMarginalLogLikelihood
-
-        model = SingleTaskGP(self._x[self.rows], self._x.new_tensor(self.values))
-        try:
-            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        except ModelFittingError:
-            model.eval()  # carry on with the priors' modes
-        return model
+        return fitted_gp(self._x[self.rows], self._x.new_tensor(self.values))
 
     def choose(self, count: int) -> list[int]:
+        """Build a batch greedily, taking the best row that is left under each of a series of acquisitions."""
         import torch
 
+        batch: list[int] = []
+        series = self._kriging_believer if len(self.signs) == 1 else self._monte_carlo
         with warnings.catch_warnings(action="ignore"):
-            model, chosen = self._fit(), list[int]()
+            acquisitions = series(self._fit(), batch)
             with torch.no_grad():
-                scorer = self._believing(model, chosen) if len(self.signs) == 1 else self._sampling(model, chosen)
-                while len(chosen) < count:
-                    acquisition = next(scorer)
-                    scores = torch.cat([acquisition(part[:, None]) for part in self._x.split(256)])
-                    scores[self.rows + chosen] = -torch.inf
-                    chosen.append(int(scores.argmax()))
-        return chosen
+                while len(batch) < count:
+                    acquisition = next(acquisitions)
+                    parts = self._x.split(_ROWS_SCORED_AT_ONCE)
+                    scores = torch.cat([acquisition(part[:, None]) for part in parts])
+                    scores[self.rows + batch] = -torch.inf
+                    batch.append(int(scores.argmax()))
+        return batch
 
-    def _believing(self, model: Any, chosen: list[int]) -> Any:
+    def _kriging_believer(self, model: Any, batch: list[int]) -> Iterator[Any]:
+        """Yield an acquisition for each place in the growing `batch`, believing the mean at its earlier rows."""
         from botorch.acquisition import LogExpectedImprovement
 
         best = float(self.values.max())
         while True:
             yield LogExpectedImprovement(model, best)
-            believed = model.posterior(self._x[chosen[-1:]]).mean
-            model, best = (
-                model.condition_on_observations(self._x[chosen[-1:]], believed),
-                max(best, believed.item()),
-            )
+            latest = self._x[batch[-1:]]
+            believed = model.posterior(latest).mean
+            model = model.condition_on_observations(latest, believed)
+            best = max(best, believed.item())
 
-    def _sampling(self, model: Any, chosen: list[int]) -> Any:
+    def _monte_carlo(self, model: Any, batch: list[int]) -> Iterator[Any]:
+        """Yield an acquisition for each place in the growing `batch`, with its earlier rows pending."""
         from botorch.acquisition.logei import qLogNoisyExpectedImprovement
         from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
         from botorch.acquisition.objective import GenericMCObjective
@@ -105,37 +115,38 @@ class BotorchPlayer(_Tried):
                 model, self._reference, seen, prune_baseline=True
             )
         else:
-            limits = [lambda y, m=m: self._reference[m] - y[..., m] for m in range(1, len(self.signs))]
-            first = GenericMCObjective(lambda y, X=None: y[..., 0])
-            acquisition = qLogNoisyExpectedImprovement(model, seen, objective=first, constraints=limits)
+            first_response = GenericMCObjective(lambda samples, X=None: samples[..., 0])
+            limits = [partial(self._shortfall, response) for response in range(1, len(self.signs))]
+            acquisition = qLogNoisyExpectedImprovement(model, seen, objective=first_response, constraints=limits)
         while True:
             yield acquisition
-            acquisition.set_X_pending(self._x[chosen])
+            acquisition.set_X_pending(self._x[batch])
+
+    def _shortfall(self, response: int, samples: Any) -> Any:
+        """Express a limit as BoTorch needs it, by a number that is negative where the limit is met."""
+        return self._reference[response] - samples[..., response]
 
     def recommend(self) -> int:
         with warnings.catch_warnings(action="ignore"):
-            return int(self._fit().posterior(self._x[:, None]).mean[:, 0, 0].argmax())
+            means = self._fit().posterior(self._x[:, None]).mean
+        return int(means[:, 0, 0].argmax())
 
 
-class BaybePlayer(_Tried):
-    """A campaign at its defaults, but for never repeating a row. It recommends by its posterior mean."""
+class BaybePlayer(_Player):
+    """A BayBE campaign at its defaults, except that it repeats no row. It recommends by its posterior mean."""
 
     def __init__(self, table: MeasuredTable, seed: int, signs: Sequence[float]) -> None:
-        import torch
         from baybe import Campaign
         from baybe.parameters import CategoricalParameter, NumericalDiscreteParameter
         from baybe.searchspace import SearchSpace
         from baybe.targets import NumericalTarget
 
         super().__init__(table, seed, signs)
-        torch.set_num_threads(1)
-        torch.manual_seed(seed)
-        parameters = [
-            (NumericalDiscreteParameter if column.dtype.kind in "fi" else CategoricalParameter)(
-                name, column.unique()
-            )
-            for name, column in table.settings.items()
-        ]
+        seed_torch(seed)
+        parameters = []
+        for name, column in table.settings.items():
+            kind = NumericalDiscreteParameter if column.dtype.kind in "fi" else CategoricalParameter
+            parameters.append(kind(name, column.unique()))
         self._campaign = Campaign(
             SearchSpace.from_dataframe(table.settings, parameters),
             NumericalTarget("result").to_objective(),
@@ -144,7 +155,8 @@ class BaybePlayer(_Tried):
 
     def tell(self, rows: list[int], readings: np.ndarray) -> None:
         super().tell(rows, readings)
-        self._campaign.add_measurements(self.table.settings.iloc[rows].assign(result=self.values[-len(rows) :, 0]))
+        new_values = self.values[-len(rows) :, 0]
+        self._campaign.add_measurements(self.table.settings.iloc[rows].assign(result=new_values))
 
     def choose(self, count: int) -> list[int]:
         with warnings.catch_warnings(action="ignore"):
@@ -152,4 +164,5 @@ class BaybePlayer(_Tried):
 
     def recommend(self) -> int:
         with warnings.catch_warnings(action="ignore"):
-            return int(self._campaign.posterior_stats(self.table.settings, ["mean"]).to_numpy().argmax())
+            means = self._campaign.posterior_stats(self.table.settings, ["mean"])
+        return int(means.to_numpy().argmax())
