@@ -78,7 +78,7 @@ def _goal(problem: TableProblem) -> dict[str, Response]:
     for column, (name, sign) in enumerate(zip(problem.table.responses, problem.signs, strict=True)):
         direction = "maximize" if sign > 0 else "minimize"
         is_optimised = column < problem.goals
-        limit = {}
+        limit: dict[str, Any] = {}
         if problem.limits:
             side = "at_least" if sign > 0 else "at_most"
             limit[side] = problem.limits[column]
