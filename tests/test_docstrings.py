@@ -29,17 +29,21 @@ def faults(thing, section="param"):
     docstring = reference["parsed_docstring"](thing)
     entries = [entry for entry in docstring.params if entry.args[0] == section]
     documented = [name.strip(" *\\") for entry in entries for name in entry.arg_name.split(",")]
-    actual = [parameter.name for parameter in reference["parameters_of"](thing)]
+    parameters = reference["parameters_of"](thing)
     if section == "attribute":  # properties may be listed beside the fields, and private fields need not be
         documented = [name for name in documented if not isinstance(getattr(thing, name, None), property)]
-        actual = [name for name in actual if not name.startswith("_")]
+        parameters = [parameter for parameter in parameters if not parameter.name.startswith("_")]
+    actual = [parameter.name for parameter in parameters]
+    # Only these have an order that matters to a caller.
+    positional = [each.name for each in parameters if each.kind != each.KEYWORD_ONLY]
     returns_something = inspect.isroutine(thing) and thing.__annotations__.get("return") not in (None, "None")
     examples = [part.description for part in docstring.meta if part.args[0] == "examples"]
 
     found = []
     if not docstring.short_description:
         found.append("no summary")
-    if documented != actual:
+    in_order = [name for name in documented if name in positional] == positional
+    if sorted(documented) != sorted(actual) or not in_order:
         found.append(f"documents {documented}, but has {actual}")
     if not all(entry.description for entry in entries):
         found.append("an entry has no description")

@@ -14,7 +14,7 @@ import almab.paper
 PROJECT = Path(__file__).resolve().parents[2]
 agree = runpy.run_path(str(PROJECT / "notebooks/conftest.py"))["agree"]
 PAGES = [PROJECT / "README.md", *sorted(PROJECT.glob("docs/*.md")), PROJECT / "data/README.md"]
-PAGES_WITH_CODE = [page for page in PAGES if "```text" in page.read_text("utf-8")]
+PAGES_WITH_CODE = [page for page in PAGES if "```python" in page.read_text("utf-8")]
 
 
 def script(name):
