@@ -40,7 +40,7 @@ def grown(results: int, exact: bool = False) -> dict[str, object]:
             asked, best = time.process_time(), study.recommend()
         rows.append([(asked - started) / _ASKED, time.process_time() - asked, problem.regret(best.params)])
     means = dict(zip(("Suggestion (s)", "recommend (s)", "Regret"), np.mean(rows, 0), strict=True))
-    return {"Results": results, "Model": "exact" if exact else "condensed", **means, "Peak (MB)": peak_megabytes()}
+    return {"Results": results, "Model": "exact" if exact else "sparse", **means, "Peak (MB)": peak_megabytes()}
 
 
 def plate() -> str:

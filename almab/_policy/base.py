@@ -159,30 +159,30 @@ class Policy(ABC):
         return Domain(self.space, seed=self.seed)
 
     @property
-    def cover(self) -> np.ndarray:
+    def space_filling_set(self) -> np.ndarray:
         """Allowed settings that stand for the whole space."""
         return self.domain.space_filling_set
 
     @cached_property
-    def cover_regions(self) -> np.ndarray:
-        """The bandit's region of each setting in `cover`."""
-        return partition(self.space.features(self.cover), self.region_count, self.partition_rule)
+    def region_labels(self) -> np.ndarray:
+        """The bandit's region of each setting in `space_filling_set`."""
+        return partition(self.space.features(self.space_filling_set), self.region_count, self.partition_rule)
 
     def regions_of(self, codes: np.ndarray) -> np.ndarray:
-        """The region of each setting, which is that of the nearest setting in `cover`."""
+        """The region of each setting, which is that of the nearest setting in `space_filling_set`."""
         _, nearest = self._cover_tree.query(self.space.features(codes))
-        return self.cover_regions[nearest]
+        return self.region_labels[nearest]
 
     @cached_property
     def _cover_tree(self) -> Any:
         from scipy.spatial import KDTree  # slow to import
 
-        return KDTree(self.space.features(self.cover))
+        return KDTree(self.space.features(self.space_filling_set))
 
     @cached_property
     def reference_points(self) -> np.ndarray:
         """The features over which the variance of a map is averaged."""
-        codes = self.cover
+        codes = self.space_filling_set
         # The start of a Sobol sequence is an even sample, but the start of a list of candidates is not.
         if self.domain.candidates is not None and len(codes) > _REFERENCE_POINTS:
             codes = np.random.default_rng(self.seed).permutation(codes)

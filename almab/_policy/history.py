@@ -24,7 +24,7 @@ class History:
     features: np.ndarray  # (n, D)
     values: np.ndarray  # (n, responses), NaN where a response is missing
     sd: np.ndarray  # (n, responses) error bars, 0 where there is none
-    side: np.ndarray  # (n, responses) censoring: +1 if the truth is at least the value, -1 if at most, else 0
+    censoring: np.ndarray  # (n, responses) +1 if the truth is at least the value, -1 if at most, else 0
     pending: np.ndarray  # (pending trials, F) codes
     failed: np.ndarray  # (failed trials, F) codes
     notes: list[Note]  # one for every trial in any state; those from before a change of space are empty
@@ -59,7 +59,9 @@ class History:
 
     def readings(self, column: int) -> Readings:
         """The readings of one response, leaving out the trials that lack it."""
-        every = Readings(self.ids, self.features, self.values[:, column], self.sd[:, column], self.side[:, column])
+        every = Readings(
+            self.ids, self.features, self.values[:, column], self.sd[:, column], self.censoring[:, column]
+        )
         return every[~np.isnan(every.values)]
 
 

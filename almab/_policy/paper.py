@@ -77,7 +77,7 @@ class PaperPolicy(Policy):
 
     def prepare(self) -> None:
         super().prepare()
-        self.regions_of(self.cover[:1])
+        self.regions_of(self.space_filling_set[:1])
         if not self.nothing_to_fit:
             load_gpy()
 
@@ -109,7 +109,7 @@ class PaperPolicy(Policy):
             points,
             eligible=np.array(True),
             rng=rng,
-            candidates=len(self.cover),
+            candidates=len(self.space_filling_set),
             reference=self.reference_points[None],
         )
         return pool[best[0]], {"region": region, "reward": round(reward.item(), 12), "gpy": asdict(fit)}
@@ -134,16 +134,16 @@ class PaperPolicy(Policy):
         self, history: History, domain: Domain, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The settings to choose from, and the region of each."""
-        if domain.candidates is self.cover:
-            return self.cover, self.cover_regions
+        if domain.candidates is self.space_filling_set:
+            return self.space_filling_set, self.region_labels
         fresh = domain.pool(rng, _FRESH_CANDIDATES, self.leaders(history))
         if domain.fixed:
             return fresh, self.regions_of(fresh)
-        return np.vstack([self.cover, fresh]), np.append(self.cover_regions, self.regions_of(fresh))
+        return np.vstack([self.space_filling_set, fresh]), np.append(self.region_labels, self.regions_of(fresh))
 
     def _replayed_bandit(self, history: History) -> Bandit:
         """The bandit after the pulls and rewards that the trials' notes record."""
-        region_count = self.cover_regions.max() + 1
+        region_count = self.region_labels.max() + 1
         bandit = Bandit(self.options.bandit, replicates=1, regions=region_count)
         for note in history.notes:
             if "region" in note and note["region"] < region_count:

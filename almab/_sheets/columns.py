@@ -114,7 +114,7 @@ class Columns:
         declared = self.factors.space.get(name) or self.responses[name]
         if isinstance(declared, Choice) or self.factors.units.get(name) == "%" or not self.is_percent(name):
             return False
-        low, high = declared.possible if isinstance(declared, Response) else (declared.low, declared.high)
+        low, high = declared.physical_range if isinstance(declared, Response) else (declared.low, declared.high)
         shown = [max(possible_numbers(cell)) for cell in self.table.cells(self.headers[name]) if is_percent(cell)]
         if not shown:
             return high <= 1

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from almab._space.factors import Real
 from almab._space.space import Params
 from almab._study.study import Study
-from almab._views.reasons import completed
+from almab._views.predictions import completed
 
 _DIGITS = 3  # a thousandth of the range is about as finely as a dial is set
 _MOST_EXTRA_DIGITS = 5  # for rules that no rounder setting keeps to

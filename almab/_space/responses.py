@@ -10,7 +10,6 @@ import numpy as np
 from almab._checks import number, one_of
 
 DEFAULT_RESPONSE = "value"  # The name of a study's response, unless its goal is a dict.
-ONLY = DEFAULT_RESPONSE  # OLD NAME
 MAX_GOALS = 4  # The cost of a hypervolume grows steeply with the number of goals.
 MAX_RESPONSES = 12  # Each response has a surrogate of its own to fit.
 
@@ -129,8 +128,6 @@ class Response:
         """`low` and `high`, with an infinity for one that is not given."""
         return _interval(self.low, self.high)
 
-    possible = physical_range  # OLD NAME
-
     def merit(self, values: Any) -> Any:
         """The values on a scale on which larger is better."""
         if self.target is not None:
@@ -160,8 +157,6 @@ class Response:
         if value > high:
             return f"above the highest possible, {high:g}"
         return ""
-
-    objection_to = why_impossible  # OLD NAME
 
     def met_by(self, values: Any) -> Any:
         """Which values lie within the limits. NaN does not."""

@@ -19,7 +19,7 @@ MAX_TRIALS = 20_000
 
 @dataclass
 class TrialRecord:
-    """All that is known of a trial. `values`, `sd` and `side` are by response, and lack those that have none."""
+    """All that is known of a trial. `values`, `sd` and `censoring` are dicts by response."""
 
     id: int
     asked: float
@@ -28,7 +28,7 @@ class TrialRecord:
     state: str = "pending"
     values: dict[str, float] = field(default_factory=dict)
     sd: dict[str, float] = field(default_factory=dict)
-    side: dict[str, int] = field(default_factory=dict)  # of a censored value: 1 for "at least", -1 for "at most"
+    censoring: dict[str, int] = field(default_factory=dict)  # 1 for "at least", -1 for "at most"
     metrics: dict[str, Any] = field(default_factory=dict)  # kept, but not modelled
     reason: str = ""
     worker: int | None = None
@@ -41,7 +41,7 @@ class TrialRecord:
     def result(self) -> dict[str, float | Bound]:
         """The values as a user would give them."""
         result: dict[str, float | Bound] = dict(self.values)
-        for name, side in self.side.items():
+        for name, side in self.censoring.items():
             result[name] = Bound(at_least=self.values[name]) if side > 0 else Bound(at_most=self.values[name])
         return result
 
@@ -160,7 +160,7 @@ class Trials:
             features=self._space.features(codes),
             values=by_response([record.values for record in done], math.nan),
             sd=by_response([record.sd for record in done], 0),
-            side=by_response([record.side for record in done], 0),
+            censoring=by_response([record.censoring for record in done], 0),
             pending=codes[:0],
             failed=codes[:0],
             notes=[],
@@ -220,7 +220,7 @@ class Trials:
         record.state = event["state"]
         record.reason = event["reason"]
         record.sd = event.get("sd", {})
-        record.side = event.get("side", {})
+        record.censoring = event.get("side", {})
         record.lost = "lost" in event
         if record.state == "done":
             self._done[record.id] = record
@@ -229,7 +229,7 @@ class Trials:
 
 
 def _joined(first: History, second: History) -> History:
-    names = ("ids", "done", "features", "values", "sd", "side")
+    names = ("ids", "done", "features", "values", "sd", "censoring")
     arrays: dict[str, Any] = {
         name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in names
     }

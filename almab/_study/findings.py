@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from almab._checks import number, one_of
 from almab._errors import notify
-from almab._policy.auto.choosing import chance_of_limits
+from almab._policy.auto.recommendation import chance_of_limits
 from almab._space.responses import Response, meets_limits, pareto_optimal
 from almab._space.space import Params
 from almab._storage.trials import Trials
@@ -147,7 +147,7 @@ def pareto_front(trials: Trials) -> pd.DataFrame:
     """Return the table of `Study.front`. A censored result counts only for what it guarantees."""
     history = trials.history()
     by_id = np.argsort(history.ids)
-    ids, values, sides = history.ids[by_id], history.values[by_id], history.side[by_id]
+    ids, values, sides = history.ids[by_id], history.values[by_id], history.censoring[by_id]
     goals = [
         response.guaranteed_merit(values[:, column], sides[:, column])
         for column, response in enumerate(trials.responses.values())
@@ -170,7 +170,7 @@ def best_trials(trials: Trials) -> pd.DataFrame:
         front = pareto_front(trials)
         if len(front):
             return table.loc[front.index]
-    sides = np.array([record.side.get(name, 0) for record in trials.records])
+    sides = np.array([record.censoring.get(name, 0) for record in trials.records])
     merits = first.guaranteed_merit(table[name].to_numpy(float, na_value=np.nan), sides)
     return table.iloc[np.argsort(-merits, kind="stable")]
 
@@ -206,7 +206,7 @@ def _reasons_for_doubt(suggester: Suggester, probability: float | None) -> tuple
             notes.append(f"{name!r} has no usable result yet, so it played no part.")
     if probability is not None:
         history = suggester.trials.history()
-        if not meets_limits(responses.values(), history.values, history.side).any():
+        if not meets_limits(responses.values(), history.values, history.censoring).any():
             notes.append(
                 f"No result has met the limits yet. This setting's chance of meeting them is {probability:.0%}."
             )

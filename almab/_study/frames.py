@@ -48,8 +48,8 @@ def result_columns(trials: Trials) -> dict[str, pd.Series]:
         if any(name in record.sd for record in records):
             error_bars = [record.sd.get(name, math.nan) for record in records]
             columns[_free_name(f"{name} sd", "error bar", users_names)] = pd.Series(error_bars, dtype=float)
-        if any(name in record.side for record in records):
-            words = [_BOUND_WORDS.get(record.side.get(name, 0), "") for record in records]
+        if any(name in record.censoring for record in records):
+            words = [_BOUND_WORDS.get(record.censoring.get(name, 0), "") for record in records]
             columns[_free_name(f"{name} bound", "side", users_names)] = pd.Series(words, dtype=str)
     return columns
 

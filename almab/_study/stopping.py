@@ -56,5 +56,5 @@ class StoppingRules:
             return False
         (response,) = trials.responses.values()
         history = trials.history()
-        merits = response.guaranteed_merit(history.values[:, 0], history.side[:, 0])
+        merits = response.guaranteed_merit(history.values[:, 0], history.censoring[:, 0])
         return bool((merits >= response.merit(self.target)).any())

@@ -9,7 +9,7 @@ search           the optimiser of a score over the allowed settings
 failure_model    where runs are likely to work
 mapping          runs that lower the integrated posterior variance, for the goal "map"
 plates           the values that a whole batch shares
-choosing         the recommendation
+recommendation   the setting to use, once the results are in
 
 docs/method.md gives the published source of each part, and says which are our own heuristics.
 """

@@ -21,12 +21,12 @@ import numpy as np
 
 from almab._policy.acquisition import first_best
 from almab._policy.auto.acquisition import Acquisition, incumbent_settings
-from almab._policy.auto.choosing import recommendation_score
 from almab._policy.auto.failure_model import anywhere, likely_to_work
 from almab._policy.auto.fitting import Fit, Fitter
 from almab._policy.auto.mapping import plan_readings, shortlist
 from almab._policy.auto.outliers import confirmation_run
 from almab._policy.auto.plates import PLATES_COMPARED, best_plate, plate_score
+from almab._policy.auto.recommendation import recommendation_score
 from almab._policy.auto.search import Filter, best_first, local_search
 from almab._policy.base import Policy, Request, narrowed
 from almab._policy.history import History, Note
