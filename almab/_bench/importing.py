@@ -1,0 +1,292 @@
+"""Make one workbook of whatever the user brings: results, factors, both, or nothing.
+
+An xlsx file of results is kept as it is, and gains the sheets of the setup that it lacks.
+"""
+
+import itertools
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from almab._bench.added_sheets import with_sheets
+from almab._bench.history import CellEdit
+from almab._bench.workbook import LABEL, Details, Workbook, names_in, setup_sheets
+from almab._sheets.book import Book
+from almab._sheets.cells import is_number, key
+from almab._sheets.columns import WHY
+from almab._sheets.formulas import Formulas
+from almab._sheets.grid import Grid
+from almab._sheets.proposal import Proposal, propose
+from almab._sheets.round_trip import suffix_for
+from almab._sheets.table import Sheet, matches
+from almab._sheets.workbooks import plain_workbook, workbook_bytes
+
+_FIRST_HEADERS = ["run", WHY]  # of a sheet that has no runs yet
+_USUAL_RESPONSE = "result"
+_USUAL_GOAL = "maximize"
+
+
+@dataclass(frozen=True)
+class ImportOptions:
+    """As for `bench`."""
+
+    response: str = _USUAL_RESPONSE
+    goal: str = _USUAL_GOAL
+    forbidden: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+def blank_workbook(options: ImportOptions) -> Workbook:
+    grids = Proposal().grids()
+    data = workbook_bytes(plain_workbook([*grids, Grid("results", [_FIRST_HEADERS])]))
+    titles = {grid.title: grid.title for grid in grids}
+    details = Details("experiment.xlsx", "results", _FIRST_HEADERS, titles, decimal=options.decimal)
+    return _with_arguments(Workbook(data, details), options)
+
+
+@dataclass
+class _Sources:
+    """Where the parts of a study were found. `table` is None if there is no sheet of results yet.
+
+    `book` is the file that becomes the study's workbook. `borrowed` says what came from the study that was open.
+    """
+
+    book: Book
+    table: Sheet | None
+    setup: dict[str, Sheet]
+    descriptor_books: list[Book]
+    borrowed: list[str]
+
+    @property
+    def factors(self) -> list[str]:
+        return names_in(self.setup.get("factors"), "factor")
+
+    @property
+    def responses(self) -> list[str]:
+        return names_in(self.setup.get("responses"), "response")
+
+
+def imported(files: dict[str, bytes], options: ImportOptions, open_now: Workbook | None = None) -> Workbook:
+    """The study in these files. Factors or results alone are completed from the study that is `open_now`."""
+    sources = _sources(files, options, open_now)
+    book = sources.book
+    table = sources.table
+    proposal = _proposal(table, sources.factors, sources.responses, options)
+
+    titles, added = _setup_grids(sources, proposal)
+    added += _supporting_grids(sources)
+    if table is None:
+        title = _free_title("results", book.grids)
+        added.append(Grid(title, [_FIRST_HEADERS]))
+    else:
+        title = table.grid.title or "results"
+    data = _as_xlsx(book, table, sources.factors or [row["factor"] for row in proposal.factors])
+
+    books = [book, *(sheet.book for sheet in sources.setup.values())]
+    remarks = [each.remark for each in books if each.remark]
+    if book.kind in ("ods", "xls"):
+        remarks.append(f"{book.name} comes back as xlsx, with its values but without formats or formulas.")
+    names_response = bool(sources.responses) or _has_column(table, options.response)
+    details = Details(
+        name=Path(book.name).stem + (suffix_for(book) if book.kind == "xlsx" else ".xlsx"),
+        sheet=title,
+        headers=list(table.columns) if table else _FIRST_HEADERS,
+        setup_titles=titles,
+        confirmed=bool(table and table.rows and sources.factors and names_response and not sources.borrowed),
+        assumptions=[*sources.borrowed, *proposal.assumptions],
+        left_out=proposal.left_out,
+        remarks=list(dict.fromkeys(remarks)),
+        decimal=options.decimal,
+        csv=_text_format(table),
+    )
+    return _with_arguments(Workbook(with_sheets(data, added), details), options)
+
+
+def _sources(files: dict[str, bytes], options: ImportOptions, open_now: Workbook | None) -> _Sources:
+    factor_book, book, descriptor_books = _sorted_out(files, options)
+    sources = _Sources(book, None, setup_sheets(factor_book) if factor_book else {}, descriptor_books, [])
+    if open_now and not sources.setup and _has_columns(book, open_now.factor_names):
+        sources.setup = open_now.setup
+        sources.borrowed.append(f"The factors, goals and rules are those of {open_now.book.name}, which was open.")
+    sources.table = _table_of_results(book, options.sheet, [*sources.factors, *sources.responses])
+    if open_now and not sources.table and open_now.results.rows and _has_columns(open_now.book, sources.factors):
+        sources.book = open_now.book
+        sources.table = open_now.results
+        sources.borrowed.append(f"The results are those of {open_now.book.name}, which was open.")
+    sources.setup = setup_sheets(sources.book) | sources.setup
+    return sources
+
+
+def _sorted_out(files: dict[str, bytes], options: ImportOptions) -> tuple[Book | None, Book, list[Book]]:
+    """The file of factors if any, the file of results (which may be the same), and files of descriptors."""
+    factor_book = None
+    for name, data in files.items():
+        with suppress(ValueError):  # a file that cannot be read is reported below
+            book = Book(name, data, options.decimal, options.encoding)
+            if factor_book is None and setup_sheets(book):
+                factor_book = book
+    # The names of the factors help to tell the code page of the results.
+    setup = setup_sheets(factor_book) if factor_book else {}
+    words = names_in(setup.get("factors"), "factor")
+    descriptor_files = names_in(setup.get("factors"), "descriptors")
+    others = [
+        Book(name, data, options.decimal, options.encoding, words)
+        for name, data in files.items()
+        if factor_book is None or name != factor_book.name
+    ]
+    descriptor_books = [book for book in others if book.name in descriptor_files and book.filled]
+    result_books = [book for book in others if book not in descriptor_books]
+    if len(result_books) > 1:
+        names = " and ".join(book.name for book in result_books)
+        raise ValueError(f"{names} could each be the results. Upload one table of results at a time.")
+    result_book = result_books[0] if result_books else factor_book
+    if result_book is None or not result_book.filled:
+        raise ValueError(f"{result_book.name if result_book else 'The upload'} is empty.")
+    return factor_book, result_book, descriptor_books
+
+
+def _has_column(table: Sheet | None, name: str) -> bool:
+    return table is not None and table.find(name, required=False) is not None
+
+
+def _has_columns(book: Book, names: list[str]) -> bool:
+    return bool(names) and any(matches(grid, names) == len(names) for grid in book.filled)
+
+
+def _table_of_results(book: Book, sheet: str | None, names: list[str]) -> Sheet | None:
+    """The sheet that was asked for, or else the longest of those with the most of these names."""
+    expected = [*names, WHY]
+    setup = setup_sheets(book)
+    if sheet and book.kind != "text":
+        return Sheet(book, sheet, expected)
+    taken = {key(each.grid.title) for each in setup.values()} | {"candidates"}
+    taken |= set(map(key, names_in(setup.get("factors"), "descriptors")))
+    grids = [grid for grid in book.filled if key(grid.title) not in taken]
+    if setup:  # its other sheets may be help or notes
+        grids = [grid for grid in grids if matches(grid, expected)]
+    if not grids:
+        return None
+    grid = max(reversed(grids), key=lambda grid: (matches(grid, expected), len(grid.rows)))
+    return Sheet(book, grid.title or None, expected)
+
+
+def _proposal(table: Sheet | None, factors: list[str], responses: list[str], options: ImportOptions) -> Proposal:
+    """For what the user's own sheets do not say. If nothing can be proposed, the user fills it in."""
+    if table is None or (factors and responses):
+        return Proposal()
+    named = [options.response] if _has_column(table, options.response) else []
+    try:
+        proposal = propose(table, named, factors)
+    except ValueError as error:
+        if not table.rows and not factors and len(table.columns) < 2:
+            raise ValueError(f"{table.name} holds no table of runs.") from error
+        return Proposal(assumptions=[str(error)])
+    if named and (factors or options.goal != _USUAL_GOAL):  # as `next_runs` does, go by the goal that was given
+        proposal.responses[0]["goal"] = options.goal
+        proposal.assumptions = [line for line in proposal.assumptions if not line.endswith("to be better.")]
+    if not factors and len(table.book.filled) > 1:
+        proposal.assumptions.insert(0, f"The results are taken from the sheet {table.grid.title!r}.")
+    return proposal
+
+
+def _as_xlsx(book: Book, table: Sheet | None, factors: list[str]) -> bytes:
+    """Other kinds of file keep their values, and lose their formats and formulas."""
+    if book.kind == "xlsx":
+        return book.data
+    if table is None:
+        return workbook_bytes(
+            plain_workbook([replace(grid, title=grid.title or "factors") for grid in book.grids])
+        )
+    copy = replace(table.grid, title=table.grid.title or "results", rows=table.grid.with_edits({}))
+    formulas = Formulas(table, [table.find(name, required=False) or "" for name in factors])
+    for header, column in table.columns.items():
+        if book.kind == "text":
+            _store_as_numbers(table, header, copy)
+        for row in table.rows:
+            if formulas.awaits_input(row, header):  # without its formula, a 0 would pass for a result
+                copy[row, column] = ""
+    workbook = plain_workbook([copy if grid is table.grid else grid for grid in book.grids])
+    sheet = workbook.worksheets[book.grids.index(table.grid)]
+    for header in filter(table.is_percent, table.columns):
+        for row in table.rows:
+            if not is_number(table.cell(row, header)):  # so that a result typed there is a percentage too
+                sheet.cell(row, table.columns[header]).number_format = "0.0#%"
+    return workbook_bytes(workbook)
+
+
+def _store_as_numbers(table: Sheet, header: str, grid: Grid) -> None:
+    """Unless the column holds labels that only their spelling tells apart, such as 1.1 and 1.10."""
+    rows = [row for row in table.rows if not LABEL.fullmatch(table.cell(row, header))]
+    values = {table.cell(row, header): table.typed(row, header) for row in rows}
+    decimals = {text: value for text, value in values.items() if table.decimal in text}
+    if len(set(decimals.values())) == len(decimals):
+        for row in rows:
+            grid[row, table.columns[header]] = values[table.cell(row, header)]
+
+
+def _setup_grids(sources: _Sources, proposal: Proposal) -> tuple[dict[str, str], list[Grid]]:
+    """The title of each sheet of the setup, and those of them that are still to be written into the workbook."""
+    present = setup_sheets(sources.book)
+    titles = {}
+    grids = []
+    for proposed in proposal.grids():
+        role = proposed.title
+        if role in present:
+            titles[role] = present[role].grid.title or role
+        else:
+            titles[role] = _free_title(role, sources.book.grids)
+        own = sources.setup.get(role)
+        is_proposed = len(proposed.rows) > 1
+        if own is None or is_proposed:
+            grids.append(Grid(titles[role], proposed.rows))
+        elif own.book is not sources.book:
+            grids.append(Grid(titles[role], own.grid.rows))
+    return titles, grids
+
+
+def _supporting_grids(sources: _Sources) -> list[Grid]:
+    """The candidates and descriptors that the factors need, and that the workbook does not have."""
+    grids = [Grid(book.name, book.filled[0].rows) for book in sources.descriptor_books]
+    factors = sources.setup.get("factors")
+    if factors:
+        wanted = {"candidates", *map(key, names_in(factors, "descriptors"))}
+        wanted -= {key(grid.title) for grid in [*sources.book.grids, *grids]}
+        grids += [Grid(grid.title, grid.rows) for grid in factors.book.filled if key(grid.title) in wanted]
+    return grids
+
+
+def _free_title(title: str, grids: Iterable[Grid]) -> str:
+    taken = {key(grid.title) for grid in grids}
+    titles = itertools.chain([title], (f"{title} {number}" for number in itertools.count(2)))
+    return next(each for each in titles if key(each) not in taken)
+
+
+def _text_format(table: Sheet | None) -> dict | None:
+    if table is None or table.book.kind != "text":
+        return None
+    return {"name": table.book.name, "decimal": table.decimal, "dialect": asdict(table.book.dialect)}
+
+
+def _with_arguments(workbook: Workbook, options: ImportOptions) -> Workbook:
+    """Write the arguments of `bench` into the setup, where they can be seen and changed, and are downloaded."""
+    if options.forbidden and options.forbidden not in names_in(workbook.setup["rules"], "forbidden"):
+        workbook = workbook.edited(workbook.new_setup_row("rules", {"forbidden": options.forbidden}))
+    listed = workbook.response_names
+    names_another = options.response not in (_USUAL_RESPONSE, *listed)
+    is_in_results = workbook.header_of(options.response) or not workbook.results.rows
+    if names_another and is_in_results:
+        response = options.response
+    elif options.goal != _USUAL_GOAL and listed:
+        response = options.response if options.response in listed else listed[0]
+    else:
+        return workbook
+    # As in `next_runs`, another response or goal replaces those of the sheet.
+    sheet = workbook.setup["responses"]
+    cleared = [
+        CellEdit(sheet.grid.title, row, column, "") for row in sheet.rows for column in sheet.columns.values()
+    ]
+    workbook = workbook.edited(cleared)
+    return workbook.edited(workbook.new_setup_row("responses", {"response": response, "goal": options.goal}))

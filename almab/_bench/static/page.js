@@ -1,0 +1,478 @@
+// The page: its three screens (start, setup, runs), and what each button does. page.html has their text.
+
+const PAUSE_IN_TYPING_MS = 700; // cells are checked, and the advice renewed, after a pause this long
+const LARGEST_UPLOAD = 9_000_000; // in bytes: Jupyter's server closes the connection on a message of 10 MiB
+const PROBLEMS_LISTED = 6; // the others are marked in their cells
+
+const SETUP_LOOKS = {
+  factors: {
+    removable: true,
+    choices: {
+      type: {
+        "": "",
+        real: "number",
+        integer: "whole number",
+        log: "number, log scale",
+        "log integer": "whole, log scale",
+        choice: "choice of options",
+        levels: "listed numbers",
+        "log levels": "listed, log scale",
+      },
+      role: { "": "", measured: "only measured", plate: "same on a plate" },
+    },
+    widths: { factor: "190px", type: "160px", options: "minmax(200px, 1fr)", when: "170px", role: "140px",
+      low: "90px", high: "90px", step: "70px", unit: "80px" },
+    examples: { factor: "e.g. temperature", low: "20", high: "80", step: "5", options: "or: water | ethanol", unit: "°C" },
+    help: {
+      step: "Only low, low + step, ... are suggested. Leave it empty for any value.",
+      options: "For a choice or listed numbers: water | ethanol, or 0.1 | 0.5 | 2",
+      when: "The factor applies only if this holds: additive != 'none'",
+      fixed: "A value that all new runs must have",
+      earlier: "Its value in the runs that do not give one",
+      retired: "Options or values in old runs that are no longer offered",
+    },
+  },
+  responses: {
+    removable: true,
+    choices: {
+      goal: { "": "", maximize: "as high as possible", minimize: "as low as possible", map: "map it everywhere" },
+    },
+    widths: { response: "190px", goal: "160px", target: "90px", "at least": "90px", "at most": "90px", unit: "80px" },
+    examples: { response: "e.g. yield", unit: "%" },
+    help: {
+      target: "A value to come close to, in place of a goal",
+      low: "The lowest that is physically possible",
+      high: "The highest that is physically possible",
+    },
+  },
+  rules: {
+    removable: true,
+    widths: { constraint: "minmax(260px, 1fr)", forbidden: "minmax(260px, 1fr)" },
+    examples: { constraint: "e.g. oil + water + wax = 100", forbidden: "e.g. temperature > 70 and solvent = 'ethanol'" },
+  },
+};
+
+class Page {
+  constructor(model, container) {
+    this.root = element("div", { className: "almab", innerHTML: model.get("html") });
+    this.root.dataset.lmSuppressShortcuts = "true"; // or JupyterLab would take keys for its own commands
+    container.append(this.root);
+    this.find = (name) => this.root.querySelector(`.${name}`);
+    this.connection = new Connection(model, this);
+    this.study = null; // the id of the open study
+    this.view = null; // its sheets, as Actions.show last gave them
+    this.status = {};
+    this.isBusy = false;
+    this.grids = { results: new Grid(this.find("results"), this) };
+    for (const [role, look] of Object.entries(SETUP_LOOKS)) this.grids[role] = new Grid(this.find(role), this, look);
+    this.advicePanel = new AdvicePanel(this.find, (kind, response) => this.ask("picture", { kind, response }));
+    this.refresh = oneAtATime(() => this.fetchView().catch((error) => this.complain(error.message)));
+    this.renewAdvice = oneAtATime(() => this.fetchAdvice().catch((error) => this.complain(error.message)));
+    this.connectControls();
+    this.perform("Starting…", () => this.start());
+  }
+
+  close() {
+    this.connection.close();
+    window.removeEventListener("beforeunload", this.guardLeaving, true);
+  }
+
+  connectControls() {
+    const actions = {
+      "choose-file": () => this.find("file").click(),
+      "start-blank": () => this.perform("Opening…", () => this.begin("blank")),
+      "start-example": () => this.perform("Opening…", () => this.begin("example")),
+      "go-to-start": () => this.perform("Opening…", () => this.showStart()),
+      "go-to-setup": () => this.showScreen("setup"),
+      "go-to-runs": () => this.perform("Checking…", () => this.confirm()),
+      confirm: () => this.perform("Checking…", () => this.confirm()),
+      "confirm-and-suggest": () => this.perform("Choosing runs…", () => this.confirm().then(() => this.suggest())),
+      suggest: () => this.perform("Choosing runs…", () => this.suggest()),
+      undo: () => this.perform("Undoing…", () => this.change("undo")),
+      redo: () => this.perform("Redoing…", () => this.change("redo")),
+      download: () => this.download(false),
+      "download-csv": () => this.download(true),
+      rescue: () => this.saveScreen(),
+    };
+    this.root.addEventListener("click", (event) => this.ignoreSecondClick(event), true);
+    for (const control of this.root.querySelectorAll("[data-action]")) control.onclick = actions[control.dataset.action];
+    this.find("file").onchange = (event) => {
+      this.upload([...event.target.files]);
+      event.target.value = ""; // so that the same file can be chosen again
+    };
+    this.root.ondragover = (event) => event.preventDefault();
+    this.root.ondrop = (event) => {
+      if (!event.dataTransfer.files.length) return;
+      event.preventDefault();
+      this.upload([...event.dataTransfer.files]);
+    };
+    for (const box of this.root.querySelectorAll(".count")) box.onchange = () => this.setCount(box.value);
+    this.find("rare-columns").onchange = (event) => {
+      for (const role of Object.keys(SETUP_LOOKS)) this.grids[role].showsRare = event.target.checked;
+      this.drawView();
+    };
+    this.find("reading").onchange = () => {
+      const reading = { decimal: this.find("decimal").value, meanings: this.find("meanings").value };
+      this.change("set_reading", reading).catch((error) => this.complain(error.message));
+    };
+    this.guardLeaving = this.guardLeaving.bind(this);
+    window.addEventListener("beforeunload", this.guardLeaving, true);
+  }
+
+  /** The second click of a double click would repeat the action, or land on whatever the first one brought up. */
+  ignoreSecondClick(event) {
+    const clicked = event.target.closest("button");
+    if (clicked && event.detail > 1 && !["undo", "redo"].includes(clicked.dataset.action)) event.stopPropagation();
+  }
+
+  /** Ask before leaving only if the disk has refused the work. Otherwise there is nothing to lose. */
+  guardLeaving(event) {
+    if (!this.status.failure || this.downloadedRevision === this.status.revision) return;
+    event.preventDefault();
+    event.stopImmediatePropagation(); // Voilà ends the kernel on this event, even if the user then stays
+  }
+
+  // Requests.
+
+  ask(action, args = {}) {
+    return this.connection.request(action, { study: this.study, ...args });
+  }
+
+  /** Do one thing at a time, say what it is meanwhile, and say so if it fails. Typing goes on regardless. */
+  async perform(activity, work) {
+    if (this.isBusy) return;
+    this.complain("");
+    this.setActivity(activity);
+    try {
+      await work();
+    } catch (error) {
+      this.complain(error.message);
+      this.typingAnswersComplaint = true;
+    }
+    this.setActivity("");
+  }
+
+  setActivity(activity) {
+    this.isBusy = Boolean(activity);
+    showText(this.find("activity"), activity);
+    this.drawControls();
+    if (!activity && this.view) this.renewAdvice();
+  }
+
+  /** Both screens have a box for the number of runs. */
+  setCount(count) {
+    for (const box of this.root.querySelectorAll(".count")) box.value = count;
+  }
+
+  complain(text) {
+    showText(this.find("complaint"), text);
+    this.typingAnswersComplaint = false;
+  }
+
+  async change(action, args) {
+    try {
+      await this.ask(action, args);
+    } finally {
+      await this.refresh();
+    }
+  }
+
+  // Starting.
+
+  async start() {
+    const start = await this.showStart();
+    this.setCount(start.count);
+    for (const [name, value] of Object.entries(start.reading)) this.find(`upload-${name}`).value = value ?? "";
+    if (start.problem) this.complain(start.problem);
+    if (!start.study) return;
+    await this.open(start.study);
+    const stem = this.view.name.replace(/\.\w+$/, "");
+    const earlier = start.saved.find((each) => each.name === stem && each.id !== start.study);
+    if (earlier && !this.view.canUndo) {
+      this.find("earlier-work").replaceChildren("You have worked on this file here before. ", this.resumeLine(earlier));
+      this.find("earlier-work").hidden = false;
+    }
+  }
+
+  async showStart() {
+    const start = await this.connection.request("start");
+    this.find("work-folder").textContent = start.folder;
+    fillList(this.find("saved-list"), start.saved.map((study) => this.resumeLine(study)));
+    this.find("saved").hidden = start.saved.length === 0;
+    this.showScreen("start");
+    return start;
+  }
+
+  resumeLine(study) {
+    const format = { dateStyle: "medium", timeStyle: "short" };
+    const when = study.changed ? new Date(study.changed).toLocaleString([], format) : "not saved";
+    const resume = button("Resume", () => this.perform("Opening…", () => this.open(study.id)));
+    return element("span", { className: "resume" }, resume, element("b", {}, study.name), element("small", {}, when));
+  }
+
+  async begin(action, args = {}, files = []) {
+    const { study } = await this.connection.request(action, args, files);
+    await this.open(study);
+  }
+
+  upload(files) {
+    if (!files.length) return;
+    if (this.isBusy) {
+      this.complain("The page is still busy, so the file was not opened. Choose it again in a moment.");
+      return;
+    }
+    this.perform("Reading…", async () => {
+      if (files.reduce((size, file) => size + file.size, 0) > LARGEST_UPLOAD) {
+        throw new Error("The page takes files of up to 9 MB. Save the table of results as a file of its own.");
+      }
+      const settings = ["decimal", "encoding", "sheet"].map((name) => [name, this.find(`upload-${name}`).value]);
+      const args = { study: this.study, names: files.map((file) => file.name), reading: Object.fromEntries(settings) };
+      await this.begin("upload", args, await Promise.all(files.map((file) => file.arrayBuffer())));
+    });
+  }
+
+  async open(study) {
+    const typing = new Typing(this.connection, study, (reply) => this.study === study && this.onEditReply(reply));
+    const forgetShown = typing.beforeFetch();
+    const view = await this.connection.request("show", { study });
+    forgetShown();
+    Object.assign(this, { study, typing, view, advice: null, downloadedRevision: null });
+    this.status = await this.ask("status");
+    this.find("earlier-work").hidden = true;
+    this.advicePanel.clear();
+    for (const grid of Object.values(this.grids)) grid.clear();
+    this.drawView();
+    this.showScreen(view.confirmed ? "runs" : "setup");
+  }
+
+  // The open study.
+
+  showScreen(screen) {
+    this.root.dataset.screen = screen;
+    if (screen !== "runs") return;
+    const grid = this.grids.results;
+    const waiting = Object.keys(grid.sheet.states).find((row) => grid.sheet.states[row] === "pending");
+    grid.scrollTo(grid.lastRow);
+    if (waiting) grid.scrollTo(Number(waiting));
+  }
+
+  async fetchView() {
+    const study = this.study;
+    const forgetShown = this.typing.beforeFetch();
+    const view = await this.ask("show");
+    if (study !== this.study) return;
+    forgetShown();
+    this.view = view;
+    this.drawView();
+    this.renewAdvice();
+  }
+
+  async fetchAdvice() {
+    if (!this.view.confirmed || this.advice?.revision === this.view.revision || this.isTyping || this.isBusy) return;
+    const study = this.study;
+    const advice = await this.ask("advise");
+    if (study !== this.study) return;
+    this.advice = advice;
+    this.advicePanel.show(advice);
+    this.drawFindings();
+  }
+
+  async confirm() {
+    await this.change("confirm");
+    this.showScreen("runs");
+  }
+
+  async suggest() {
+    await this.change("suggest", { count: Number(this.find("count").value), key: uniqueId() });
+    const grid = this.grids.results;
+    const newRows = grid.sheet.newRows;
+    if (!grid.box.contains(document.activeElement)) {
+      grid.scrollTo(newRows.at(-1) + 1);
+      grid.scrollTo(newRows[0]);
+    }
+  }
+
+  /** The request follows every edit that has been made, so the file holds all that is on the screen. */
+  async download(asCsv) {
+    try {
+      const revision = this.status.revision;
+      const { name, file } = await this.ask("download", { as_csv: asCsv });
+      saveFile(name, file);
+      this.downloadedRevision = revision;
+    } catch (error) {
+      this.complain(error.message);
+    }
+  }
+
+  /** The table as a CSV file made by the browser alone, for when the server has gone. */
+  saveScreen() {
+    const quoted = (text) => {
+      const wouldRun = /^[=+\-@]/.test(text) && Number.isNaN(Number(text));
+      return `"${wouldRun ? "'" : ""}${text.replaceAll('"', '""')}"`;
+    };
+    const lines = this.grids.results.texts().map((row) => `${row.map(quoted).join(",")}\r\n`);
+    saveFile(this.view.name.replace(/\.\w+$/, "-screen.csv"), `\ufeff${lines.join("")}`);
+  }
+
+  // What the grids call.
+
+  typedText(sheet, row, column) {
+    return this.typing.textAt(sheet, row, column);
+  }
+
+  lastTypedRow(sheet) {
+    return this.typing.lastRowOf(sheet);
+  }
+
+  enter(key, cells) {
+    if (!cells.length) return;
+    this.typing.enter(key, cells, this.view.revision);
+    if (this.typingAnswersComplaint) this.complain("");
+    this.isTyping = true;
+    clearTimeout(this.pauseTimer);
+    this.pauseTimer = setTimeout(() => {
+      this.isTyping = false;
+      this.refresh();
+    }, PAUSE_IN_TYPING_MS);
+    this.advicePanel.setOutdated(true);
+    this.drawControls();
+  }
+
+  onEditReply(reply) {
+    this.status = reply;
+    if (reply.clash) this.complain(reply.clash);
+    this.drawControls();
+  }
+
+  // What the connection calls.
+
+  statusArguments() {
+    return { study: this.study };
+  }
+
+  onStatus(status, { study }) {
+    if (!study || study !== this.study) return;
+    const diskIsBack = this.status.failure && !status.failure;
+    this.status = status;
+    if (diskIsBack) this.typing.sendAgain();
+    if (status.revision > this.view.revision && !this.isTyping && !this.isBusy) this.refresh(); // by another tab
+    this.drawControls();
+  }
+
+  onStopped() {
+    this.drawControls();
+  }
+
+  onResumed() {
+    this.typing?.sendAgain();
+    this.drawControls();
+  }
+
+  // Drawing.
+
+  drawControls() {
+    const stopped = this.connection.stopped;
+    const { saved, failure } = this.status;
+    this.root.classList.toggle("has-study", Boolean(this.view));
+    this.find("stopped").hidden = !stopped;
+    this.find("not-saved").hidden = !failure;
+    this.find("failure").textContent = failure ?? "";
+    for (const control of this.root.querySelectorAll("[data-action]")) {
+      const action = control.dataset.action;
+      if (action.startsWith("download")) control.disabled = stopped;
+      else if (!["rescue", "go-to-setup"].includes(action)) control.disabled = stopped || this.isBusy;
+    }
+    if (!this.view) return;
+    this.find("undo").disabled ||= !this.view.canUndo && !this.typing.unshown.size;
+    this.find("redo").disabled ||= !this.view.canRedo || this.typing.unshown.size > 0;
+    let saving = saved ? "Saved in" : "Your edits will be saved in";
+    if (this.typing.unsaved.size) saving = "Saving to";
+    if (failure || (stopped && this.typing.unsaved.size)) saving = "Not saved in";
+    showText(this.find("saving"), saving);
+  }
+
+  drawView() {
+    const view = this.view;
+    this.find("study-name").textContent = view.name;
+    this.find("study-folder").textContent = view.folder;
+    this.find("download-csv").hidden = !view.hasCsv;
+    for (const [role, grid] of Object.entries(this.grids)) grid.show(view.grids[role]);
+    const states = Object.values(view.grids.results.states);
+    const count = (state) => states.filter((each) => each === state).length;
+    const counts = [[count("done"), "with results"], [count("failed"), "failed"], [count("pending"), "to do"]];
+    this.find("run-count").textContent = counts.filter(([n]) => n).map((pair) => pair.join(" ")).join(", ");
+    fillList(this.find("assumption-list"), view.assumptions);
+    this.find("assumptions").hidden = view.confirmed || !view.assumptions.length;
+    this.find("setup-intro").hidden = !this.find("assumptions").hidden;
+    if (!this.find("reading").contains(document.activeElement)) {
+      this.find("decimal").value = view.decimal;
+      this.find("meanings").value = view.meanings;
+    }
+    this.drawColumnOffers();
+    this.drawFindings();
+    this.drawControls();
+  }
+
+  /** Offer to use the table's other columns, and to add those that it lacks. Unchanged buttons stay in place. */
+  drawColumnOffers() {
+    const { unused, grids } = this.view;
+    const missing = grids.results.rows.length ? this.view.missing : [];
+    const offers = JSON.stringify([unused, missing]);
+    this.find("unused").hidden = !grids.results.rows.length || unused.length + missing.length === 0;
+    if (offers === this.offers) return;
+    this.offers = offers;
+    const offer = (text, action, args) => button(text, () => this.perform("Adding…", () => this.change(action, args)));
+    const line = (name, remark, ...buttons) =>
+      element("span", {}, element("b", {}, name), element("small", {}, remark), ...buttons);
+    fillList(this.find("unused-list"), [
+      ...unused.map(({ header, reason }) =>
+        line(
+          header,
+          reason,
+          offer("Use as a factor", "use_column", { header, role: "factors" }),
+          offer("Use as a result", "use_column", { header, role: "responses" }),
+        ),
+      ),
+      ...missing.map((name) => line(name, "not in your table", offer("Add a column", "add_column", { name }))),
+    ]);
+  }
+
+  /** The advice knows all that reading the cells finds, and more, so it is preferred while it is up to date. */
+  drawFindings() {
+    const isCurrent = this.advice?.revision >= this.view.revision;
+    const { problems, cautions, notes, suspects = [] } = isCurrent ? this.advice : this.view;
+    // A setup that is still being filled in lacks much, which is said only when the user confirms it.
+    const isDraft = !this.view.confirmed && !this.view.grids.results.rows.length;
+    const marks = [
+      ...problems.filter((problem) => problem.row || !isDraft).map((problem) => ({ ...problem, kind: "problem" })),
+      ...suspects.map((suspect) => ({ ...suspect, kind: "caution" })),
+    ];
+    for (const grid of Object.values(this.grids)) grid.mark(marks);
+    for (const list of this.root.querySelectorAll(".problems")) {
+      const items = marks.slice(0, PROBLEMS_LISTED).map((mark) => this.findingLine(mark));
+      if (marks.length > items.length) items.push("More are marked in their cells.");
+      fillList(list, items);
+    }
+    fillList(this.find("cautions"), cautions);
+    fillList(this.find("notes"), notes);
+    this.advicePanel.setOutdated(!isCurrent || this.typing.unshown.size > 0);
+  }
+
+  findingLine(mark) {
+    const goToCell = () => {
+      const [role, grid] = Object.entries(this.grids).find(([, each]) => each.sheet.sheet === mark.sheet) ?? [];
+      if (!grid) return;
+      this.root.dataset.screen = role === "results" ? "runs" : "setup";
+      grid.focusCell(mark.row, mark.column);
+    };
+    return element("div", { className: mark.kind, onclick: goToCell }, mark.text);
+  }
+}
+
+export default {
+  render({ model, el }) {
+    letVoilaEndItsKernel();
+    const page = new Page(model, el);
+    return () => page.close();
+  },
+};
