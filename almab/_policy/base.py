@@ -66,9 +66,16 @@ class Policy(ABC):
 
     def suggest(self, history: History, request: Request) -> tuple[np.ndarray, Note]:
         """The next setting to run, and the note to store with its trial."""
-        if not self.can_use_model(history):
-            return self.space_filling_run(history, request), {}
-        return self._suggest_by_model(history, request, self.rng_for_next_trial(history))
+        try:
+            if not self.can_use_model(history):
+                return self.space_filling_run(history, request), {}
+            return self._suggest_by_model(history, request, self.rng_for_next_trial(history))
+        except Exhausted:
+            # Only a sample of the settings was used up. Under a strict rule, a thorough search may find more.
+            others = request.domain.others_than(self.barred(history, request), 1)
+            if not len(others):
+                raise
+            return others[0], {}
 
     @abstractmethod
     def _suggest_by_model(

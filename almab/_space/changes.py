@@ -3,19 +3,18 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from almab._checks import number
-from almab._space.definition import factors_and_table
+from almab._errors import notify
+from almab._space.definition import MAX_OPTIONS, factors_and_table
 from almab._space.domain import Domain
 from almab._space.factors import Choice, Factor, Numeric, Real
+from almab._space.options import as_option, plain
 from almab._space.rule_probing import probe_rules
-from almab._space.serialization import space_from_json, space_to_json, stored_rule
+from almab._space.serialization import stored_rule
 from almab._space.space import Params, Rule, Space
 from almab._space.widening import widened
-
-to_json, from_json = space_to_json, space_from_json  # OLD NAME
 
 
 def checked_space(
@@ -29,6 +28,12 @@ def checked_space(
     space = Space(definition, forbidden, constraints, candidates, modelled_factors)
     probe_rules(space)
     Domain(space)  # This raises if no setting is allowed.
+    if space.table is not None and space.sifted_table.not_offered.any():
+        left_out = space.sifted_table.not_offered.any(axis=1).sum()
+        notify(
+            f"{left_out:,} of the {len(space.table):,} candidates will never be suggested. "
+            f"{space.sifted_table.example} To use them, widen the factors."
+        )
     return space
 
 
@@ -45,7 +50,7 @@ def changed_space(
     factors, _ = factors_and_table(definition, candidates)
     earlier_values = _checked_earlier(earlier, factors, list(runs.values()))
     runs = {id: earlier_values | run for id, run in runs.items()}
-    modelled_factors = _modelled_factors(old, factors, list(runs.values()))
+    modelled_factors = _modelled_factors(old, factors, runs)
     space = checked_space(definition, forbidden, constraints, candidates, modelled_factors)
     for id, run in runs.items():
         try:
@@ -53,10 +58,6 @@ def changed_space(
         except ValueError as error:
             raise ValueError(f"Trial {id} would not fit: {error} Give its old value by earlier=.") from error
     return space, earlier_values
-
-
-def following(old: Space, definition: Any, rules: Any, runs: Any, earlier: Any) -> Any:  # OLD NAME
-    return changed_space(old, definition, rules, dict(enumerate(runs)), earlier)
 
 
 def described_change(old: Space, new: Space) -> str:
@@ -84,7 +85,7 @@ def _checked_earlier(earlier: Any, factors: Mapping[str, Factor], runs: Sequence
         every_run_has_it = bool(runs) and all(name in run for run in runs)
         if name not in factors or every_run_has_it:
             raise ValueError(f"earlier names {name!r}, which is not a new factor.")
-        values[name] = value.item() if isinstance(value, np.generic) else value
+        values[name] = plain(value)
     for name, factor in factors.items():
         needs_a_value = not (factor.when or factor.measured)
         if needs_a_value and name not in values and any(name not in run for run in runs):
@@ -92,7 +93,7 @@ def _checked_earlier(earlier: Any, factors: Mapping[str, Factor], runs: Sequence
     return values
 
 
-def _modelled_factors(old: Space, factors: Mapping[str, Factor], runs: Sequence[Params]) -> dict[str, Factor]:
+def _modelled_factors(old: Space, factors: Mapping[str, Factor], runs: Mapping[int, Params]) -> dict[str, Factor]:
     """Each of the new `factors`, widened to cover what the `old` space modelled and what the `runs` used."""
     for name in old.names:
         if name not in factors:
@@ -103,17 +104,25 @@ def _modelled_factors(old: Space, factors: Mapping[str, Factor], runs: Sequence[
     former_factors = dict(zip(old.names, old.modelled_factors, strict=True))
     modelled = {}
     for name, factor in factors.items():
-        used = [run[name] for run in runs if name in run]
+        used = {id: run[name] for id, run in runs.items() if name in run}
         if isinstance(factor, Choice):
-            modelled[name] = _modelled_choice(factor, former_factors.get(name), used)
+            modelled[name] = _modelled_choice(
+                name, factor, former_factors.get(name), list(map(as_option, used.values()))
+            )
         else:
             modelled[name] = _modelled_number(name, factor, former_factors.get(name), used)
     return modelled
 
 
-def _modelled_choice(choice: Choice, former: Factor | None, used: list[Any]) -> Factor:
+def _modelled_choice(name: str, choice: Choice, former: Factor | None, used: list[Any]) -> Factor:
     if not isinstance(former, Choice):
-        return widened(choice, used)
+        modelled = widened(choice, used)
+        if modelled.count > max(MAX_OPTIONS, choice.count):
+            raise ValueError(
+                f"Factor {name!r} cannot become a Choice: with the values of the old runs it would have "
+                f"{modelled.count:,} options, and the limit is {MAX_OPTIONS}. Make it Levels instead."
+            )
+        return modelled
     descriptors: Any = former.descriptors
     if descriptors is not None:
         options = pd.Index(former.options, dtype=object, tupleize_cols=False)
@@ -121,12 +130,17 @@ def _modelled_choice(choice: Choice, former: Factor | None, used: list[Any]) -> 
     return widened(choice, [*former.options, *used], descriptors)
 
 
-def _modelled_number(name: str, factor: Any, former: Factor | None, used: list[Any]) -> Factor:
-    for value in used:
-        number(f"Factor {name!r} in an old run", value, above=0 if factor.log else None)
+def _modelled_number(name: str, factor: Any, former: Factor | None, used: Mapping[int, Any]) -> Factor:
+    for id, value in used.items():
+        try:
+            number("its value in an old run", value, above=0 if factor.log else None)
+        except ValueError as error:
+            raise ValueError(
+                f"Factor {name!r} cannot become {factor!r}: {error} Correct or withdraw trial {id} first."
+            ) from error
     former_ends = [former.low, former.high] if isinstance(former, Numeric) else []
     usable_ends = [end for end in former_ends if end > 0 or not factor.log]
-    wide: Any = widened(factor, [*used, *usable_ends])
+    wide: Any = widened(factor, [*used.values(), *usable_ends])
     if wide.low == wide.high:
         return factor
     return Real(wide.low, wide.high, wide.log)  # The surrogate treats every number as continuous.

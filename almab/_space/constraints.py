@@ -12,7 +12,7 @@ from almab._space.feasible_region import FeasibleRegion
 from almab._space.linear_system import linear_system
 
 # What rounding can do to a sum that we worked out ourselves.
-ROUNDING_TOLERANCE = 1e-11
+_ROUNDING_TOLERANCE = 1e-11
 
 # A projection aims a hair inside an inequality, so that the user's own arithmetic agrees that it is met.
 _AIM_INSIDE = 1e-13
@@ -48,11 +48,14 @@ class Constraints:
         self.involved = self._system.involved
         self._samples: dict[tuple[bytes, int], np.ndarray] = {}
 
-    def met_by(self, codes: np.ndarray, tolerance: float = ROUNDING_TOLERANCE) -> np.ndarray:
-        """Which rows of `codes` (n, F) meet every constraint."""
+    def met_by(
+        self, codes: np.ndarray, tolerance: float = _ROUNDING_TOLERANCE, equality_tolerance: float = 0.0
+    ) -> np.ndarray:
+        """Which rows of `codes` (n, F) meet every constraint. Equalities may be given a wider tolerance."""
         system = self._system
+        slack = np.where(system.is_inequality, tolerance, max(tolerance, equality_tolerance))
         sums = np.nan_to_num(codes) @ system.matrix.T
-        return ((sums >= system.lower - tolerance) & (sums <= system.upper + tolerance)).all(axis=1)
+        return ((sums >= system.lower - slack) & (sums <= system.upper + slack)).all(axis=1)
 
     def sample(self, fixed_codes: np.ndarray, seed: int) -> np.ndarray:
         """Points (n, F) spread evenly over the feasible region, and then some of its vertices.
@@ -73,7 +76,7 @@ class Constraints:
     def repaired(self, codes: np.ndarray, is_fixed: np.ndarray) -> np.ndarray:
         """Values that can be set, lie near `codes` (n, F), and mostly meet the constraints.
 
-        The caller drops the rows that still do not. The factors marked in `is_fixed` (F,) are not moved.
+        The caller drops the rows that still do not. What `is_fixed`, (F,) or (n, F), marks is not moved.
         Factors with steps are rounded one by one, the coarsest first, and the others make up the difference.
         """
         free = self.involved & ~is_fixed & ~np.isnan(codes)

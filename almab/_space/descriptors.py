@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from almab._checks import nearest_hint
+from almab._space.options import as_option
 
 # So many descriptors, or principal components, get a length-scale each. The rest share one, since a
 # study has too few results to fit more.
@@ -33,7 +34,8 @@ def checked_descriptors(table: Any, options: Sequence[Any]) -> Descriptors:
         return Descriptors(tuple(table.columns), tuple(map(tuple, table.rows)))  # JSON gives lists.
     if not isinstance(table, pd.DataFrame):
         raise ValueError(f"descriptors must be a DataFrame indexed by option, not {type(table).__name__}.")
-    table = table.iloc[[_row_of(option, table.index) for option in options]]
+    rows_by_option = _rows_by_option(table)
+    table = table.iloc[[_only_row(option, rows_by_option) for option in options]]
     numbers = table.apply(pd.to_numeric, errors="coerce").astype(float)
     unusable = table.notna() & ~np.isfinite(numbers)
     if unusable.any(axis=None):
@@ -46,11 +48,18 @@ def checked_descriptors(table: Any, options: Sequence[Any]) -> Descriptors:
     return Descriptors(tuple(map(str, table.columns)), tuple(rows))
 
 
-def _row_of(option: Any, index: pd.Index) -> int:
-    rows = np.flatnonzero(index == option)
+def _rows_by_option(table: pd.DataFrame) -> dict[Any, list[int]]:
+    rows: dict[Any, list[int]] = {}
+    for row, label in enumerate(table.index):
+        rows.setdefault(as_option(label), []).append(row)
+    return rows
+
+
+def _only_row(option: Any, rows_by_option: dict[Any, list[int]]) -> int:
+    rows = rows_by_option.get(option, [])
     if len(rows) == 1:
-        return int(rows[0])
-    hint = "" if len(rows) else nearest_hint(option, index)
+        return rows[0]
+    hint = "" if rows else nearest_hint(option, rows_by_option)
     raise ValueError(
         f"descriptors has {len(rows) or 'no'} rows for the option {option!r}; its index must hold each name "
         f"once (see set_index). A row may be empty.{hint}"
@@ -64,7 +73,8 @@ def extended_descriptors(
     found = {}
     if source is not None and tuple(map(str, source.columns)) == descriptors.columns:
         source = source[~source.index.duplicated()]
-        described = [option for option in options if (source.index == option).any()]
+        rows_by_option = _rows_by_option(source)
+        described = [option for option in options if option in rows_by_option]
         if described:
             found = dict(zip(described, checked_descriptors(source, described).rows, strict=True))
     empty_row = (None,) * len(descriptors.columns)

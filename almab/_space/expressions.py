@@ -2,13 +2,14 @@
 
 Rules are written as text so that a file can hold them. The language is a subset of Python's expressions,
 and Python itself evaluates it. Only the syntax listed here is let through, and products and powers are
-bounded, so opening someone's study neither runs their code nor hangs.
+bounded, so opening someone's study neither runs their code nor hangs. A spreadsheet's spellings, such as
+`=`, `<>` and `AND`, are read too.
 """
 
 import ast
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from almab._checks import nearest_hint
@@ -27,9 +28,19 @@ _VALUES = (ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple)
 _ARITHMETIC = (ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow)
 _LOGIC = (ast.BoolOp, ast.boolop, ast.UnaryOp, ast.unaryop, ast.Compare, ast.cmpop)
 
-# Text in quotes is matched too, so that a backtick within it is left alone.
-_TEXT_OR_NAME_IN_BACKTICKS = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`([^`]*)`""")
-_SINGLE_EQUALS_SIGN = re.compile(r"[^=<>!]=[^=]")
+# How spreadsheets and word processors write what Python spells otherwise.
+_SPELLINGS = {"=": "==", "<>": "!=", "≠": "!=", "≤": "<=", "≥": ">=", "×": "*", "−": "-"}
+_SPELLINGS |= {"AND": "and", "OR": "or", "NOT": "not"}
+# Text in straight quotes is matched too, so that nothing within it is changed.
+_NOT_PYTHON = re.compile(
+    r"""
+      '(?:[^'\\]|\\.)*' | "(?:[^"\\]|\\.)*"
+    | `(?P<name>[^`]*)`
+    | (?P<curly_text> [‘’][^‘’']*[‘’'] | [“”][^“”"]*[“”"] )
+    | (?P<spelling> (?<![=<>!])=(?!=) | <> | [≠≤≥×−] | \b(?:AND|OR|NOT)\b )
+    """,
+    re.VERBOSE,
+)
 _VARIABLE = re.compile(r"\bv(\d+)\b(?!')")
 
 
@@ -53,7 +64,7 @@ class Expression:
         self.label = label if len(label) < _LONGEST_LABEL else f"{label[:_LONGEST_LABEL]}…"
         self.factors = factors
         self.names: list[str] = []
-        source, quoted_names = _without_backticks(text[: _MOST_CHARACTERS + 1])
+        source, quoted_names = _as_python(text[: _MOST_CHARACTERS + 1], factors)
         tree = self._parsed(source)
         nodes = list(ast.walk(tree))
         operations = sum(isinstance(node, ast.BinOp | ast.UnaryOp) for node in nodes)
@@ -73,8 +84,7 @@ class Expression:
         try:
             return ast.parse(f"(\n{source}\n)", mode="eval").body  # The brackets let a rule span lines.
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            hint = " Compare with ==." if _SINGLE_EQUALS_SIGN.search(source) else ""
-            raise self.refusal(f"is not a condition such as 'temp > 220 and depth == 4'.{hint}") from error
+            raise self.refusal("is not a condition such as 'temp > 220 and depth == 4'.") from error
 
     def _variable_for(self, word: str) -> str:
         """The tree's name for the factor that `word` means, which is added to `names`."""
@@ -118,18 +128,22 @@ class Expression:
         return eval(code, {"__builtins__": _FUNCTIONS, **guards})
 
 
-def _without_backticks(text: str) -> tuple[str, dict[str, str]]:
-    """The text with an identifier in place of each `name in backticks`, and the name behind each identifier."""
+def _as_python(text: str, factor_names: Collection[str]) -> tuple[str, dict[str, str]]:
+    """A rule in Python's spelling, and the name behind each identifier that replaces a `name in backticks`."""
     quoted_names: dict[str, str] = {}
 
     def replacement(match: re.Match[str]) -> str:
-        if match[1] is None:
-            return match[0]
-        identifier = f"_quoted_{len(quoted_names)}"
-        quoted_names[identifier] = match[1]
-        return f" {identifier} "
+        if match["name"] is not None:
+            identifier = f"_quoted_{len(quoted_names)}"
+            quoted_names[identifier] = match["name"]
+            return f" {identifier} "
+        if match["curly_text"]:
+            return repr(match["curly_text"][1:-1])
+        if match["spelling"] and match["spelling"] not in factor_names:  # A factor may be called OR.
+            return _SPELLINGS[match["spelling"]]
+        return match[0]
 
-    return _TEXT_OR_NAME_IN_BACKTICKS.sub(replacement, text), quoted_names
+    return _NOT_PYTHON.sub(replacement, text), quoted_names
 
 
 def _is_permitted(node: ast.AST) -> bool:

@@ -13,7 +13,7 @@ blocks     what the surrogate sees of codes: blocks of features, which have one 
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from decimal import Decimal
 from functools import cached_property
@@ -24,6 +24,7 @@ import pandas as pd
 
 from almab._checks import nearest_hint, number, one_of, whole
 from almab._space.descriptors import Descriptors, checked_descriptors, option_features
+from almab._space.options import as_option, check_option, is_absent, plain
 
 # Features are rounded, so that a study behaves alike whatever units its factors are in.
 FEATURE_DECIMALS = 12
@@ -76,7 +77,7 @@ class Numeric(_Factor):
         if self.log and self.low <= 0:
             raise ValueError(f"A log range needs a low bound above 0, not {self.low}.")
 
-    def _on_scale(self, values: Any) -> np.ndarray:
+    def on_scale(self, values: Any) -> np.ndarray:
         """The values on the scale on which they are modelled: their logarithms, or themselves."""
         values = np.asarray(values, dtype=float)
         return np.log(values) if self.log else values
@@ -84,7 +85,7 @@ class Numeric(_Factor):
     @cached_property
     def span(self) -> float:
         """The length of the range on its scale. A single level gets a nominal one, so that it can divide."""
-        length = float(self._on_scale(self.high) - self._on_scale(self.low))
+        length = float(self.on_scale(self.high) - self.on_scale(self.low))
         if length:
             return length
         return 1.0 if self.log else max(abs(self.low), 1)
@@ -95,11 +96,11 @@ class Numeric(_Factor):
 
     def to_unit(self, values: Any) -> np.ndarray:
         """Where values lie in the range: 0 at `low`, and 1 at `high`."""
-        return (self._on_scale(values) - self._on_scale(self.low)) / self.span
+        return (self.on_scale(values) - self.on_scale(self.low)) / self.span
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         """The values that can be set, closest to these positions in the range."""
-        scaled = self._on_scale(self.low) + unit * self.span
+        scaled = self.on_scale(self.low) + unit * self.span
         values = np.exp(scaled) if self.log else scaled
         # The ends are given exactly, which exp(log(low)) would not be.
         values = np.where(unit <= 0, self.low, values)
@@ -302,9 +303,7 @@ class Levels(Numeric):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        values = _checked_items("Levels", "number", self.values)
-        for value in values:
-            number("Each of Levels", value)
+        values = _checked_items("Levels", "number", self.values, lambda value: number("Each of Levels", value))
         object.__setattr__(self, "values", tuple(sorted(values)))
         object.__setattr__(self, "low", float(min(values)))
         object.__setattr__(self, "high", float(max(values)))
@@ -314,21 +313,28 @@ class Levels(Numeric):
     def count(self) -> float:
         return len(self.values)
 
-    def listed(self) -> np.ndarray:
+    @cached_property
+    def _levels(self) -> np.ndarray:
         return np.array(self.values, dtype=float)
 
+    @cached_property
+    def _as_given(self) -> dict[float, float]:
+        """Each level by its code, so that 4 comes back as 4 and not as 4.0."""
+        return {float(value): value for value in self.values}
+
+    def listed(self) -> np.ndarray:
+        return self._levels.copy()
+
     def nearest(self, values: np.ndarray) -> np.ndarray:
-        levels = self.listed()
-        midpoints = (levels[1:] + levels[:-1]) / 2
-        closest = levels[np.searchsorted(midpoints, values)]
+        midpoints = (self._levels[1:] + self._levels[:-1]) / 2
+        closest = self._levels[np.searchsorted(midpoints, values)]
         return np.where(np.isnan(values), np.nan, closest)
 
     def draw(self, uniform: np.ndarray) -> np.ndarray:
-        return self.listed()[_drawn_positions(uniform, len(self.values))]
+        return self._levels[_drawn_positions(uniform, len(self.values))]
 
     def decode(self, codes: np.ndarray) -> list[Any]:
-        as_given = {float(value): value for value in self.values}  # The level 4 comes back as 4, not as 4.0.
-        return [as_given.get(code, code) for code in codes.tolist()]
+        return [self._as_given.get(code, code) for code in codes.tolist()]
 
 
 @dataclass(frozen=True, repr=False)
@@ -338,7 +344,8 @@ class Choice(_Factor):
     Parameters
     ----------
     options : sequence
-        The options, which may be text, numbers, booleans or None.
+        The options, which may be text, numbers, booleans, None, or tuples of these, such as the layer sizes
+        ``(64, 64)``. They come back exactly as given.
     descriptors : pandas.DataFrame, optional
         Numbers that describe the options, with a row for each and the options as its index. Options
         that are described alike are expected to behave alike, so results inform untried ones. A cell
@@ -366,10 +373,7 @@ class Choice(_Factor):
         if isinstance(self.options, set | frozenset):
             # A set's order changes between runs of Python, and so would the study's suggestions.
             raise ValueError(f"Choice needs a list of options, not {self.options!r}.")
-        object.__setattr__(self, "options", _checked_items("Choice", "option", self.options))
-        for option in self.options:
-            if not isinstance(option, str | bool | None):
-                number("A Choice option that is not text", option)
+        object.__setattr__(self, "options", _checked_items("Choice", "option", self.options, check_option))
         if self.descriptors is not None:
             object.__setattr__(self, "descriptors", checked_descriptors(self.descriptors, self.options))
 
@@ -391,12 +395,17 @@ class Choice(_Factor):
     def _positions(self) -> dict[Any, int]:
         return {option: position for position, option in enumerate(self.options)}
 
+    def position(self, value: Any) -> int | None:
+        """The position of the option that a value means, or None if it means none."""
+        try:
+            return self._positions.get(as_option(value))
+        except TypeError:  # It cannot be hashed, so it is no option.
+            return None
+
     def code(self, value: Any, label: str) -> float:
-        if pd.api.types.is_scalar(value):
-            if pd.isna(value):
-                value = None  # A DataFrame turns the option None into NaN.
-            if value in self._positions:
-                return self._positions[value]
+        position = self.position(value)
+        if position is not None:
+            return position
         if len(self.options) <= _MOST_OPTIONS_SHOWN:
             offered = str(list(self.options))
         else:
@@ -424,6 +433,8 @@ def factor_from_json(stored: dict[str, Any]) -> Factor:
     """The factor whose `to_json` gave `stored`."""
     kinds: dict[str, Any] = {kind.__name__: kind for kind in Factor.__args__}
     arguments = {key: value for key, value in stored.items() if key != "kind"}
+    if "options" in arguments:
+        arguments["options"] = as_option(arguments["options"])
     if arguments.get("descriptors"):
         arguments["descriptors"] = Descriptors(*arguments["descriptors"])
     return kinds[stored["kind"]](**arguments)
@@ -436,6 +447,21 @@ def latest_or_middle(factor: Factor, recorded: Sequence[Any]) -> Any:
     return factor.decode(factor.draw(np.array([0.5])))[0]
 
 
+def column_of(factor: Factor, values: Sequence[Any]) -> pd.Series:
+    """A table's column of a factor's `values`, with NaN where it does not apply.
+
+    Left to itself, pandas would turn the option None into NaN, and 4 into 4.0 if it stands beside 0.5 or NaN.
+    Such a column holds objects instead.
+    """
+    if not isinstance(factor, Choice):
+        return pd.Series(values, dtype=None if len(values) else float)
+    possible = (*factor.options, *values)
+    types = {type(value) for value in possible}
+    is_text_or_absent = all(isinstance(value, str) or is_absent(value) for value in possible)
+    is_kept_by_pandas = is_text_or_absent or types in ({int}, {float}, {bool})
+    return pd.Series(values, dtype=None if is_kept_by_pandas else object)
+
+
 def whole_where_possible(codes: np.ndarray) -> list[Any]:
     """Whole numbers as ints. Any others, such as NaN or the value of an old run, stay floats."""
     return [int(value) if value.is_integer() else value for value in codes.tolist()]
@@ -446,14 +472,16 @@ def _drawn_positions(uniform: np.ndarray, count: int) -> np.ndarray:
     return np.minimum(np.floor(uniform * count), count - 1).astype(int)
 
 
-def _checked_items(kind: str, noun: str, given: Any) -> tuple[Any, ...]:
+def _checked_items(kind: str, noun: str, given: Any, check_item: Callable[[Any], Any]) -> tuple[Any, ...]:
     """The values of Levels or the options of a Choice, as plain Python objects: at least one, and none twice."""
     if isinstance(given, str | bytes) or not isinstance(given, Iterable):
         raise ValueError(f"{kind} needs a list of {noun}s, not {given!r}.")
-    items = tuple(item.item() if isinstance(item, np.generic) else item for item in given)
+    items = tuple(map(plain, given))
     if not items:
         raise ValueError(f"{kind} needs at least one {noun}.")
-    if all(pd.api.types.is_scalar(item) for item in items) and len(set(items)) < len(items):
+    for item in items:
+        check_item(item)
+    if len(set(items)) < len(items):
         duplicate = next(item for item in items if items.count(item) > 1)
         raise ValueError(f"{kind} has a duplicate {noun}: {duplicate!r}.")
     return items

@@ -19,6 +19,8 @@ _LONGEST_STEP = 30
 _SOLVER_SCALE = 1e3
 # Any feasible point will do as a vertex, so a hard integer program is cut short.
 _SOLVER_NODES = 2000
+# Each level takes a switch of its own in the program. With more than this many, a factor counts as continuous.
+_MOST_SWITCHES = 100
 
 
 class _Variable(NamedTuple):
@@ -104,7 +106,8 @@ class FeasibleRegion:
         for index in np.flatnonzero(self._system.involved & (self._low < self._high)).tolist():
             factor: Any = self._system.factors[index]
             low = self._low[index]
-            if factor.when is not None or not np.isfinite(factor.count):
+            has_many_levels = isinstance(factor, Levels) and factor.count > _MOST_SWITCHES
+            if factor.when is not None or not np.isfinite(factor.count) or has_many_levels:
                 variables.append(_Variable(index, self._high[index] - low, most=1, is_whole=False))
             elif isinstance(factor, Levels):
                 variables += [_Variable(index, level - low, most=1, is_whole=True) for level in factor.values[1:]]

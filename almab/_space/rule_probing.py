@@ -4,6 +4,7 @@ import numpy as np
 
 from almab._errors import notify
 from almab._space.rules import Condition
+from almab._space.sameness import first_occurrences
 from almab._space.space import Space
 
 # This many random settings find a region that takes up a thousandth of the space, almost surely.
@@ -20,6 +21,8 @@ def probe_rules(space: Space) -> None:
     if not conditions:
         return
     codes = _probe_settings(space)
+    if not len(codes):  # The factors offer no row of the table, which `Domain` reports.
+        return
     for condition in conditions:
         _probe(space, condition, codes)
 
@@ -27,8 +30,8 @@ def probe_rules(space: Space) -> None:
 def _probe_settings(space: Space) -> np.ndarray:
     rng = np.random.default_rng(0)
     if space.table is not None:
-        drawn = space.draw(rng.random(space.table_codes.shape))
-        return np.where(space.measured, drawn, space.table_codes)
+        drawn = space.draw(rng.random(space.sifted_table.codes.shape))
+        return space.without_inactive(np.where(space.measured, drawn, space.sifted_table.codes))
     uniform = rng.uniform(-_BEYOND_THE_ENDS, 1 + _BEYOND_THE_ENDS, (_PROBE_COUNT, len(space.names)))
     return space.without_inactive(space.draw(uniform.clip(0, 1)))
 
@@ -36,7 +39,7 @@ def _probe_settings(space: Space) -> np.ndarray:
 def _probe(space: Space, condition: Condition, codes: np.ndarray) -> None:
     # Settings that differ only in factors which the condition does not use need to be tried only once.
     is_used = np.isin(space.names, condition.names)
-    probes = space.without_repeats(np.where(is_used, codes, np.nan))
+    probes = codes[first_occurrences(np.where(is_used, codes, np.nan))]
     columns = space.columns(probes, condition.names)
     is_forbidden_rule = condition is space.rule
 

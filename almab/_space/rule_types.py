@@ -16,7 +16,8 @@ _TEXT = "text"
 _TRUTH = "true or false"
 _NONE = "None"
 _LIST = "a list"
-_TYPE_NAMES = {bool: _TRUTH, int: _NUMBER, float: _NUMBER, str: _TEXT, type(None): _NONE}
+_TUPLE = "a tuple"
+_TYPE_NAMES = {bool: _TRUTH, int: _NUMBER, float: _NUMBER, str: _TEXT, type(None): _NONE, tuple: _TUPLE}
 
 
 def check_types(rule: Expression) -> None:
@@ -41,8 +42,12 @@ def _types_of(rule: Expression, node: ast.expr) -> set[str]:
     if isinstance(node, ast.Name):
         choice = _choice_named(rule, node)
         return {_NUMBER} if choice is None else set(map(_type_name, choice.options))
-    if isinstance(node, ast.List | ast.Tuple):
+    if isinstance(node, ast.List):
         return {_LIST}
+    if isinstance(node, ast.Tuple):
+        return {_TUPLE}
+    if _is_extreme_of_an_option(rule, node):
+        return {_NUMBER}
     if isinstance(node, ast.Compare):
         lefts = [node.left, *node.comparators[:-1]]
         for left, operator, right in zip(lefts, node.ops, node.comparators, strict=True):
@@ -56,6 +61,17 @@ def _types_of(rule: Expression, node: ast.expr) -> set[str]:
     for operand in _operands(node):
         _expect(rule, operand, {_NUMBER, _TRUTH})  # In arithmetic, true counts as 1.
     return {_NUMBER}
+
+
+def _is_extreme_of_an_option(rule: Expression, node: ast.expr) -> bool:
+    """Whether a node is like `max(layers)`, where `layers` is a Choice of tuples."""
+    if not isinstance(node, ast.Call) or ast.unparse(node.func) == "abs" or len(node.args) != 1:
+        return False
+    return _is_choice_of_tuples(rule, node.args[0])
+
+
+def _is_choice_of_tuples(rule: Expression, node: ast.expr) -> bool:
+    return isinstance(node, ast.Name) and _types_of(rule, node) == {_TUPLE}
 
 
 def _operands(node: ast.expr) -> list[ast.expr]:
@@ -73,6 +89,8 @@ def _check_comparison(rule: Expression, left: ast.expr, operator: ast.cmpop, rig
     elif isinstance(right, ast.List | ast.Tuple):
         for member in right.elts:
             _check_pair(rule, left, member, equality=True)
+    elif _is_choice_of_tuples(rule, right):  # This looks for a member, as `64 in layers` does.
+        _types_of(rule, left)
     else:  # This looks for one text within another.
         _expect(rule, left, {_TEXT})
         _expect(rule, right, {_TEXT})
@@ -91,7 +109,7 @@ def _check_pair(rule: Expression, left: ast.expr, right: ast.expr, equality: boo
         _check_option(rule, right, left)
     left_types = _compared_types(rule, left)
     right_types = _compared_types(rule, right)
-    comparable = {_NUMBER, _TEXT, _NONE} if equality else {_NUMBER, _TEXT}
+    comparable = {_NUMBER, _TEXT, _NONE, _TUPLE} if equality else {_NUMBER, _TEXT}
     if not left_types & right_types & comparable:
         raise rule.refusal(
             f"compares `{rule.shown(left)}`, which is {min(left_types)}, "

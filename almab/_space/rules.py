@@ -8,6 +8,7 @@ import numpy as np
 
 from almab._space.expressions import Expression
 from almab._space.factors import Factor
+from almab._space.options import is_absent
 from almab._space.rule_types import check_types
 
 Columns = Mapping[str, Sequence[Any]]  # The values of some factors, at each of several settings.
@@ -44,7 +45,7 @@ class Condition(Expression):
             return bool(function(*row))
         except ArithmeticError as error:
             return error
-        except TypeError as error:
+        except (TypeError, ValueError) as error:  # The latter comes from `max` of an empty tuple.
             if any(is_absent(value) for value in row):
                 return False  # Such as `'Cl' in salt`, where there is no salt.
             setting = dict(zip(self.names, row, strict=True))
@@ -56,8 +57,3 @@ class Condition(Expression):
         if isinstance(self.tree, ast.BoolOp) and isinstance(self.tree.op, ast.Or):
             return self.tree.values
         return [self.tree]
-
-
-def is_absent(value: Any) -> bool:
-    """Whether a decoded value is NaN, which stands for a factor that does not apply."""
-    return value != value

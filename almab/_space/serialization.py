@@ -3,13 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from almab._errors import notify
 from almab._space.domain import Domain
-from almab._space.factors import Factor, factor_from_json
+from almab._space.factors import Choice, Factor, factor_from_json
+from almab._space.options import as_option
 from almab._space.rule_probing import probe_rules
 from almab._space.space import Rule, Space
+from almab._space.widening import widened
 
 
 def space_to_json(space: Space) -> dict[str, Any]:
@@ -17,7 +20,7 @@ def space_to_json(space: Space) -> dict[str, Any]:
     stored: dict[str, Any] = {}
     if space.table is not None:
         columns = space.table.to_dict("list")
-        stored["table"] = {name: [None if pd.isna(cell) else cell for cell in columns[name]] for name in columns}
+        stored["table"] = {name: list(map(as_option, columns[name])) for name in columns}
     if not space.inferred:
         stored["factors"] = _factors_to_json(space.names, space.factors)
     if space.modelled_factors != space.factors:
@@ -69,10 +72,42 @@ def _stored_space(event: Mapping[str, Any], forbidden: Rule, strict: bool = True
     stored = event["space"]
     constraints = event.get("constraints", ())
     modelled_factors = _factors_from_json(stored.get("known", {}))
-    table = pd.DataFrame(stored["table"]) if "table" in stored else None
+    table = None
+    if "table" in stored:
+        table = pd.DataFrame({name: list(map(as_option, cells)) for name, cells in stored["table"].items()})
     if "factors" not in stored:
         return Space(table, forbidden, constraints, None, modelled_factors, strict)
-    return Space(_factors_from_json(stored["factors"]), forbidden, constraints, table, modelled_factors, strict)
+    space = Space(_factors_from_json(stored["factors"]), forbidden, constraints, table, modelled_factors, strict)
+    if table is not None and space.sifted_table.not_offered.any() and not _leaves_a_setting(space):
+        return _widened_to_its_table(space, strict)
+    return space
+
+
+def _leaves_a_setting(space: Space) -> bool:
+    try:
+        Domain(space)
+    except ValueError:
+        return False
+    return True
+
+
+def _widened_to_its_table(space: Space, strict: bool) -> Space:
+    """An earlier release did not hold candidates to the factors. A study that would have none left must open."""
+    assert space.table is not None
+    factors = dict(zip(space.names, space.factors, strict=True))
+    modelled = dict(zip(space.names, space.modelled_factors, strict=True))
+    for index in np.flatnonzero(space.sifted_table.not_offered.any(axis=0)):
+        name = space.names[index]
+        if isinstance(factors[name], Choice):
+            factors[name] = modelled[name]  # That release refused any option which this one lacks.
+        else:
+            values = pd.to_numeric(space.table[name], errors="coerce").dropna().tolist()
+            factors[name] = widened(factors[name], values)
+    notify(
+        f"This study's factors allow none of its candidates, so they were widened. {space.sifted_table.example} "
+        "Set them right with change_space."
+    )
+    return Space(factors, space.forbidden, space.constraints.texts, space.table, modelled, strict)
 
 
 def _factors_to_json(names: Sequence[str], factors: Sequence[Factor]) -> dict[str, Any]:

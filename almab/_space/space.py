@@ -14,13 +14,15 @@ import pandas as pd
 
 from almab._checks import nearest_hint
 from almab._errors import notify
+from almab._space.candidates import SiftedTable, sifted_table
 from almab._space.constraints import Constraints
 from almab._space.definition import MAX_CANDIDATES as MAX_CANDIDATES
 from almab._space.definition import RESERVED as RESERVED
 from almab._space.definition import constraint_texts, factors_and_table, ordered_conditions
-from almab._space.factors import Choice, Factor, Numeric, Real, whole_where_possible
-from almab._space.rules import Condition, is_absent
-from almab._space.sameness import among, distinct
+from almab._space.factors import Choice, Factor, Numeric, Real, column_of, whole_where_possible
+from almab._space.options import is_absent, is_blank
+from almab._space.rules import Condition
+from almab._space.sameness import Sameness
 from almab._space.widening import OVERSHOOT, SLIP
 
 Params = dict[str, Any]
@@ -56,6 +58,7 @@ class Space:
     rule : Condition or None
         `forbidden` parsed, if it is text.
     constraints : Constraints
+    sameness : Sameness
     table : pandas.DataFrame or None
         The candidates, if the user listed them.
     inferred : bool
@@ -80,8 +83,6 @@ class Space:
         self.numeric = np.array([isinstance(factor, Numeric) for factor in self.factors])
         self.measured = np.array([factor.measured for factor in self.factors])
         self.factor_of_block, self.block_of_feature = _feature_layout(self.modelled_factors)
-        self.known, self.factor_of = self.modelled_factors, self.factor_of_block  # OLD NAME
-        self.owner = self.block_of_feature  # OLD NAME
 
         self.conditions = ordered_conditions(factors, modelled, strict)
         self.forbidden = forbidden
@@ -91,6 +92,12 @@ class Space:
         elif forbidden is not None and not callable(forbidden):
             raise ValueError(f"forbidden must be a condition as text or a function of params, not {forbidden!r}.")
         self.constraints = Constraints(constraint_texts(constraints), factors)
+        self.sameness = Sameness(self.factors, [self._numbers_in_table(name) for name in self.names])
+
+    def _numbers_in_table(self, name: str) -> np.ndarray:
+        if self.table is None or name not in self.table or not self.numeric[self.names.index(name)]:
+            return np.empty(0)
+        return pd.to_numeric(self.table[name], errors="coerce").to_numpy(float)
 
     # Working with codes
 
@@ -103,16 +110,27 @@ class Space:
 
     def is_among(self, codes: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Which rows of `codes` are the same setting as some row of `others`."""
-        return among(codes, others)
+        if not len(others):
+            return np.zeros(len(codes), bool)
+        return self.sameness.lookup(others)(codes)
 
     def without_repeats(self, codes: np.ndarray) -> np.ndarray:
         """Each setting once, in the order first seen."""
-        return distinct(codes)
+        return self.sameness.without_repeats(codes)
 
     def draw(self, uniform: np.ndarray) -> np.ndarray:
         """Turn numbers (n, F) from 0 to 1 into codes that each factor can be set to, whatever the rules say."""
         columns = [factor.draw(column) for factor, column in zip(self.factors, uniform.T, strict=True)]
         return np.column_stack(columns)
+
+    def snapped(self, codes: np.ndarray) -> np.ndarray:
+        """The settings with each value moved to the nearest that its factor can be set to."""
+        columns = [factor.nearest(column) for factor, column in zip(self.factors, codes.T, strict=True)]
+        return np.column_stack(columns)
+
+    def can_be_set(self, codes: np.ndarray) -> np.ndarray:
+        """(n, F) which values keep to today's ranges, steps, levels and options. Absent and measured ones do."""
+        return self.sameness.agree(self.snapped(codes), codes) | self.measured
 
     def applies(self, condition: Condition, codes: np.ndarray, otherwise: bool = False) -> np.ndarray:
         """Whether a condition holds at each setting, or `otherwise` where its arithmetic fails."""
@@ -124,8 +142,6 @@ class Space:
         for index, condition in self.conditions.items():
             codes[~self.applies(condition, codes), index] = np.nan
         return codes
-
-    masked = without_inactive  # OLD NAME
 
     # From codes to the user's values
 
@@ -157,7 +173,8 @@ class Space:
 
     def frame(self, codes: np.ndarray) -> pd.DataFrame:
         """Settings (n, F) as a table with a column for each factor."""
-        return pd.DataFrame(self.columns(codes))
+        columns = zip(self.names, self.modelled_factors, self.columns(codes).values(), strict=True)
+        return pd.DataFrame({name: column_of(factor, values) for name, factor, values in columns})
 
     # From the user's values to codes
 
@@ -170,35 +187,39 @@ class Space:
         index = self.names.index(name)
         factor = self.factors[index]
         modelled = self.modelled_factors[index]
-        if (factor.when or factor.measured) and _is_blank(value, modelled):
+        is_option = isinstance(modelled, Choice) and modelled.position(value) is not None
+        if (factor.when or factor.measured) and is_blank(value) and not is_option:
             return np.nan
         return modelled.code(value, f"Factor {name!r}{where}")
 
     def stored_codes(self, params: Params) -> np.ndarray:
         """The codes (F,) of a setting that was checked when it was stored."""
         codes = [self.code(name, params[name]) if name in params else np.nan for name in self.names]
-        return self.without_inactive(np.array([codes], dtype=float))[0]
+        return self.without_stray_values(np.array([codes], dtype=float), took_place=True)[0]
 
     def codes(self, params: Any) -> np.ndarray:
         """The codes (F,) of a run that took place, checked. It may lie outside the ranges and break the rules."""
         if not isinstance(params, Mapping | pd.Series):
             raise ValueError(f"params must be a dict with a value for each factor, not {params!r}.")
-        self._require_factors(params.keys(), unmeasured=True)
+        self._require_factors(params.keys(), may_lack_measured=True)
         given = {name: self.code(name, value) for name, value in params.items()}
         row = [given.get(name, np.nan) for name in self.names]
-        codes = self._with_conditions_checked(np.array([row], dtype=float), row_labels=None)[0]
-        for name, code in zip(self.names, codes, strict=True):
+        codes = self.without_stray_values(np.array([row], dtype=float), took_place=True)
+        self.require_conditional_factors(codes, row_labels=None)
+        for name, code in zip(self.names, codes[0], strict=True):
             self.refuse_slip(name, code)
-        return codes
+        return codes[0]
 
     def frame_codes(self, frame: pd.DataFrame, unmeasured: bool = False) -> np.ndarray:
         """The codes (n, F) of a table's rows, checked. If `unmeasured`, a measured factor needs no column."""
-        self._require_factors(frame.columns, unmeasured)
+        self._require_factors(frame.columns, may_lack_measured=unmeasured)
         codes = np.full((len(frame), len(self.names)), np.nan)
         for index, name in enumerate(self.names):
             if name in frame:
                 codes[:, index] = self._column_codes(name, frame[name])
-        return self._with_conditions_checked(codes, frame.index)
+        codes = self.without_stray_values(codes, took_place=False)
+        self.require_conditional_factors(codes, frame.index)
+        return codes
 
     def _column_codes(self, name: str, column: pd.Series) -> np.ndarray:
         factor = self.modelled_factors[self.names.index(name)]
@@ -208,29 +229,50 @@ class Space:
                 return numbers
         return np.array([self.code(name, value, f" in row {row}") for row, value in column.items()], dtype=float)
 
-    @cached_property
-    def table_codes(self) -> np.ndarray:
-        """The codes of the table of candidates, with NaN for the measured factors."""
-        assert self.table is not None
-        return self.frame_codes(self.table, unmeasured=True)
-
-    def _require_factors(self, given_names: Any, unmeasured: bool) -> None:
+    def _require_factors(self, given_names: Any, may_lack_measured: bool) -> None:
         for name, factor in zip(self.names, self.factors, strict=True):
-            may_be_missing = factor.when or (factor.measured and unmeasured)
+            may_be_missing = factor.when or (factor.measured and may_lack_measured)
             if name not in given_names and not may_be_missing:
                 raise ValueError(f"Factor {name!r} is missing.")
 
-    def _with_conditions_checked(self, codes: np.ndarray, row_labels: pd.Index | None) -> np.ndarray:
-        """Drop each value whose factor does not apply, and require one wherever a chosen factor does."""
-        codes = self.without_inactive(codes)
+    def without_stray_values(self, codes: np.ndarray, took_place: bool) -> np.ndarray:
+        """A copy of settings that a user gave, with NaN for each factor that clearly does not apply.
+
+        A condition on a measured factor cannot be judged while that is unknown. Nor can it overrule a run
+        that `took_place`: the run was set up before the measurement, so what was set stands.
+        """
+        codes = codes.copy()
         for index, condition in self.conditions.items():
+            is_stray = ~self.applies(condition, codes)
+            measurements = codes[:, self._measured_in(condition)]
+            if took_place and measurements.size:
+                is_stray &= _is_placeholder(codes[:, index], self.factors[index])
+            else:
+                is_stray &= ~np.isnan(measurements).any(axis=1)
+            codes[is_stray, index] = np.nan
+        return codes
+
+    def require_conditional_factors(self, codes: np.ndarray, row_labels: pd.Index | None) -> None:
+        """Require a value wherever a factor applies, if whoever set the run up could know that it does."""
+        for index, condition in self.conditions.items():
+            if self.measured[index] or self._measured_in(condition).any():
+                continue
             lacking = np.isnan(codes[:, index]) & self.applies(condition, codes)
-            if lacking.any() and not self.measured[index]:
+            if lacking.any():
                 where = "" if row_labels is None else f" in row {row_labels[lacking.argmax()]}"
                 raise ValueError(
                     f"Factor {self.names[index]!r}{where} is missing, yet {self.factors[index].when}."
                 )
-        return codes
+
+    def _measured_in(self, condition: Condition) -> np.ndarray:
+        """(F,) which measured factors a condition uses."""
+        return self.measured & np.array([name in condition.names for name in self.names])
+
+    @cached_property
+    def sifted_table(self) -> SiftedTable:
+        """The table of candidates as codes, without the rows that today's factors do not offer."""
+        assert self.table is not None
+        return sifted_table(self, self.table)
 
     # Runs that lie outside the space
 
@@ -254,8 +296,6 @@ class Space:
         if self.constraints.texts and not self.constraints.met_by(codes[None], _WEIGHING_TOLERANCE)[0]:
             notify(f"The setting {self.params(codes)} breaks the constraints. It is used, but never suggested.")
 
-    remark_on = warn_if_outside  # OLD NAME
-
 
 def _feature_layout(factors: Sequence[Factor]) -> tuple[np.ndarray, np.ndarray]:
     """The factor behind each block of features, and the block of each feature."""
@@ -268,14 +308,9 @@ def _feature_layout(factors: Sequence[Factor]) -> tuple[np.ndarray, np.ndarray]:
     return np.array(factor_of_block), np.array(block_of_feature)
 
 
-def _is_blank(value: Any, factor: Factor) -> bool:
-    """Whether a value is None, NaN or empty text, and does not thereby name one of the factor's options."""
-    if not pd.api.types.is_scalar(value):
-        return False
-    options = factor.options if isinstance(factor, Choice) else ()
-    if pd.isna(value):
-        return None not in options
-    return value == "" and "" not in options
+def _is_placeholder(codes: np.ndarray, factor: Factor) -> np.ndarray:
+    """Which codes are a 0 below the factor's range, as people write for "not used"."""
+    return (codes == 0) & (isinstance(factor, Numeric) and factor.low > 0)
 
 
 def _ranges_outside(factor: Numeric, code: float) -> float:

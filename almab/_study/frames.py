@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from almab._space.definition import RESERVED
+from almab._space.factors import column_of
 from almab._storage.event_log import Event
 from almab._storage.trials import Trials, metrics_of, params_of
 
@@ -38,8 +39,8 @@ def result_columns(trials: Trials) -> dict[str, pd.Series]:
     space = trials.space
     records = trials.records
     columns = {"id": pd.Series([record.id for record in records], dtype=int)}
-    for name in space.names:
-        columns[name] = pd.Series([record.params.get(name, math.nan) for record in records])
+    for name, factor in zip(space.names, space.modelled_factors, strict=True):
+        columns[name] = column_of(factor, [record.params.get(name, math.nan) for record in records])
 
     users_names = {*space.names, *trials.responses}
     for name, response in trials.responses.items():

@@ -102,7 +102,7 @@ def test_random_rules_agree_with_python_or_say_why_not():
         ("solvent > 3", "compares `solvent`"),
         ("(a, n) == (1, 2, 3)", "another shape"),
         ("solvent == water", "'water', which is not a factor"),
-        ("a = 2", "Compare with =="),
+        ("a => 2", "is not a condition"),
         ("a + n", "needs true or false"),
         ("solvent == 'water' or 'ethanol'", "needs true or false where it has `'ethanol'`"),
         ("a > 9**9**9**9", "too large"),
@@ -128,6 +128,25 @@ def test_a_rule_or_part_that_forbids_nothing_is_a_warning(rule):
 def test_a_setting_at_which_a_rule_divides_by_zero_is_ruled_out_aloud():
     with pytest.warns(Notice, match="division by zero"):
         assert forbids("n / a > 4") == [a == 0 or n / a > 4 for a, n in zip(GRID["a"], GRID["n"], strict=True)]
+
+
+@pytest.mark.parametrize(
+    ("written", "python"),
+    [
+        ("a = 2 AND NOT n <> 7", "a == 2 and not n != 7"),
+        ("a ≤ −3 OR 2 × n ≥ 38", "a <= -3 or 2 * n >= 38"),
+        ("solvent ≠ ‘water’ and solvent <> “ethanol”", "solvent is None"),
+    ],
+)
+def test_a_spreadsheets_spellings_mean_the_same(written, python):
+    assert forbids(written) == python_says(python)
+
+
+def test_spellings_leave_text_and_names_alone():
+    options = ["2’-OH", "A AND B = C", "(−)-menthol"]
+    rule = "OR = 1 AND c in ['2’-OH', 'A AND B = C', ‘(−)-menthol’]"
+    study = Study({"OR": Integer(0, 1), "c": Choice([*options, "other"])}, forbidden=rule)
+    assert study.sample().query("OR == 1")["c"].tolist() == ["other"]
 
 
 def test_released_spellings_and_odd_names_keep_working():

@@ -4,7 +4,8 @@ This is our own heuristic. A few offers are compared by filling the first wells 
 Kriging Believer, and adding up their expected improvements.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from almab._policy.history import History
 from almab._space.domain import Domain
 from almab._space.responses import Response
 from almab._space.space import Params
+from almab._surrogate.kernels import squared_distances
 from almab._surrogate.model import Model
 
 # Caps on time. The cost of a comparison is the product of the first three.
@@ -22,6 +24,10 @@ PLATES_COMPARED = 8
 _WELLS_SCORED = 8
 _CANDIDATES_PER_PLATE = 512
 _OFFERS_EXAMINED = 200  # in the search for plates that have room
+_MOST_CRAMPED = 32  # plates whose wells are near copies; after so many, the whole domain is likely to be thin
+
+# Wells are clearly different if they are about a hundredth of the domain's extent apart in some factor.
+_GRID_STEPS = 100
 
 PlateScore = Callable[[Domain], float]  # a plate is the domain in which its shared values are fixed
 
@@ -36,27 +42,82 @@ def best_plate(
 ) -> Params:
     """The values of the factors `names` for a plate of `count` wells, taken from one of the `offered` settings.
 
-    The first few offers that leave enough settings which are not `barred` are compared by `score`. Without a
-    score, the very first is taken.
+    The first few offers that leave room for the wells are compared by `score`. Without a score, the very first
+    is taken.
+    """
+    plates = list(
+        islice(_plates_with_room(domain, names, offered, count, barred), PLATES_COMPARED if score else 1)
+    )
+    if not plates:
+        raise Exhausted(f"No value of {', '.join(names)} leaves {count} different settings to try.")
+    best = plates[0]
+    if score is not None:
+        best = max(plates, key=lambda plate: round(score(plate), 6))  # The CPU's rounding must not break ties.
+    return {name: best.fixed[name] for name in names if name in best.fixed}
+
+
+def _plates_with_room(
+    domain: Domain, names: Sequence[str], offered: np.ndarray, count: int, barred: np.ndarray
+) -> Iterator[Domain]:
+    """The plates of the `offered` settings that hold `count` clearly different wells which are not `barred`.
+
+    If there are none, those whose wells differ at all will do.
     """
     space = domain.space
-    shared_codes = space.without_repeats(np.where(np.isin(space.names, names), offered, np.nan))
-    offers = []
-    scores = []
-    for values in space.all_params(shared_codes[:_OFFERS_EXAMINED]):
-        plate = Domain(space, domain.fixed | values, domain.seed, absent=set(names) - set(values))
-        has_room = plate.candidates is None or (~space.is_among(plate.candidates, barred)).sum() >= count
-        if not has_room:
-            continue
-        if score is None:
-            return values
-        offers.append(values)
-        scores.append(round(score(plate), 6))  # so that the CPU's rounding cannot break ties
-        if len(offers) == PLATES_COMPARED:
-            break
-    if not offers:
-        raise Exhausted(f"No value of {', '.join(names)} leaves {count} different settings to try.")
-    return offers[scores.index(max(scores))]
+    is_shared = np.isin(space.names, names)
+    offers = space.without_repeats(np.where(is_shared, offered, np.nan))
+    if domain.candidates is not None:
+        offers = offers[space.is_among(offers, _common_values(domain, is_shared, count, barred))]
+    cramped = []
+    any_has_room = False
+    for _ in range(min(len(offers), _OFFERS_EXAMINED)):
+        offer, offers = offers[0], offers[1:]
+        plate = _plate(domain, names, offer)
+        wells = offered[:0] if plate is None else plate.others_than(barred, count)
+        if plate is not None and len(wells) >= count:
+            if plate.candidates is not None or _clearly_different(domain, wells, count) >= count:
+                any_has_room = True
+                yield plate
+                continue
+            cramped.append(plate)
+            if len(cramped) == _MOST_CRAMPED:
+                break
+        # The best value often lies in a corner of a recipe. The next best then lies as near to it as has room.
+        offers = _nearest_first(domain, offers, offer)
+    if not any_has_room:
+        yield from cramped
+
+
+def _common_values(domain: Domain, is_shared: np.ndarray, count: int, barred: np.ndarray) -> np.ndarray:
+    """The values of the shared factors that at least `count` candidates have, with NaN for the other factors."""
+    shared = np.where(is_shared, domain.others_than(barred, count), np.inf)
+    values, counts = np.unique(np.where(np.isnan(shared), np.inf, shared), axis=0, return_counts=True)
+    return np.where(np.isinf(values), np.nan, values)[counts >= count]
+
+
+def _plate(domain: Domain, names: Sequence[str], offer: np.ndarray) -> Domain | None:
+    """The domain in which the shared factors are as in the `offer`, or None if no setting of it is found."""
+    values = domain.space.params(offer)
+    try:
+        return Domain(domain.space, domain.fixed | values, domain.seed, absent=set(names) - set(values))
+    except ValueError:
+        return None
+
+
+def _clearly_different(domain: Domain, wells: np.ndarray, count: int) -> int:
+    """How many of the `wells` remain different when they are rounded to a grid over the whole domain."""
+    extent = np.ptp(domain.space.features(domain.design_set), axis=0)
+    spacing = np.where(extent > 0, extent, 1) / max(_GRID_STEPS, 2 * count)
+    return len(np.unique(np.rint(domain.space.features(wells) / spacing), axis=0))
+
+
+def _nearest_first(domain: Domain, offers: np.ndarray, offer: np.ndarray) -> np.ndarray:
+    """The `offers` with the one that is most like `offer` moved to the front."""
+    if not len(offers):
+        return offers
+    features = domain.space.features
+    nearest = first_best(-squared_distances(features(offer[None]), features(offers))[0])
+    return np.vstack([offers[nearest], np.delete(offers, nearest, axis=0)])
 
 
 def plate_score(

@@ -144,7 +144,7 @@ class AutoPolicy(Policy):
             score = None
             next_run, _ = self.suggest(history, request)
             single_runs = [next_run]
-        offered = np.vstack([*single_runs, rng.permutation(domain.space_filling_set)])
+        offered = np.vstack([*single_runs, rng.permutation(domain.design_set)])
         return best_plate(domain, names, offered, count, self.barred(history, request), score)
 
     # The models
