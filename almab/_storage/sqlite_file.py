@@ -91,9 +91,7 @@ def _transaction(path: Path, mode: str, work: Work, writing: bool = False, share
     # This takes `work` as a function, and is no context manager. An interrupt can land just before a context
     # manager's exit, and the traceback that Jupyter keeps would then hold the file locked.
     try:
-        connection = sqlite3.connect(
-            f"{path.as_uri()}?{mode}", timeout=_ATTEMPT_SECONDS, isolation_level=None, uri=True
-        )
+        connection = sqlite3.connect(_uri(path, mode), timeout=_ATTEMPT_SECONDS, isolation_level=None, uri=True)
         try:
             _configure(connection, shared_memory)
             connection.execute("BEGIN EXCLUSIVE" if writing else "BEGIN")
@@ -112,6 +110,14 @@ def _transaction(path: Path, mode: str, work: Work, writing: bool = False, share
             _transaction(path, mode, work, writing, shared_memory=False)
         else:
             raise _explained(path, error) from error
+
+
+def _uri(path: Path, mode: str) -> str:
+    location = path.as_uri().removeprefix("file:")
+    if not location.startswith("///"):
+        # This is a Windows share, //server/folder. SQLite refuses a host, but takes the same as part of the path.
+        location = "//" + location
+    return f"file:{location}?{mode}"
 
 
 def _configure(connection: sqlite3.Connection, shared_memory: bool) -> None:
