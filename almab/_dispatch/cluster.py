@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import inspect
+import json
 import logging
 import os
 import platform
@@ -11,17 +12,20 @@ import site
 import socket
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 from almab._dispatch.interrupts import sigterm_as_interrupt
-from almab._dispatch.worker import HOME_VARIABLES, SAVED_HOME_PREFIX
+from almab._dispatch.worker import SAVED_HOME_VARIABLE
 
 # A local start uses private switches of Ray's, which were checked in this version. Joining a cluster needs none.
-TESTED_RAY = "ray>=2.61,<2.62"
+_TESTED_VERSION = (2, 61)
+TESTED_RAY = "ray=={}.{}.*".format(*_TESTED_VERSION)
+# Python finds the home folder in USERPROFILE on Windows, and in HOME elsewhere.
+_HOME_VARIABLES = ("HOME", "USERPROFILE")
 # Jobs and results are small, and Binder has 2 GB of memory in all.
 _OBJECT_STORE_BYTES = 100 * 2**20
 # Ray's sockets lie deep below its temporary folder, and the path of a socket may have only 103 bytes.
@@ -69,14 +73,21 @@ def _import_ray() -> Any:
             raise
         system = f"Python {platform.python_version()} on {platform.system()} {platform.machine()}"
         raise RuntimeError(
-            f"run needs Ray, which is not installed. almab installs it only where Ray has a wheel, and this is "
-            f"{system}. Try pip install ray. Everything else works without it: evaluate your function yourself, "
-            "between ask() and tell()."
+            "run needs Ray, which is not installed. almab leaves it out where Ray has no wheel, as on Intel Macs "
+            f'and the newest Python. This is {system}: if pip install "{TESTED_RAY}" or a later version finds '
+            "nothing, evaluate your function yourself, between ask() and tell(), which need no Ray."
         ) from error
 
 
 def _start(ray: Any, cleanup: ExitStack) -> None:
     """Start a Ray that listens on loopback only, and contacts nothing outside this machine."""
+    remedy = f'Run pip install "{TESTED_RAY}", give the address of a cluster, or call ray.init yourself first.'
+    major, minor = ray.__version__.split(".")[:2]
+    if (int(major), int(minor)) < _TESTED_VERSION:
+        raise RuntimeError(
+            f"Ray {ray.__version__} is older than the version that almab can keep from reaching beyond this "
+            f"machine, so it was not started. {remedy}"
+        )
     try:
         _turn_off("RAY_ENABLE_UV_RUN_RUNTIME_ENV", cleanup)
         _turn_off("ENABLE_RAY_CLUSTER", cleanup)
@@ -84,7 +95,7 @@ def _start(ray: Any, cleanup: ExitStack) -> None:
     except (ImportError, AttributeError) as error:
         raise RuntimeError(
             f"Ray {ray.__version__} lacks a switch that keeps it from reaching beyond this machine, so it was "
-            f'not started. Run pip install "{TESTED_RAY}", or call ray.init yourself before this.'
+            f"not started. {remedy}"
         ) from error
 
     folder = _temporary_folder(cleanup)
@@ -105,12 +116,13 @@ def _start(ray: Any, cleanup: ExitStack) -> None:
 
 def _private_home(folder: str) -> dict[str, str]:
     """Return the environment in which `folder` is the home folder. Workers can restore the real one from it."""
-    # Packages that were installed for this user alone are found through the home folder.
-    environment = {"PYTHONUSERBASE": site.getuserbase()}
-    for name in HOME_VARIABLES:
-        environment[name] = folder
-        environment[SAVED_HOME_PREFIX + name] = os.environ.get(name, "")
-    return environment
+    users_home = {name: os.environ.get(name) for name in _HOME_VARIABLES}
+    return {
+        **dict.fromkeys(_HOME_VARIABLES, folder),
+        SAVED_HOME_VARIABLE: json.dumps(users_home),
+        # Packages that were installed for this user alone are found through the home folder.
+        "PYTHONUSERBASE": site.getuserbase(),
+    }
 
 
 def _temporary_folder(cleanup: ExitStack) -> str:
@@ -143,15 +155,13 @@ def _join(ray: Any, address: str, source: str, cleanup: ExitStack) -> None:
             raise ValueError(f"No Ray cluster answers at {source} {address!r} (expected host:port).") from error
 
     # The cluster decides which version of Ray this is, so each switch is used only if it is there.
-    steps: list[Callable[[], None]] = [
-        lambda: _turn_off("RAY_ENABLE_UV_RUN_RUNTIME_ENV", cleanup),
-        lambda: _forget_token_now_and_later(cleanup),
-    ]
+    with suppress(ImportError, AttributeError):
+        _turn_off("RAY_ENABLE_UV_RUN_RUNTIME_ENV", cleanup)
+    with suppress(ImportError, AttributeError):
+        _forget_token_now_and_later(cleanup)
     if _is_loopback(host):
-        steps.append(lambda: _turn_off("ENABLE_RAY_CLUSTER", cleanup))
-    for step in steps:
         with suppress(ImportError, AttributeError):
-            step()
+            _turn_off("ENABLE_RAY_CLUSTER", cleanup)
     try:
         _init(ray, cleanup, address=address)
     except ConnectionError as error:

@@ -5,9 +5,11 @@ Ray sends this module whole, so a node need not have almab installed. It must th
 
 import ctypes
 import io
+import json
 import math
 import os
 import signal
+import subprocess
 import sys
 import time
 import traceback
@@ -18,9 +20,10 @@ from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
-# Python finds the home folder in USERPROFILE on Windows, and in HOME elsewhere.
-HOME_VARIABLES = ("HOME", "USERPROFILE")
-SAVED_HOME_PREFIX = "ALMAB_USER_"
+# It holds the user's own values of the variables that name the home folder, as JSON, with null for one not set.
+SAVED_HOME_VARIABLE = "ALMAB_USER_HOME"
+# Every process that an objective starts inherits this variable, whose value is the worker's id.
+WORKER_VARIABLE = "ALMAB_WORKER"
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # Of what a trial prints, the start shows its set-up and the end shows its error. The middle may be huge.
 _FIRST_BYTES = 1000
@@ -31,8 +34,35 @@ _DEEPEST_NESTING = 4
 _LONGEST_DESCRIPTION = 200
 _PICKLING_ADVICE = (
     "Processes that the objective starts can use a function from your script or notebook only if it is defined at "
-    'the top level, and they are forked. Move it into a module, or use multiprocessing.get_context("fork").Pool.'
+    "the top level, and they are forked. Move it into a module, or, except on Windows, use "
+    'multiprocessing.get_context("fork").Pool.'
 )
+# This program is text because it runs in a process of its own, on a node that may not have this file.
+_WATCHDOG_PROGRAM = """
+import os, sys, time
+from contextlib import suppress
+
+POLL_SECONDS = 0.2
+SWEEPS = 3  # A process may start another just before it is killed.
+psutil_folder, worker_pid, variable, worker_id = sys.argv[1:]
+
+# Ray kills a worker's children with it, so a grandchild keeps the watch.
+if hasattr(os, "fork") and os.fork() != 0:
+    os._exit(0)
+sys.path.append(psutil_folder)
+import psutil
+
+with suppress(psutil.NoSuchProcess):
+    worker = psutil.Process(int(worker_pid))
+    while worker.is_running() and worker.status() != psutil.STATUS_ZOMBIE:
+        time.sleep(POLL_SECONDS)
+
+for _ in range(SWEEPS):
+    for process in psutil.process_iter():
+        with suppress(psutil.Error, OSError):
+            if process.environ().get(variable) == worker_id:
+                process.kill()
+"""
 
 
 class Worker:
@@ -47,8 +77,9 @@ class Worker:
         sys.path += [path for path in paths if path not in sys.path]
 
         context = ray.get_runtime_context()
-        logs = Path(context.get_temp_dir(), context.get_session_name(), "logs")
-        self._output = _CapturedOutput(str(logs / f"almab-{context.get_worker_id()}.txt"))
+        worker_id = context.get_worker_id()
+        self._output = _CapturedOutput(str(_log_folder(context) / f"almab-{worker_id}.txt"))
+        _start_watchdog(worker_id)
 
         self._objective, script_names = ray.cloudpickle.loads(objective)
         _imitate_users_script(script_names)
@@ -165,12 +196,40 @@ def _imitate_users_script(script_names: dict[str, Any]) -> None:
 
 def restore_home() -> None:
     """Give the user's home folder back. A worker inherits the private one that Ray was started under."""
-    for name in HOME_VARIABLES:
-        saved = os.environ.get(SAVED_HOME_PREFIX + name)
-        if saved:
-            os.environ[name] = saved
-        elif saved is not None:  # The user had not set this variable.
+    saved = json.loads(os.environ.get(SAVED_HOME_VARIABLE, "{}"))
+    for name, value in saved.items():
+        if value is None:
             os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
+def _log_folder(context: Any) -> Path:
+    """Return the folder of Ray's logs on this node, given Ray's runtime context."""
+    if hasattr(context, "get_temp_dir") and hasattr(context, "get_session_name"):
+        return Path(context.get_temp_dir(), context.get_session_name(), "logs")
+    return Path(context.worker.node.get_logs_dir_path())  # Older versions have no public way to it.
+
+
+def _start_watchdog(worker_id: str) -> None:
+    """Start a process that waits for this worker to end, and then kills whatever the objective has started.
+
+    A worker that is killed cannot tidy up. Ray kills at most its children and its process group, which misses a
+    solver in a group of its own. The watchdog finds such processes by a variable that they inherit.
+    """
+    import psutil  # Ray brings its own copy.
+
+    arguments = [str(Path(psutil.__file__).parents[1]), str(os.getpid()), WORKER_VARIABLE, worker_id]
+    watchdog = subprocess.Popen(
+        [sys.executable, "-I", "-S", "-c", _WATCHDOG_PROGRAM, *arguments],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
+    if hasattr(os, "fork"):
+        watchdog.wait()  # It ends as soon as it has forked.
+    os.environ[WORKER_VARIABLE] = worker_id
 
 
 def _limit_threads(settings: Mapping[str, str]) -> None:
@@ -201,7 +260,8 @@ class _CapturedOutput:
         self._descriptor = -1
         self._c_library = ctypes.CDLL(None) if os.name == "posix" else None
         with suppress(OSError):  # A full disk should cost the output, and not the worker.
-            self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
+            binary = getattr(os, "O_BINARY", 0)  # Windows would otherwise translate line ends a second time.
+            self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND | binary, 0o600)
             os.dup2(self._descriptor, 1)
             os.dup2(self._descriptor, 2)
 

@@ -2,6 +2,7 @@
 
 import ipaddress
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -22,7 +23,7 @@ from almab import Bound, Notice, Real, Study
 from almab._dispatch import ray_workers
 from almab._dispatch.cluster import TESTED_RAY, ray_session
 from almab._dispatch.ray_workers import least_crowded_node
-from almab._dispatch.worker import THREAD_VARIABLES
+from almab._dispatch.worker import THREAD_VARIABLES, WORKER_VARIABLE
 
 LINE = {"x": Real(0, 1)}
 
@@ -100,6 +101,35 @@ class TestOnOneRay:
         assert all(reason.endswith(f"It printed:\nstep {n}\n") for n, reason in enumerate(trials["reason"][:5]))
         assert "repeats are turned off" in study.stop_reason
         assert ray.is_initialized()
+
+    @pytest.mark.parametrize("ending", ["timeout", "crash", "interrupt"])
+    def test_no_solver_outlives_its_worker(self, tmp_path, ending):
+        """The solver is a grandchild in a session of its own, where Ray does not find it."""
+
+        def objective(params):
+            wrapper = subprocess.Popen(
+                ["sh", "-c", "sleep 600 & echo $!; wait"], stdout=subprocess.PIPE, start_new_session=True
+            )
+            (tmp_path / "pid").write_bytes(wrapper.stdout.readline())
+            if ending == "crash":
+                os._exit(1)
+            if ending == "interrupt":
+                os.kill(driver, signal.SIGTERM)
+            return wrapper.wait()
+
+        driver = os.getpid()
+        study = Study(LINE, workers=1)
+        with subprocess.Popen(["sleep", "600"], env=os.environ | {WORKER_VARIABLE: "another"}) as bystander:
+            try:
+                with suppress(KeyboardInterrupt):
+                    study.run(objective, 1, timeout=3 if ending == "timeout" else None, progress=False)
+                assert study.to_frame()["state"][0] == ("pending" if ending == "interrupt" else "failed")
+                with suppress(psutil.NoSuchProcess):
+                    solver = psutil.Process(int((tmp_path / "pid").read_text()))
+                    wait_until(lambda: not alive(solver), 30)
+                assert bystander.poll() is None
+            finally:
+                bystander.kill()
 
     def test_a_string_of_failures_stops_the_run_with_the_traceback(self, tmp_path):
         study = Study(LINE, workers=2, path=tmp_path / "s")
@@ -263,7 +293,8 @@ class TestOnOneRay:
         study = Study(LINE, workers=1).run(objective, 1, resources=resources, progress=False)
         assert study.to_frame()["value"][0] == threads
 
-    def test_a_pool_within_an_objective_from_a_script_works_or_gives_the_remedy(self):
+    @pytest.mark.parametrize("method", ["fork", "forkserver", "spawn"])
+    def test_a_pool_within_an_objective_from_a_script_works_or_gives_the_remedy(self, method):
         code = """
             import multiprocessing
 
@@ -275,17 +306,18 @@ class TestOnOneRay:
                 return number + offset
 
             def objective(params):
-                context = multiprocessing.get_context("fork" if params["x"] else "spawn")
-                with context.Pool(1, prepare, [10]) as pool:
+                # Python 3.14 has forkserver as its default on Linux. Windows and macOS have spawn.
+                multiprocessing.set_start_method(method, force=True)
+                with multiprocessing.Pool(1, prepare, [10]) as pool:
                     return sum(pool.map(part, [1, 2]))
         """
-        exec(textwrap.dedent(code), names := {"__name__": "__main__"})
-        study = Study(LINE, workers=1)
-        for x in (1, 0):
-            study.add_pending({"x": x})
-        trials = study.run(names["objective"], 2, 60, rerun_pending=True, progress=False).to_frame()
-        assert trials["value"][0] == 23
-        assert "Move it into a module" in trials["reason"][1]
+        names = {"__name__": "__main__", "method": method}
+        exec(textwrap.dedent(code), names)
+        trials = Study(LINE, workers=1).run(names["objective"], 1, 60, progress=False).to_frame()
+        if method == "fork":
+            assert trials["value"][0] == 23
+        else:
+            assert "Move it into a module" in trials["reason"][0]
 
     def test_an_objective_that_workers_cannot_load_is_refused(self):
         class Unloadable:
@@ -385,7 +417,7 @@ def test_a_wrong_address_is_refused_at_once(monkeypatch, address, variable, mess
 def test_a_ray_without_our_switches_is_not_started(monkeypatch, name):
     monkeypatch.delattr(f"ray._private.{name}")
     monkeypatch.setattr("ray.init", lambda **_: pytest.fail("Ray was started."))
-    with pytest.raises(RuntimeError, match=f'pip install "{TESTED_RAY}"'):
+    with pytest.raises(RuntimeError, match=f'lacks a switch.*pip install "{re.escape(TESTED_RAY)}"'):
         Study(LINE).run(lambda params: 1.0, 2, address="local", progress=False)
     assert version("ray") in Requirement(TESTED_RAY).specifier
 
