@@ -3,15 +3,15 @@
 set -eu
 here=$(cd "$(dirname "$0")" && pwd)
 
-suitable() { "$1" -c 'import sys; sys.exit(not (3, 11, 5) <= sys.version_info < (3, 13))' 2>/dev/null; }
+suitable() { "$1" -c 'import sys; sys.exit(not (3, 11, 5) <= sys.version_info < (3, 15))' 2>/dev/null; }
 fits() { suitable "$1" && "$1" "$here/scripts/check_pins.py"; }
 
 base=
-for candidate in "$here/.venv/bin/python" python3 python3.12 python3.11 python; do
+for candidate in "$here/.venv/bin/python" python3 python3.14 python3.13 python3.12 python3.11 python; do
   if suitable "$candidate"; then base=$candidate; break; fi
 done
 if [ -z "$base" ]; then
-  echo "run_all.sh: needs Python 3.11 (3.11.5 or later) or 3.12 on the PATH." >&2
+  echo "run_all.sh: needs Python 3.11 (3.11.5 or later), 3.12, 3.13 or 3.14 on the PATH." >&2
   exit 1
 fi
 
