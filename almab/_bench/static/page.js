@@ -294,14 +294,17 @@ class Page {
 
   /** The request follows every edit that has been made, so the file holds all that is on the screen. */
   async download(asCsv) {
+    const control = this.root.querySelector(`[data-action="${asCsv ? "download-csv" : "download"}"]`);
+    control.ariaBusy = "true";
     try {
       const revision = this.status.revision;
       const { name, file } = await this.ask("download", { as_csv: asCsv });
       saveFile(name, file);
-      this.downloadedRevision = revision;
+      if (!asCsv) this.downloadedRevision = revision;
     } catch (error) {
       this.complain(error.message);
     }
+    control.ariaBusy = "false";
   }
 
   /** The table as a CSV file made by the browser alone, for when the server has gone. */
