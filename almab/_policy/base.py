@@ -36,6 +36,7 @@ class Request:
     domain: Domain  # the settings that are allowed
     remaining: int | None = None  # the runs still to be chosen, if that is known
     batch: int = 0  # how many of the last pending settings are in the same batch, and so must not recur
+    batch_size: int = 1  # how many runs that batch will have in all
 
 
 class Policy(ABC):
@@ -68,7 +69,7 @@ class Policy(ABC):
         """The next setting to run, and the note to store with its trial."""
         try:
             if not self.can_use_model(history):
-                return self.space_filling_run(history, request), {}
+                return self.space_filling_run(history, request)
             return self._suggest_by_model(history, request, self.rng_for_next_trial(history))
         except Exhausted:
             # Only a sample of the settings was used up. Under a strict rule, a thorough search may find more.
@@ -115,12 +116,12 @@ class Policy(ABC):
             return True
         return results >= _FEWEST_RESULTS and results + len(history.pending) >= self.initial_runs
 
-    def space_filling_run(self, history: History, request: Request) -> np.ndarray:
-        """The next setting of a space-filling design. It is an untried one, as long as any is left."""
+    def space_filling_run(self, history: History, request: Request) -> tuple[np.ndarray, Note]:
+        """The next setting of a space-filling design, and its note. It is untried, as long as any is left."""
         cover = request.domain.space_filling_set
         untried = ~self.space.is_among(cover, history.tried)
         eligible = untried if untried.any() else self.eligible(cover, history, request)
-        return next_space_filling(request.domain, history, eligible)
+        return next_space_filling(request.domain, history, eligible), {}
 
     # Which settings may be suggested or recommended
 
@@ -136,13 +137,17 @@ class Policy(ABC):
         eligible = ~self.space.is_among(pool, self.barred(history, request))
         if eligible.any():
             return eligible
+        raise self.exhausted(request)
+
+    def exhausted(self, request: Request) -> Exhausted:
+        """The error to raise when every setting is barred."""
         if not self.repeats:
             reason = "has been tried, and repeats are turned off"
         elif request.batch:
             reason = "has failed or is in this batch"
         else:
             reason = "has failed"
-        raise Exhausted(f"No candidates are left: every allowed setting {reason}.")
+        return Exhausted(f"No candidates are left: every allowed setting {reason}.")
 
     def leaders(self, history: History) -> np.ndarray:
         """The settings with the best results for the first response."""

@@ -21,6 +21,9 @@ Repair = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 _ANCHOR_CHANCES = (0.7, 0.15, 0.15)
 # A face is isolated if the rule is broken this share of the range away from it.
 _NUDGE = 0.01
+# That must hold for this share of the settings in which a factor is pinned. Any rule makes it hold for the few
+# that lie where the rule's own edge meets the face.
+_LEAST_ISOLATED_SHARE = 0.25
 # In a search, a setting's pins change this often: one is released, or one is added, or both at once.
 _CHANCE_TO_RELEASE = 0.15
 _CHANCE_TO_PIN = 0.15
@@ -70,9 +73,12 @@ def find_faces(
         pinned[rows, factor_in_turn[rows]] = ~repaired(rows, anchors)[1]
 
     rows = np.flatnonzero(is_allowed & pinned.any(axis=1))
-    codes, still_allowed = repaired(rows, anchors)
-    is_isolated = ~repaired(rows, _nudged(anchors, factors, pinnable))[1]
-    return FaceSample(codes[still_allowed], pinned[rows][still_allowed], is_isolated[still_allowed])
+    codes, is_allowed = repaired(rows, anchors)
+    is_nudge_forbidden = ~repaired(rows, _nudged(anchors, factors, pinnable))[1]
+    pins = pinned[rows]
+    has_isolated_face = pins[is_nudge_forbidden].sum(axis=0) > _LEAST_ISOLATED_SHARE * pins.sum(axis=0)
+    is_isolated = is_nudge_forbidden & pins[:, has_isolated_face].any(axis=1)
+    return FaceSample(codes[is_allowed], pins[is_allowed], is_isolated[is_allowed])
 
 
 def kept_on_faces(

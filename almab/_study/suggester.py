@@ -101,7 +101,7 @@ class Suggester:
             for position in range(count):
                 id = first_id + position
                 remaining = None if budget is None else max(budget - budget_used - position, 1)
-                codes, note = policy.suggest(history, Request(domain, remaining, position))
+                codes, note = policy.suggest(history, Request(domain, remaining, position, count))
                 params = space.params(np.where(is_assumed, np.nan, codes))
                 events.append({"event": "ask", "id": id, "params": params, "note": note})
                 history = replace(

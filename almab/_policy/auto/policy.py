@@ -10,7 +10,7 @@
 Those modules name the published methods that they follow. This order of steps, and the numbers below, are our own.
 
 A trial's note may hold "fits" (a `Fit` for each response, whenever one has changed), "checks" (the outlier that
-the trial repeats) and "plan" (the rest of a map's plan).
+the trial repeats), "design" (the plan of a first design) and "plan" (the rest of a map's plan).
 """
 
 import math
@@ -22,6 +22,7 @@ import numpy as np
 from almab._policy.acquisition import first_best
 from almab._policy.auto.acquisition import Acquisition, incumbent_settings
 from almab._policy.auto.failure_model import anywhere, likely_to_work
+from almab._policy.auto.first_design import next_design_run
 from almab._policy.auto.fitting import Fit, Fitter
 from almab._policy.auto.mapping import plan_readings, shortlist
 from almab._policy.auto.outliers import confirmation_run
@@ -91,6 +92,13 @@ class AutoPolicy(Policy):
         any_varies = any(varies(values[~np.isnan(values)]) for values in history.values.T)
         return any_varies and len(history.done) >= _FEWEST_RESULTS
 
+    def space_filling_run(self, history: History, request: Request) -> tuple[np.ndarray, Note]:
+        barred = self.barred(history, request)
+        run = next_design_run(history, request, barred, self.rng_for_next_trial(history))
+        if run is None:
+            raise self.exhausted(request)
+        return run
+
     def _suggest_by_model(
         self, history: History, request: Request, rng: np.random.Generator
     ) -> tuple[np.ndarray, Note]:
@@ -112,7 +120,8 @@ class AutoPolicy(Policy):
             codes, plan_note = self._next_map_run(history, model, request, rng)
             return codes, note | plan_note
         if self._should_fill_space(history, fits):
-            return self.space_filling_run(history, request), note
+            codes, design_note = self.space_filling_run(history, request)
+            return codes, note | design_note
         return self._maximise_acquisition(history, models, request, rng), note
 
     def models(self, history: History) -> list[Model | None]:
@@ -142,7 +151,7 @@ class AutoPolicy(Policy):
                 single_runs.append(self._maximise_acquisition(imagined, models, request, rng))
         else:
             score = None
-            next_run, _ = self.suggest(history, request)
+            next_run, _ = self.suggest(history, replace(request, remaining=1))
             single_runs = [next_run]
         offered = np.vstack([*single_runs, rng.permutation(domain.design_set)])
         return best_plate(domain, names, offered, count, self.barred(history, request), score)
@@ -212,7 +221,7 @@ class AutoPolicy(Policy):
             return np.hstack([acquisition.log_expected_improvement(features(part)) for part in parts])
 
         leaders = incumbent_codes[acquisition.leaders()] if len(incumbents) else self.leaders(history)
-        pool = domain.pool(rng, self._pool_size, leaders)
+        pool = domain.pool_with_faces(rng, self._pool_size, leaders)
         keep = is_worthwhile(pool)
         if not keep.any():
             keep = self.eligible(pool, history, request)
