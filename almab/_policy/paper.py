@@ -43,13 +43,15 @@ class _GPyFit:
     results: int  # how many results there were
     fresh_at: int  # how many there were at the last fit from scratch
     logs: list[float]  # the logarithms of each block's length-scale, the signal variance and the noise variance
+    revision: int  # that of the history, which rises whenever a result is corrected or withdrawn
 
     @classmethod
     def latest(cls, history: History) -> "_GPyFit | None":
         stored = history.latest("gpy")
         if stored is None:
             return None
-        return cls(stored["results"], stored.get("fresh_at", 0), stored["logs"])  # older notes lack fresh_at
+        # The notes of earlier releases lack some of the keys.
+        return cls(stored["results"], stored.get("fresh_at", 0), stored["logs"], stored.get("revision", 0))
 
 
 class PaperPolicy(Policy):
@@ -158,6 +160,8 @@ class PaperPolicy(Policy):
     def _current_fit(self, history: History) -> _GPyFit:
         """The last stored fit, or a new one if each worker has had time to bring a result since."""
         last = _GPyFit.latest(history)
+        if last is not None and last.revision != history.revision:
+            last = None  # It may rest on a slip that has since been corrected or withdrawn.
         if last is not None:
             new_results = abs(len(history.done) - last.results)
             if new_results < max(self.workers, last.results // _REFIT_DIVISOR):
@@ -180,7 +184,7 @@ class PaperPolicy(Policy):
         else:
             hyperparameters = self._run_gpy(history, warm_logs)
         logs = np.log(hyperparameters).round(3)  # the optimiser's last digits depend on the CPU
-        return _GPyFit(len(values), fresh_at, logs.tolist())
+        return _GPyFit(len(values), fresh_at, logs.tolist(), history.revision)
 
     def _run_gpy(self, history: History, warm_logs: list[float] | None) -> list[float]:
         """Each block's length-scale, the signal variance and the noise variance, on the modelled scale."""

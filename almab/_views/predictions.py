@@ -13,6 +13,7 @@ from almab._errors import Notice
 from almab._space.factors import Choice, latest_or_middle
 from almab._space.responses import meets_limits
 from almab._space.space import Params
+from almab._views.results import counted_trials
 
 if TYPE_CHECKING:
     from almab._study.study import Study
@@ -37,7 +38,7 @@ def predicted_means(study: Study, settings: pd.DataFrame) -> pd.DataFrame:
 
 
 def within_limits(study: Study, values: pd.DataFrame) -> np.ndarray:
-    """Say which rows of a table of results or predictions meet every limit."""
+    """Say which rows of a table of predictions meet every limit."""
     return meets_limits(study.responses.values(), values[list(study.responses)].to_numpy(float))
 
 
@@ -46,7 +47,7 @@ def completed(study: Study, settings: Sequence[Params]) -> pd.DataFrame:
     frame = pd.DataFrame(list(settings), columns=list(study.factors), dtype=object)
     for name, factor in study.factors.items():
         if factor.measured:
-            recorded = study.to_frame()[name].dropna().tolist()
+            recorded = counted_trials(study)[name].dropna().tolist()
             frame[name] = frame[name].fillna(latest_or_middle(factor, recorded))
         if not isinstance(factor, Choice):
             frame[name] = frame[name].astype(float)
@@ -63,11 +64,11 @@ def candidate_settings(study: Study, fixed: Params | None) -> pd.DataFrame:
     sample = sample.sample(min(len(sample), _MOST_CANDIDATES), random_state=0)
     held = measured_values(study, best) | dict(fixed or {})
     for name, value in held.items():
-        has_value = sample[name] == value
+        has_value = np.array([cell == value for cell in sample[name]], dtype=bool)  # An option may be a tuple.
         if isinstance(study.factors[name], Choice) and has_value.any():
             sample = sample[has_value]
         elif not _is_in_a_condition(study, name):  # Overwriting such a factor would change which others apply.
-            sample = sample.assign(**{name: value})
+            sample = sample.assign(**{name: [value] * len(sample)})
     allowed = sample[study.allows(sample)]
     return pd.concat([completed(study, [best]), allowed], ignore_index=True)
 

@@ -24,6 +24,7 @@ from almab._views.plots.look import (
     shortened,
 )
 from almab._views.predictions import recommended
+from almab._views.results import counted_trials
 
 if TYPE_CHECKING:
     from almab._study.study import Study
@@ -98,7 +99,7 @@ def _values_to_show(view: View, name: str) -> list[Any]:
     if not isinstance(factor, Choice) or factor.count <= _MOST_OPTIONS:
         return factor.decode(np.unique(factor.draw(np.linspace(0, 1, _CURVE_POINTS))))
     options = [view.best[name]] if name in view.best else []
-    for option in view.study.to_frame()[name].value_counts().index:
+    for option in counted_trials(view.study)[name].value_counts().index:
         if option in factor.options and option not in options:
             options.append(option)
     return options[:_MOST_OPTIONS]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from almab._errors import Notice
 from almab._space.responses import Bound
 from almab._views.plots.look import BLUE, ORANGE, View, panel_grid
 from almab._views.predictions import candidate_settings, measured_values, predicted_means, within_limits
+from almab._views.results import censoring, counted_trials, error_bars
 
 if TYPE_CHECKING:
     from almab._study.study import Study
@@ -100,28 +101,31 @@ def _stages(study: Study) -> Iterator[tuple[int, Study]]:
 
     The earlier stages are one copy that keeps growing, so use each before taking the next.
     """
-    trials = study.to_frame().query("state == 'done'").to_dict("records")
+    trials = counted_trials(study).query("state == 'done'")
+    settings = trials[list(study.factors)].to_dict("records")
+    readings = pd.DataFrame({name: _readings(study, trials, name) for name in study.responses}).to_dict("records")
+    sds = pd.DataFrame({name: error_bars(study, trials, name) for name in study.responses}).to_dict("records")
     first_count = min(len(study.factors) + 2, len(trials))
     shown_counts = np.linspace(first_count, len(trials), _STAGES).round().astype(int)
     copy = study.restarted(1, 0)
-    for count, trial in enumerate(trials[:-1], start=1):
-        setting = {name: trial[name] for name in study.factors}
-        readings = {name: _reading(trial, name) for name in study.responses}
-        error_bars = {name: trial.get(f"{name} sd") for name in study.responses}
-        copy.add(setting, readings, sd=error_bars)
+    for count in range(1, len(trials)):
+        copy.add(settings[count - 1], readings[count - 1], sd=sds[count - 1])
         if count in shown_counts:
             yield count, copy
     yield len(trials), study
 
 
-def _reading(trial: Mapping[Any, Any], name: str) -> float | Bound:
-    """Return a response in a row of `to_frame` as it was told: a number, or a bound if it was censored."""
-    censoring = trial.get(f"{name} bound")
-    if censoring == "at least":
-        return Bound(at_least=trial[name])
-    if censoring == "at most":
-        return Bound(at_most=trial[name])
-    return trial[name]
+def _readings(study: Study, trials: pd.DataFrame, name: str) -> list[float | Bound]:
+    """Return a response's results as they were told: a number, or a bound if it was censored."""
+    readings: list[float | Bound] = []
+    for value, side in zip(trials[name], censoring(study, trials, name), strict=True):
+        if side > 0:
+            readings.append(Bound(at_least=value))
+        elif side < 0:
+            readings.append(Bound(at_most=value))
+        else:
+            readings.append(value)
+    return readings
 
 
 def _prospect(study: Study, settings: pd.DataFrame, name: str) -> _Prospect:
@@ -155,7 +159,7 @@ def _verdict(study: Study, name: str, gain: float) -> str:
     """Say whether `gain` is worth more runs, against the spread of the results that are not outliers."""
     outliers = study.suspects()
     outlier_ids = outliers.loc[outliers["response"] == name, "id"]
-    values = study.to_frame()[name].drop(outlier_ids).dropna()
+    values = counted_trials(study)[name].drop(outlier_ids).dropna()
     if study.responses[name].goal == "map":
         is_worthwhile = gain > _WELL_MAPPED * values.std()
         detail = f"The map is uncertain by about {gain:.2g}."

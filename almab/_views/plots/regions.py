@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from almab._space.factors import Choice, Factor, Numeric
 from almab._views.plots.look import BLUE, GREY, ORANGE, View, canvas, shortened
+from almab._views.results import counted_trials
 
 _MOST_LINES = 3  # A region's label has a line for each factor, and more would crowd out the bars.
 _WHOLE_RANGE = 0.9  # A sample never quite reaches a factor's ends, so this share counts as all of its range.
@@ -18,7 +19,7 @@ _WHOLE_RANGE = 0.9  # A sample never quite reaches a factor's ends, so this shar
 def regions(view: View) -> Figure:
     """Plot a bar for each region, with its trials stacked by their state."""
     study = view.study
-    trials = study.to_frame()
+    trials = counted_trials(study)
     sample = study.sample()
     labels = [_region_label(study.factors, members) for _, members in sample.groupby(study.regions(sample))]
     region_count = len(labels)
@@ -56,7 +57,8 @@ def _region_label(factors: Mapping[str, Factor], members: pd.DataFrame) -> str:
 def _extent(factor: Factor, values: pd.Series) -> tuple[float, str]:
     """Return the share of a factor's range or options that `values` cover, and the same in words."""
     if isinstance(factor, Choice):
-        options = [str(option) for option in factor.options if values.isin([option]).any()]
+        present = set(values)
+        options = [str(option) for option in factor.options if option in present]
         return len(options) / len(factor.options), shortened(", ".join(options))
     values = values.dropna()
     if values.empty:  # The factor applies nowhere in this region, so it does not confine it.

@@ -11,17 +11,19 @@ from matplotlib.ticker import MaxNLocator
 
 from almab._space.responses import Response
 from almab._views.plots.look import BLUE, GREY, ORANGE, View, grid_shape, legend_above, mark_limits, panel_grid
-from almab._views.predictions import completed, within_limits
+from almab._views.predictions import completed
+from almab._views.results import censoring, counted_trials, shown_within_limits
 
 _MOST_PAIRS = 6  # Four goals, the most that a study may have, make six pairs.
+_RESULT_MARKERS = {0: ("o", "result"), 1: ("^", "at least this"), -1: ("v", "at most this")}
 _RUG_HEIGHT = 0.03  # Trials without a result are marked just above the axis, at this share of the panel.
 
 
 def progress(view: View) -> Figure:
     """Plot the results in the order of their trials, with the best so far."""
     study = view.study
-    trials = study.to_frame()
-    is_feasible = within_limits(study, trials)
+    trials = counted_trials(study)
+    is_feasible = shown_within_limits(study, trials)
     has_limits = any(response.limited for response in study.responses.values())
     best_label = "best within limits" if has_limits else "best so far"
 
@@ -29,10 +31,15 @@ def progress(view: View) -> Figure:
     figure, panels = panel_grid(count, (count, 1), (6.4, 1.8 + 1.8 * count), sharex=True)
     for name, axes in zip(view.names, panels, strict=True):
         response = study.responses[name]
-        axes.plot(trials["id"], trials[name], "o", color=GREY, markersize=4, label="result")
+        values = trials[name].to_numpy()
+        sides = censoring(study, trials, name)
+        for side, (marker, label) in _RESULT_MARKERS.items():
+            shown = sides == side
+            if side == 0 or shown.any():
+                axes.plot(trials["id"][shown], values[shown], marker, color=GREY, markersize=4, label=label)
         if response.goal in ("maximize", "minimize"):
-            feasible_merits = (response.sign * trials[name]).where(is_feasible)
-            best_so_far = response.sign * feasible_merits.cummax().ffill()
+            merits = pd.Series(response.guaranteed_merit(values, sides))
+            best_so_far = response.sign * merits.where(is_feasible & np.isfinite(merits)).cummax().ffill()
             axes.step(trials["id"], best_so_far, BLUE, where="post", label=best_label)
         mark_limits(axes.axhline, response)
         axes.set_ylabel(view.label(name))
@@ -80,13 +87,13 @@ def fit(view: View) -> Figure:
 def front(view: View) -> Figure:
     """Plot the Pareto front among all the results, with a panel for each pair of responses."""
     study = view.study
-    trials = study.to_frame()
+    trials = counted_trials(study)
     pareto_set = study.front()
     pairs = _response_pairs(study.responses)
     if not pairs:
         raise ValueError("A front needs a study with several responses.")
     best_means = study.predict(completed(study, [view.best]))["mean"]
-    is_feasible = within_limits(study, trials)
+    is_feasible = shown_within_limits(study, trials)
     feasible = trials[is_feasible]
     infeasible = trials[~is_feasible]
 

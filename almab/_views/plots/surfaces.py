@@ -21,6 +21,7 @@ from almab._views.mixtures import mixture_parts, restore_equalities
 from almab._views.plots.effects import permutation_importance, response
 from almab._views.plots.look import GREY, ORANGE, SHORT_LABEL, View, panel_grid, scale_axis, shortened
 from almab._views.predictions import completed
+from almab._views.results import counted_trials
 
 _GRID_POINTS = 61  # This many along each axis give smooth contours.
 _FEWEST_CONTOUR_POINTS = 8  # With fewer, contours would suggest settings between the levels, so cells are drawn.
@@ -174,7 +175,7 @@ def _colour_bar_label(view: View, quantity: str) -> str:
 
 def _mark_runs(view: View, axes: Axes, to_xy: Callable[[pd.DataFrame], Any], with_best: bool) -> None:
     """Mark the trials, and the recommendation if `with_best`. `to_xy` turns settings into their x and y."""
-    trials = view.study.to_frame()
+    trials = counted_trials(view.study)
     for state, style in _STATE_STYLES.items():
         runs = trials[trials["state"] == state]
         if not runs.empty:
@@ -209,7 +210,8 @@ class _GridAxis:
     def locate(self, settings: pd.DataFrame) -> pd.Series:
         """Return the coordinate of each setting, or NaN for an option that is not shown."""
         if isinstance(self.factor, Choice):
-            return settings[self.name].map({option: position for position, option in enumerate(self.values)})
+            positions = {option: position for position, option in enumerate(self.values)}
+            return settings[self.name].map(lambda option: positions.get(option, np.nan))
         return settings[self.name]
 
     def cell_edges(self) -> np.ndarray:
@@ -236,7 +238,7 @@ class _GridAxis:
 def _grid_axis(view: View, name: str) -> _GridAxis:
     factor = view.study.factors[name]
     if isinstance(factor, Choice):
-        most_tried = view.study.to_frame()[name].value_counts().index
+        most_tried = counted_trials(view.study)[name].value_counts().index
         by_priority = dict.fromkeys([view.best.get(name), *most_tried, *factor.options])
         shown = [option for option in by_priority if option in factor.options][:_MOST_OPTIONS]
         values = [option for option in factor.options if option in shown]
