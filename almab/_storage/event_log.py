@@ -7,13 +7,12 @@ import threading
 import time
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from almab._errors import notify
 from almab._storage import sqlite_file
-from almab._storage.sqlite_file import UnusableFile, size_of
+from almab._storage.sqlite_file import Locked, UnusableFile, size_of
 
 FORMAT_VERSION = 3
 APPLICATION_ID = int.from_bytes(b"almb")
@@ -88,14 +87,23 @@ class EventLog:
             _insert(connection, [_to_text(event) for event in self.events], first_number=0)
 
         with self.lock:
-            if self.path is not None:
-                with suppress(OSError, UnusableFile):  # The old file may be past reading.
-                    sqlite_file.read(self.path, self._read_new_events)
+            self._read_what_others_wrote()  # An old file that is past reading is often the reason to move.
             sqlite_file.retry_while_locked(file, lambda: sqlite_file.write(file, fill, create=True))
             self.path = file
 
     def refresh(self) -> None:
-        """Take in what other processes have written."""
+        """Take in what other processes have written.
+
+        If the file is gone or spoilt, what is in memory may be the only copy. So that is a warning, and no error.
+        """
+        error = self._read_what_others_wrote()
+        if isinstance(error, ReplacedFile):
+            notify(str(error))
+        elif error is not None:
+            notify(f"{error} This Study object still holds what it has seen: keep that with save(another_path).")
+
+    def _read_what_others_wrote(self) -> Exception | None:
+        """Return what is wrong with the file, if it cannot be read. A file that is only locked is waited for."""
 
         def attempt() -> None:
             with self.lock:
@@ -105,8 +113,11 @@ class EventLog:
 
         try:
             sqlite_file.retry_while_locked(self.path, attempt)
-        except ReplacedFile as error:
-            notify(str(error))  # What is in memory may be the only copy, so it must stay readable.
+        except Locked:
+            raise
+        except (OSError, UnusableFile) as error:
+            return error
+        return None
 
     def append(self, build: Callable[[], list[Event]], wait: bool = True) -> list[Event]:
         """Commit the events that `build` returns, all or none, and return them as they were stored.

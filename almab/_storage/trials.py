@@ -36,6 +36,7 @@ class TrialRecord:
     finished: float = math.nan
     output: str = ""
     lost: bool = False  # whether it failed through no fault of its setting
+    before_withdrawal: "TrialRecord | None" = None  # what a correction of a withdrawn trial starts from
 
     @property
     def result(self) -> dict[str, float | Bound]:
@@ -124,6 +125,16 @@ class Trials:
             rows = [self._codes[record.id] for record in records]
         return np.array(rows).reshape(len(records), len(space.names))
 
+    def settings(self, records: list[TrialRecord]) -> list[Params]:
+        """Return each trial's params, without the factors that do not apply to it in today's space."""
+        space = self.space
+        settings = [dict(record.params) for record in records]
+        for record, setting in zip(records, settings, strict=True):
+            if space.conditions and record.state != "withdrawn":
+                for index in np.flatnonzero(np.isnan(self.codes([record])[0])):
+                    setting.pop(space.names[index], None)
+        return settings
+
     def history(self) -> History:
         """Return all that a policy may know."""
         with self.log.lock:
@@ -210,6 +221,10 @@ class Trials:
             record.finished = float(event["finished" if "finished" in event else "time"])
 
     def _apply_result(self, record: TrialRecord, event: Event) -> None:
+        if event["state"] != "withdrawn":
+            record.before_withdrawal = None
+        elif record.state != "withdrawn":
+            record.before_withdrawal = replace(record)
         value = event["value"]
         if value is None:
             record.values = {}
@@ -241,13 +256,13 @@ def latest_space_number(events: list[Event]) -> int:
     return max(number for number, event in enumerate(events) if "space" in event)
 
 
-def params_of(event: Event) -> Params:
+def params_of(event: Event, field_name: str = "params") -> Params:
     """Return an event's setting. JSON holds an option that is a tuple as a list."""
 
     def restored(value: Any) -> Any:
         return tuple(map(restored, value)) if isinstance(value, list) else value
 
-    return {name: restored(value) for name, value in event["params"].items()}
+    return {name: restored(value) for name, value in event[field_name].items()}
 
 
 def metrics_to_json(metrics: dict[str, Any]) -> Event:

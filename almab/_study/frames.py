@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from copy import deepcopy
 from typing import Any
 
 import pandas as pd
@@ -39,8 +40,9 @@ def result_columns(trials: Trials) -> dict[str, pd.Series]:
     space = trials.space
     records = trials.records
     columns = {"id": pd.Series([record.id for record in records], dtype=int)}
+    settings = trials.settings(records)
     for name, factor in zip(space.names, space.modelled_factors, strict=True):
-        columns[name] = column_of(factor, [record.params.get(name, math.nan) for record in records])
+        columns[name] = column_of(factor, [setting.get(name, math.nan) for setting in settings])
 
     users_names = {*space.names, *trials.responses}
     for name, response in trials.responses.items():
@@ -71,8 +73,9 @@ def _history_row(event: Event, response_count: int) -> dict[str, Any]:
     row: dict[str, Any] = {key: event[key] for key in ("time", "event", "id", "value", "reason") if key in event}
     if isinstance(row.get("value"), dict):
         row["value"] = dict(row["value"])  # Editing the table must not change the study.
-    if "params" in event:
-        row["params"] = params_of(event)
+    for field_name in ("params", "reported"):
+        if field_name in event:
+            row["params"] = params_of(event, field_name)
     if "sd" in event:
         row["sd"] = like_the_value(dict(event["sd"]))
     if "side" in event:
@@ -100,7 +103,7 @@ def _metric_column(values: list[Any]) -> pd.Series:
         return pd.Series(values, dtype="Int64")
     if float in kinds and kinds <= {int, float}:
         return pd.Series(values, dtype=float)
-    return pd.Series(values, dtype=object)
+    return pd.Series(deepcopy(values), dtype=object)  # Editing a list in the table must not change the study.
 
 
 def _times(seconds: Any) -> pd.Series:

@@ -44,7 +44,7 @@ class Result:
     def noting_problems(self) -> Iterator[None]:
         try:
             yield
-        except ValueError as error:
+        except (ValueError, TypeError, OverflowError) as error:
             self.problems.append(str(error))
 
     def or_error(self) -> "Result":
@@ -69,10 +69,9 @@ def read_result(trials: Trials, asked: Params, value: Any, params: Any = None, s
                 result.values[name] = _reading(label, response, entries[name], may_be_none=len(responses) > 1)
     others = {name: entry for name, entry in entries.items() if name not in responses}
 
-    reported = {name: others.pop(name) for name in trials.space.names if name in others}
+    reported = _as_options({name: others.pop(name) for name in trials.space.names if name in others})
     if reported or params is not None:
-        with result.noting_problems():
-            result.params = checked_setting(trials.space, asked | _as_options(reported), params)
+        _read_setting(result, trials.space, asked, reported, params)
 
     error_bars = {name: others.pop(f"{name} sd") for name in responses if f"{name} sd" in others}
     if sd is not None:
@@ -124,23 +123,21 @@ def failure_fields(reason: Any, state: str = "failed") -> Event:
 
 def correction_fields(trials: Trials, record: TrialRecord, value: Any, params: Any, sd: Any) -> Event:
     """Return the fields of a `correct` event. Whatever is not given stays as it was."""
-    if value is None and sd is None:
-        return {"params": checked_setting(trials.space, record.params, params)}
-    if value is None and not record.values:
-        raise ValueError(f"Trial {record.id} has no value for an sd to go with.")
     if params is None and record.state == "withdrawn":
         params = {}  # The trial will count again, so its setting must be checked against today's space.
+    new = read_result(trials, record.params, {} if value is None else value, params, sd).or_error()
+    if not new.values and not new.sd and sd is None:
+        if new.params is None:
+            raise ValueError(f"correct({record.id}) needs a value, params or sd.")
+        return {"params": new.params}
+    if not new.values and not record.values:
+        raise ValueError(f"Trial {record.id} has no value for an sd to go with.")
 
-    if value is None:
-        value = {}
-    if isinstance(value, Mapping | pd.Series):
-        value = record.result | dict(value)
-    if sd is not None:
-        sd = by_response(trials.responses, "sd", sd)
-    result = read_result(trials, record.params, value, params, sd).or_error()
-    cleared = [name for name, error_bar in (sd or {}).items() if _is_blank(error_bar)]
-    result.sd = {name: error_bar for name, error_bar in record.sd.items() if name not in cleared} | result.sd
-    return result_fields(result, trials.responses)
+    old = record.before_withdrawal or record
+    given_sd = {} if sd is None else by_response(trials.responses, "sd", sd)
+    new.values = old.result | new.values
+    new.sd = {name: error_bar for name, error_bar in old.sd.items() if name not in given_sd} | new.sd
+    return result_fields(new, trials.responses)
 
 
 def outcome_event(trials: Trials, outcome: Outcome) -> Event:
@@ -161,6 +158,8 @@ def outcome_event(trials: Trials, outcome: Outcome) -> Event:
     if record.state != "pending":
         # The user has settled the trial by hand meanwhile. That stands, and this result only joins the history.
         kept: Event = {key: event[key] for key in ("value", "reason", "sd", "side", "metrics") if key in event}
+        if "params" in event:
+            kept["reported"] = event["params"]
         event = {"event": "late", **kept}
     if outcome.output:
         event["output"] = outcome.output
@@ -185,16 +184,12 @@ def save_outcomes(trials: Trials, unsaved: dict[int, Outcome], wait: bool = True
     return [trials.find(outcome.id) for outcome in outcomes]
 
 
-def warn_of_oddities(trials: Trials, record: TrialRecord, event: Event) -> None:
-    """Warn of whatever a stored event holds that was accepted, but deserves a look."""
-    if record.state == "withdrawn":
+def warn_of_odd_result(trials: Trials, record: TrialRecord) -> None:
+    """Warn of whatever in a trial's result was accepted, but deserves a look."""
+    if record.state != "done":
         return
     space = trials.space
     codes = trials.codes([record])[0]
-    if "params" in event:
-        space.warn_if_outside(codes)
-    if event.get("state") != "done":
-        return
     for index in np.flatnonzero(space.measured & np.isnan(codes)):
         if index not in space.conditions:
             notify(
@@ -226,6 +221,17 @@ def by_response(responses: Collection[str], label: str, given: Any) -> dict[str,
         if name not in responses:
             raise ValueError(_unknown_name(label, name, responses))
     return dict(given)
+
+
+def _read_setting(result: Result, space: Space, asked: Params, reported: Params, params: Any) -> None:
+    """Set `result.params`, with as many of the `reported` factors as can be understood."""
+    understood = {}
+    for name, value in reported.items():
+        with result.noting_problems():
+            space.refuse_slip(name, space.code(name, value))
+            understood[name] = value
+    with result.noting_problems():
+        result.params = checked_setting(space, asked | understood, params)
 
 
 def _named_entries(result: Result, responses: Collection[str], value: Any) -> dict[str, Any]:

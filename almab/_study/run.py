@@ -7,8 +7,8 @@ which commits it to the log before that worker gets its next trial.
 import sys
 import time
 from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from statistics import fmean
 from typing import TypeVar
 
@@ -21,7 +21,7 @@ from almab._storage import sqlite_file
 from almab._storage.event_log import Event
 from almab._storage.sqlite_file import Locked, UnusableFile
 from almab._storage.trials import TrialRecord
-from almab._study.results import save_outcomes
+from almab._study.results import save_outcomes, warn_of_odd_result
 from almab._study.stopping import StoppingRules
 from almab._study.suggester import Suggester
 
@@ -77,7 +77,7 @@ class Run:
         self._reruns = self._trials.in_state("pending") if rerun_pending else []
         self._interrupts = DeferredInterrupts()
         self._running = 0
-        self._warning_as_error: Exception | None = None
+        self._deferred_error: Exception | None = None
 
         self._fixed_function = fixed if callable(fixed) else None
         self._fixed_values = None if callable(fixed) else fixed
@@ -110,25 +110,36 @@ class Run:
                 if isinstance(error, SystemExit):  # No traceback will show the note.
                     print(self._describe_unsaved(), file=sys.stderr)
                 raise
-        if self._warning_as_error is not None:
-            raise self._warning_as_error
+        if self._deferred_error is not None:
+            raise self._deferred_error
         return reason
 
     def reason_to_stop(self) -> str:
-        if self._warning_as_error is not None:
-            return str(self._warning_as_error)
+        if self._deferred_error is not None:
+            return repr(self._deferred_error)
         return self._stopping.reason_to_stop(self._trials, has_reruns=bool(self._reruns))
 
     def warn(self, message: str) -> None:
-        """Warn the user. If warnings are errors, the run first waits for the trials that are running."""
-        try:
-            # Python shows a repeated warning only once, unless its text differs, as the time does.
+        # Python shows a repeated warning only once, unless its text differs, as the time does.
+        with self._deferring_errors():
             notify(f"{time.strftime('%H:%M:%S')} {message}")
+
+    @contextmanager
+    def _deferring_errors(self) -> Iterator[None]:
+        """Raise an error of the block only once the trials that are running have been stored.
+
+        Telling the user something can fail, as when warnings are errors or the output is a closed pipe.
+        """
+        try:
+            yield
         except Exception as error:
-            self._warning_as_error = error
+            self._deferred_error = self._deferred_error or error
 
     def ask(self) -> tuple[int, Params] | None:
         self._stopping.start_clock()
+        # Committing nothing shows that the file works, and takes in what others have written to it.
+        if self._reruns and self._try_file("ask", lambda: self._trials.log.append(list, wait=False)) is None:
+            return None
         self._drop_reruns_that_must_not_start()
         reason = self.reason_to_stop()
         if reason:
@@ -156,7 +167,10 @@ class Run:
                 self._stopping.count(record)
                 if record.state == "done" and record.reason:
                     self.warn(f"Only part of trial {record.id}'s result is used. {record.reason}")
-            self._on_progress()
+            with self._deferring_errors():
+                for record in saved or []:
+                    warn_of_odd_result(self._trials, record)
+                self._on_progress()
         return self.reason_to_stop()
 
     def _drop_reruns_that_must_not_start(self) -> None:

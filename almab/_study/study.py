@@ -173,7 +173,8 @@ class Study:
         path : str or path
             The study's file.
         forbidden : str or callable, optional
-            Takes the place of the stored rule. A file cannot hold a function, so give that again here.
+            Takes the place of the stored rule in this object, and in the file too once you call `change_space`.
+            A file cannot hold a function, so give that again here.
         salvage_to : str or path, optional
             For a file that is damaged: copy whatever is sound to this new file, and open that instead.
             A warning says what was lost. The damaged file is left as it is.
@@ -272,7 +273,7 @@ class Study:
         shared = self._factor_names("same", same)
         results.save_outcomes(self._trials, self._unsaved)
         events = self._log.append(lambda: self._suggester.choose(count, fixed, shared))
-        return [_as_trial(self._trials.find(event["id"])) for event in events]
+        return [self._as_trial(self._trials.find(event["id"])) for event in events]
 
     # Recording results
 
@@ -362,7 +363,7 @@ class Study:
             result = results.read_result(self._trials, event["params"], value, sd=sd).or_error()
             return event | results.result_fields(result, self._trials.responses)
 
-        return _as_trial(self._commit(build))
+        return self._as_trial(self._commit(build))
 
     def add_pending(self, params: Params) -> Trial:
         """Record an experiment that the study did not ask for, and that has no result yet.
@@ -385,7 +386,7 @@ class Study:
         >>> trial = study.add_pending({"temp": 50})
         >>> study.tell(trial.id, 71.5)
         """
-        return _as_trial(self._commit(lambda: self._new_trial_event(params)))
+        return self._as_trial(self._commit(lambda: self._new_trial_event(params)))
 
     def correct(
         self, id: int, value: Value | None = None, params: Params | None = None, *, sd: ErrorBars = None
@@ -454,7 +455,10 @@ class Study:
         """Store one event of a trial. Warnings come afterwards, so that making them errors loses nothing."""
         (event,) = self._log.append(lambda: [build()])
         record = self._trials.find(event["id"])
-        results.warn_of_oddities(self._trials, record, event)
+        if "params" in event:
+            self._trials.space.warn_if_outside(self._trials.codes([record])[0])
+        if "state" in event:
+            results.warn_of_odd_result(self._trials, record)
         return record
 
     # Changing the plan
@@ -1035,7 +1039,7 @@ class Study:
         [Trial(id=0, params={'temp': 60.0})]
         """
         with self._up_to_date():
-            return [_as_trial(record) for record in self._trials.in_state("pending")]
+            return [self._as_trial(record) for record in self._trials.in_state("pending")]
 
     def history(self) -> pd.DataFrame:
         """Return every event in order, including corrections and changes of the space.
@@ -1185,6 +1189,9 @@ class Study:
             codes = self._trials.space.frame_codes(frame)
             return pd.Series(self._suggester.policy.regions_of(codes), frame.index)
 
+    def _as_trial(self, record: TrialRecord) -> Trial:
+        return Trial(record.id, self._trials.settings([record])[0])
+
     def _factor_names(self, argument: str, given: Sequence[str]) -> list[str]:
         """Check an argument that is a list of factors, or the name of one."""
         names = [given] if isinstance(given, str) else list(given)
@@ -1213,10 +1220,6 @@ class Study:
             return summary
         table = best.to_html(index=False, float_format="{:.4g}".format, na_rep="", notebook=False)
         return f"{summary}<p>Best results:</p>{table}"
-
-
-def _as_trial(record: TrialRecord) -> Trial:
-    return Trial(record.id, dict(record.params))
 
 
 def _checked_budget(budget: int | None) -> int | None:

@@ -132,6 +132,12 @@ def test_other_notebooks_use_the_problem_that_its_own_shows(notebook, name, make
     assert fingerprint(cells[name]) == fingerprint(make(cells))
 
 
+def test_a_prior_mean_is_in_the_users_units_however_it_is_given():
+    given = problem(LINE, LINE + 5, gp=almab.GP("rbf", 0.2, 1.0, 0.1, mean=5.5), goal="minimize")
+    assumed = problem(LINE, LINE + 5, gp=GP, goal="minimize").assuming(mean=5.5)
+    assert assumed.setup.mean == given.setup.mean == -5.5
+
+
 def test_every_word_is_in_the_manual():
     page = (PROJECT / "docs/notebooks.md").read_text()
     assert [word for word in almab.paper.__all__ if f"`{word}" not in page] == []

@@ -3,6 +3,7 @@
 import os
 import shutil
 import sqlite3
+import threading
 from contextlib import closing
 from pathlib import Path
 
@@ -106,3 +107,24 @@ def test_nothing_is_made_from_a_file_whose_definition_is_lost(tmp_path):
     with pytest.raises(ValueError, match="Nothing can be saved"):
         Study.open(tmp_path / "s", salvage_to=tmp_path / "new")
     assert not (tmp_path / "new").exists()
+
+
+@pytest.mark.parametrize("harm", [Path.unlink, lambda path: path.write_bytes(path.read_bytes()[:5000])])
+def test_a_study_whose_file_is_gone_or_spoilt_can_be_read_and_saved(tmp_path, harm):
+    study = filled(tmp_path / "s", 2)
+    harm(tmp_path / "s")
+    with pytest.warns(Notice, match=r"save\(another_path\)"):
+        assert study.to_frame()["value"].tolist() == [0, 1]
+    study.save(tmp_path / "new")
+    assert len(Study.open(tmp_path / "new").to_frame()) == 2
+
+
+def test_a_copy_waits_for_a_locked_file_rather_than_miss_what_others_wrote(tmp_path):
+    study = filled(tmp_path / "s", 0)
+    Study.open(tmp_path / "s").add({"x": 0.5}, 1.0)
+    other = sqlite3.connect(tmp_path / "s", isolation_level=None, check_same_thread=False)
+    other.execute("PRAGMA locking_mode = EXCLUSIVE")
+    other.execute("BEGIN EXCLUSIVE")
+    threading.Timer(0.3, other.close).start()
+    study.save(tmp_path / "new")
+    assert len(Study.open(tmp_path / "new").to_frame()) == 1

@@ -76,6 +76,8 @@ class Case:
         >>> problem([0, 0.5, 1], truth=[1, 2, 3]).assuming(repeats=True).setup.repeats
         True
         """
+        if changes.get("mean") is not None:
+            changes["mean"] *= self.sign  # Methods always maximise, so they see a minimised response negated.
         return replace(self, setup=replace(self.setup, **changes))
 
     def true_values(self, chosen: np.ndarray, first: int = 0) -> np.ndarray:
