@@ -27,8 +27,7 @@ def _on_family(**values: Any) -> Callable[[Any], object]:
 PARTS: dict[str, Callable[[Any], object]] = {
     "Sampled hyperparameters": _on_family(most_samples=1),
     "The Matérn kernel": _on_family(kernels=("rbf",)),
-    "Warping": _on_family(warps=(0.0,)),
-    "A least gain": lambda policy: setattr(policy, "improvement_margin", 0.0),
+    "Warping": _on_family(warps=("none",)),
     "Knowledge gradient": lambda policy: setattr(policy, "uses_knowledge_gradient", False),
 }
 
@@ -54,7 +53,6 @@ def gaps(part: str | None, seeds: int) -> list[dict[str, object]]:
 def failed_share(avoids: bool, seed: int) -> float:
     """The response keeps rising into a region where every run fails."""
     study = almab.Study({"x": almab.Real(0, 1), "y": almab.Real(0, 1)}, workers=1, seed=seed)
-    vars(study._suggester.policy)["avoids_failures"] = avoids
     for _ in range(30):
         trial = study.ask()
         x, y = trial.params.values()

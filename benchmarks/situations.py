@@ -33,9 +33,9 @@ Params = dict[str, Any]
 class Situation:
     """A loss over the unit cube, and the way in which a run reports it.
 
-    Each seed has its own `centre`. `loss(x, centre)` is 0 at best, and a run counts as broken where `breaks(x, centre)`.
-    `report(loss, noise)` is what a sound run returns, and `broken(x, centre)` what a broken one does.
-    With `must_pass`, a broken run still gives its result, and fails a check. A share `flaky` of all runs fail by chance.
+    Each seed has its own `centre`. `loss(x, centre)` is 0 at best, and `breaks(x, centre)` says where runs break.
+    `report(loss, noise)` is what a sound run returns, and `broken(x, centre)` what a broken one does. With
+    `must_pass`, a broken run still gives its result, but fails a check. A share `flaky` of runs fail by chance.
     """
 
     factors: int
@@ -67,7 +67,7 @@ def slope_to_threshold(x: np.ndarray, centre: np.ndarray) -> float:
 
 
 def fit_error(x: np.ndarray, centre: np.ndarray) -> float:
-    """The mean squared error of a growth curve and a decay curve, whose four constants range over three decades."""
+    """The mean squared error of a growth and a decay curve, whose four constants range over three decades."""
     times = np.linspace(0.25, 2.5, 8)
 
     def curves(unit: np.ndarray) -> np.ndarray:
@@ -122,7 +122,9 @@ def _situations() -> dict[str, Situation]:
         "A fifth of runs fail by chance": replace(training, flaky=0.2),
         "A check fails beyond a slanted edge": replace(edge, factors=3, budget=32, must_pass=True),
         "Noisy zeros": zeros,
-        "A noisy plateau, minimised": replace(zeros, goal="minimize", report=lambda loss, noise: 50 * loss + noise),
+        "A noisy plateau, minimised": replace(
+            zeros, goal="minimize", report=lambda loss, noise: 50 * loss + noise
+        ),
     }
 
 
@@ -239,7 +241,9 @@ def main() -> None:
     runs = fill(options.output, SITUATIONS, (AUTO, TPE, RANDOM), options.seeds, scores)
     medians = runs.pivot_table("regret", "problem", "method", "median", sort=False)
     print("Median regret", Table(medians.reset_index(), digits=2), sep="\n")
-    shares = runs.drop(columns=["seed", "regret", "best reading"]).groupby(["problem", "method"], sort=False).mean()
+    shares = (
+        runs.drop(columns=["seed", "regret", "best reading"]).groupby(["problem", "method"], sort=False).mean()
+    )
     print("Shares", Table(shares.reset_index(), digits=2), sep="\n")
 
 

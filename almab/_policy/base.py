@@ -21,6 +21,7 @@ from almab._space.responses import Response
 from almab._space.space import Params, Space
 from almab._surrogate.model import Model
 from almab._surrogate.options import GP, leaves_nothing_to_fit, uses_response_units
+from almab._surrogate.success import SuccessModel
 
 LEADERS = 5  # the best settings so far, near which candidates are drawn; several, in case the best is a fluke
 _FEWEST_RESULTS = 2  # one result has no spread to standardise by
@@ -88,6 +89,10 @@ class Policy(ABC):
     def models(self, history: History) -> list[Model | None]:
         """The models to predict with: one for each response, or None for a response that has no result yet."""
 
+    def failure_model(self, history: History) -> SuccessModel | None:
+        """The model of whether a run works, if the method has one and any run has failed."""
+        return None
+
     @abstractmethod
     def recommend(
         self, history: History, models: Sequence[Model | None], domain: Domain, weights: np.ndarray
@@ -151,7 +156,7 @@ class Policy(ABC):
 
     def leaders(self, history: History) -> np.ndarray:
         """The settings with the best results for the first response."""
-        merit = self.responses[0].merit(history.values[:, 0])
+        merit = self.responses[0].guaranteed_merit(history.values[:, 0], history.censoring[:, 0])
         return history.done[np.argsort(-merit, kind="stable")[:LEADERS]]
 
     def recommendable(self, history: History, domain: Domain, size: int = _RECOMMENDATION_POOL) -> np.ndarray:

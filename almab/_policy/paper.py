@@ -237,6 +237,8 @@ def _refuse_what_the_paper_lacks(space: Space, responses: Sequence[Response]) ->
     for option in ("target", "at_least", "at_most", "low", "high"):
         if getattr(responses[0], option) is not None:
             raise refusal(f"A Response's {option}")
+    if responses[0].must_pass:
+        raise refusal("A Response's must_pass")
     for name, is_measured in zip(space.names, space.measured, strict=True):
         if is_measured:
             raise refusal(f"The measured factor {name!r}")

@@ -18,9 +18,14 @@ from almab._study.frames import result_columns
 from almab._study.results import by_response
 from almab._study.suggester import Suggester, one_blas_thread
 from almab._surrogate.model import Model
+from almab._surrogate.success import SuccessModel
 
 # Predictions are made for this many rows at a time, which bounds the memory that their features take.
 _ROWS_AT_ONCE = 8192
+
+# A recommendation says so if its chance of meeting the limits, or of success, is lower than these.
+_DOUBTFUL_LIMITS = 0.5
+_DOUBTFUL_SUCCESS = 0.8
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,8 @@ class Recommendation:
     sd : float or dict
         The standard deviation of that prediction.
     probability : float or None
-        The chance that the setting meets every limit. It is None if the study has no limits.
+        The chance that a run at the setting works, passes its checks and meets every limit. It is None if the
+        study has no limits or checks, and no run has failed.
     notes : tuple of str
         Reasons for doubt. Each was also given as a warning.
 
@@ -63,8 +69,10 @@ def recommend(suggester: Suggester, fixed: Params | None, weights: Mapping[str, 
     responses = trials.responses
     models = suggester.models()
     relative_weights = _relative_weights(responses, weights)
+    history = trials.history()
     with one_blas_thread():
-        codes = suggester.policy.recommend(trials.history(), models, suggester.domain(fixed), relative_weights)
+        codes = suggester.policy.recommend(history, models, suggester.domain(fixed), relative_weights)
+        failure_model = suggester.policy.failure_model(history)
     features = trials.space.features(codes[None])
 
     means = dict.fromkeys(responses, np.nan)
@@ -73,7 +81,12 @@ def recommend(suggester: Suggester, fixed: Params | None, weights: Mapping[str, 
         if model is not None:
             means[name], sds[name] = np.ravel(model.predict(features)).tolist()
     probability = _probability_of_limits(list(responses.values()), models, features)
-    notes = _reasons_for_doubt(suggester, probability)
+    notes = _reasons_for_doubt(suggester, probability, features)
+    if failure_model is not None:
+        chance_to_work = _chance(failure_model, features)
+        probability = chance_to_work if probability is None else probability * chance_to_work
+        if chance_to_work < _DOUBTFUL_SUCCESS:
+            notes += (f"Runs have failed, and this setting's chance of working is only {chance_to_work:.0%}.",)
     for note in notes:
         notify(note)
 
@@ -131,6 +144,8 @@ def suspects(suggester: Suggester) -> pd.DataFrame:
     rows = []
     for column, model in enumerate(models):
         name, response = list(trials.responses.items())[column]
+        if response.must_pass:  # its model allows for a chance failure, and sets nothing aside
+            continue
         readings = history.readings(column)
         is_set_aside = ~np.isin(readings.ids, [] if model is None else model.readings.ids)
         is_impossible = readings.values != readings.values.clip(*response.physical_range)
@@ -196,7 +211,11 @@ def _probability_of_limits(
     return chance_of_limits(responses, models, features).item()
 
 
-def _reasons_for_doubt(suggester: Suggester, probability: float | None) -> tuple[str, ...]:
+def _chance(model: SuccessModel, features: np.ndarray) -> float:
+    return np.exp(model.log_chance(features)).item()
+
+
+def _reasons_for_doubt(suggester: Suggester, probability: float | None, features: np.ndarray) -> tuple[str, ...]:
     responses = suggester.trials.responses
     notes = []
     for _, row in suspects(suggester).iterrows():
@@ -204,13 +223,15 @@ def _reasons_for_doubt(suggester: Suggester, probability: float | None) -> tuple
     for name, model in zip(responses, suggester.models(), strict=True):
         if model is None:
             notes.append(f"{name!r} has no usable result yet, so it played no part.")
+        elif isinstance(model, SuccessModel) and _chance(model, features) < _DOUBTFUL_SUCCESS:
+            notes.append(f"This setting's chance of passing {name!r} is only {_chance(model, features):.0%}.")
     if probability is not None:
         history = suggester.trials.history()
         if not meets_limits(responses.values(), history.values, history.censoring).any():
             notes.append(
                 f"No result has met the limits yet. This setting's chance of meeting them is {probability:.0%}."
             )
-        elif probability < 0.5:
+        elif probability < _DOUBTFUL_LIMITS:
             notes.append(f"No setting is likely to meet the limits. This one's chance is {probability:.0%}.")
     return tuple(notes)
 

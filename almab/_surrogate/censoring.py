@@ -5,9 +5,13 @@ variance, that moves the posterior as the bound would. The rest of the surrogate
 """
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import erfcx
 
-_SWEEPS = 4  # over all the sites; a fixed number, so that no stopping rule can depend on the CPU
+# All sites are updated at once, which is quick in NumPy, but overshoots unless each takes only part of its step.
+_STEP = 0.6
+_MOST_SWEEPS = 40
+_SETTLED = 0.02  # posterior standard deviations; a sweep that would move no mean further is the last
 
 # These floors and limits keep rounding errors from making a variance negative or infinite.
 _LEAST_VARIANCE = 1e-12
@@ -32,41 +36,48 @@ def equivalent_readings(
     mean = prior_mean + (values[exact] - prior_mean) @ weights
     covariance = gram[np.ix_(censored, censored)] - gram[np.ix_(censored, exact)] @ weights
 
-    # Each site is held as its precision, and its "shift", which is its precision times its mean.
-    site_precision = np.zeros(len(censored))
-    site_shift = np.zeros(len(censored))
-    for _ in range(_SWEEPS):
-        for site, row in enumerate(censored):
-            # The cavity is this reading's distribution without its own site.
-            variance = max(covariance[site, site], _LEAST_VARIANCE)
-            cavity_variance = 1 / max(1 / variance - site_precision[site], _LEAST_CAVITY_PRECISION)
-            cavity_mean = cavity_variance * (mean[site] / variance - site_shift[site])
-
-            # The new site gives the cavity the moments that it has when it is cut off at the bound.
-            cut_mean, cut_variance = _truncated_moments(cavity_mean, cavity_variance, values[row], censoring[row])
-            precision = max(1 / cut_variance - 1 / cavity_variance, _LEAST_SITE_PRECISION)
-            shift = cut_mean * (1 / cavity_variance + precision) - cavity_mean / cavity_variance
-
-            # A rank-one update passes the change on to the other censored readings.
-            change = precision - site_precision[site]
-            column = covariance[:, site].copy()
-            mean += column * (shift - site_shift[site] - change * mean[site]) / (1 + change * variance)
-            covariance -= np.outer(column, column) * change / (1 + change * variance)
-            site_precision[site] = precision
-            site_shift[site] = shift
-
+    precision, shift = _sites(covariance, values[censored] - mean, censoring[censored])
     equivalent_values = values.copy()
-    equivalent_values[censored] = site_shift / site_precision
+    equivalent_values[censored] = mean + shift / precision
     added_variances = np.zeros(len(values))
-    added_variances[censored] = 1 / site_precision
+    added_variances[censored] = 1 / precision
     return equivalent_values, added_variances
 
 
-def _truncated_moments(mean: float, variance: float, bound: float, side: float) -> tuple[float, float]:
-    """The mean and variance of the part of a normal distribution above `bound` (side +1) or below it (-1)."""
+def _sites(covariance: np.ndarray, bounds: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each site's precision, and its "shift", which is its precision times its mean. The prior mean is zero."""
+    precision = np.zeros(len(bounds))
+    shift = np.zeros(len(bounds))
+    for _ in range(_MOST_SWEEPS):
+        # The posterior under the present sites (Rasmussen and Williams, equation 3.68).
+        root = np.sqrt(precision)
+        factor = np.linalg.cholesky(np.eye(len(bounds)) + root[:, None] * covariance * root)
+        whitened = solve_triangular(factor, root[:, None] * covariance, lower=True, check_finite=False)
+        variance = np.maximum(covariance.diagonal() - (whitened**2).sum(0), _LEAST_VARIANCE)
+        mean = covariance @ shift - (whitened @ shift) @ whitened
+
+        # A cavity is a reading's distribution without its own site.
+        cavity_variance = 1 / np.maximum(1 / variance - precision, _LEAST_CAVITY_PRECISION)
+        cavity_mean = cavity_variance * (mean / variance - shift)
+
+        # The new site gives the cavity the moments that it has when it is cut off at the bound.
+        cut_mean, cut_variance = _truncated_moments(cavity_mean, cavity_variance, bounds, sides)
+        new_precision = np.maximum(1 / cut_variance - 1 / cavity_variance, _LEAST_SITE_PRECISION)
+        new_shift = cut_mean * (1 / cavity_variance + new_precision) - cavity_mean / cavity_variance
+        if (np.abs(cut_mean - mean) < _SETTLED * np.sqrt(variance)).all():
+            return new_precision, new_shift
+        precision += _STEP * (new_precision - precision)
+        shift += _STEP * (new_shift - shift)
+    return precision, shift
+
+
+def _truncated_moments(
+    mean: np.ndarray, variance: np.ndarray, bounds: np.ndarray, sides: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of the part of each normal distribution above its bound (side +1) or below (-1)."""
     sd = np.sqrt(variance)
-    z = np.clip(side * (mean - bound) / sd, *_Z_RANGE)
+    z = np.clip(sides * (mean - bounds) / sd, *_Z_RANGE)
     inverse_mills_ratio = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
-    cut_mean = mean + side * sd * inverse_mills_ratio
+    cut_mean = mean + sides * sd * inverse_mills_ratio
     cut_variance = variance * (1 - inverse_mills_ratio * (inverse_mills_ratio + z))
     return cut_mean, cut_variance

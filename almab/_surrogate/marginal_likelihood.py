@@ -3,7 +3,7 @@
 The likelihood is the one that GPy maximises, and a test compares the two. It is written out here, with its
 gradient, because one GPy fit takes longer than a whole suggestion of `auto` may.
 
-`hyperprior` explains the two forms of the hyperparameters, `logs` (B + 2,) and `z` (B + 3,). Matrices over the
+`hyperprior` explains the two forms of the hyperparameters, `logs` (B + 3,) and `z` (B + 4,). Matrices over the
 n readings are often kept flat, as (n * n,), so that a sum over blocks is one matrix product.
 """
 
@@ -59,17 +59,22 @@ class MarginalLikelihood:
     values: np.ndarray  # (n,) on the modelled scale
     error_variances: np.ndarray  # (n,) known, and beyond the fitted noise
     fits_mean: bool  # whether the constant prior mean is set to its best value, or is zero
+    replicate_pairs: np.ndarray | None = None  # (n, n) from `Readings`, if there are any replicates
 
     def value_and_gradient(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log marginal likelihood, without its constant, and its gradient (B + 2,) with respect to `logs`."""
+        """The log marginal likelihood, without its constant, and its gradient (B + 3,) with respect to `logs`."""
         solution = self._solve(logs)
-        lengths, variance, noise = _split(np.exp(logs))
+        lengths, variance, noise, share = _split(logs)
         sensitivity = solution.weights[:, None] * solution.weights - solution.precision  # 2 d(value)/dK
         trace = sensitivity.trace()
         by_length = self.distances @ (sensitivity.ravel() * solution.slope) / lengths**2
         by_variance = sensitivity.ravel() @ solution.signal + JITTER * variance * trace
-        by_noise = noise * trace
-        return solution.log_likelihood, np.append(by_length, [by_variance, by_noise]) / 2
+        by_shared_noise = 0.0
+        if self.replicate_pairs is not None:
+            by_shared_noise = noise * share * np.vdot(sensitivity, self.replicate_pairs)
+        by_noise = noise * trace + by_shared_noise
+        by_odds = by_shared_noise * (1 - share)
+        return solution.log_likelihood, np.append(by_length, [by_variance, by_noise, by_odds]) / 2
 
     def mode(self, start: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
         """The most probable z near `start`, and the log evidence by Laplace's approximation about it."""
@@ -94,7 +99,7 @@ class MarginalLikelihood:
         return mode, float(log_height + log_width)
 
     def samples(self, mode: np.ndarray, count: int, steps: int, rng: np.random.Generator) -> np.ndarray:
-        """Samples of z from its posterior, (count, B + 3): the ends of Metropolis chains that start at `mode`.
+        """Samples of z from its posterior, (count, B + 4): the ends of Metropolis chains that start at `mode`.
 
         The proposal leaves Laplace's approximation invariant, so few steps are refused and few are needed.
         """
@@ -127,12 +132,30 @@ class MarginalLikelihood:
         studentised = np.sqrt(own_misfit * degrees_of_freedom / others_misfit)
         return np.where(np.abs(weights) > _HARMLESS_RESIDUAL * precisions, studentised, 0.0)
 
+    def value_of_rows(self, z: np.ndarray, rows: np.ndarray) -> float:
+        """The log likelihood, without its constant, of only some of the readings, under the prior mean of all."""
+        logs = self.hyperprior.logs(z)
+        solution = self._solve(logs)
+        gram = self._with_noise(solution.signal.copy(), logs)
+        deviations = (gram @ solution.weights)[rows]
+        gram = gram[np.ix_(rows, rows)]
+        return float(-deviations @ np.linalg.solve(gram, deviations) - np.linalg.slogdet(gram)[1]) / 2
+
+    def _with_noise(self, signal: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        """K (n, n), made in place from its part without noise, (n * n,)."""
+        n = len(self.values)
+        _, variance, noise, share = _split(logs)
+        signal[:: n + 1] += noise + JITTER * variance + self.error_variances
+        gram = signal.reshape(n, n)
+        if self.replicate_pairs is not None:
+            gram += noise * share * self.replicate_pairs
+        return gram
+
     def _solve(self, logs: np.ndarray) -> _Solution:
         n = len(self.values)
-        lengths, variance, noise = _split(np.exp(logs))
+        lengths, variance, _, _ = _split(logs)
         correlations, slope = correlation_and_slope(self.kernel, lengths**-2 @ self.distances)
-        gram = (variance * correlations).reshape(n, n)
-        gram.flat[:: n + 1] += noise + JITTER * variance + self.error_variances
+        gram = self._with_noise(variance * correlations, logs)
         factor, failed = dpotrf(gram.T, lower=1, overwrite_a=1)
         if failed:
             return _Solution(_IMPOSSIBLE, np.eye(n), np.zeros(n), np.zeros(n * n), np.zeros(n * n))
@@ -148,14 +171,18 @@ class MarginalLikelihood:
         return _Solution(log_likelihood, precision, weights, variance * correlations, variance * slope)
 
     def _covariance_root(self, z: np.ndarray) -> np.ndarray:
-        """The square root (B + 3, B + 3) of the posterior covariance of z, from the Fisher information at `z`."""
+        """The square root (B + 4, B + 4) of the posterior covariance of z, from the Fisher information at `z`."""
         n = len(self.values)
         logs = self.hyperprior.logs(z)
         solution = self._solve(logs)
         # dK/d(logs), flat.
-        by_length = self.distances * solution.slope * np.exp(-2 * logs[:-2, None])
-        by_noise = np.exp(logs[-1]) * np.eye(n).ravel()
-        derivatives = np.vstack([by_length, solution.signal, by_noise])
+        lengths, _, noise, share = _split(logs)
+        by_length = self.distances * solution.slope / lengths[:, None] ** 2
+        shared_noise = np.zeros(n * n)
+        if self.replicate_pairs is not None:
+            shared_noise = noise * share * self.replicate_pairs.ravel()
+        by_noise = noise * np.eye(n).ravel() + shared_noise
+        derivatives = np.vstack([by_length, solution.signal, by_noise, shared_noise * (1 - share)])
 
         # The information between two logs is half the trace of the product of their K⁻¹ dK.
         relative = solution.precision @ derivatives.reshape(-1, n, n)
@@ -166,12 +193,14 @@ class MarginalLikelihood:
         return (directions / np.sqrt(precisions)) @ directions.T
 
     def _log_posteriors(self, z: np.ndarray) -> np.ndarray:
-        """The log posterior density, less a constant, of each row of `z` (count, B + 3)."""
+        """The log posterior density, less a constant, of each row of `z` (count, B + 4)."""
         n = len(self.values)
         hyperparameters = np.exp(self.hyperprior.logs(z.clip(-_LARGEST_Z, _LARGEST_Z)))
-        lengths, variance, noise = np.split(hyperparameters, [-2, -1], axis=1)
+        lengths, variance, noise, odds = np.split(hyperparameters, [-3, -2, -1], axis=1)
         grams = correlation(self.kernel, lengths**-2 @ self.distances) * variance
         grams[:, :: n + 1] += noise + JITTER * variance + self.error_variances
+        if self.replicate_pairs is not None:
+            grams += noise * odds / (1 + odds) * self.replicate_pairs.ravel()
 
         # NumPy has no batched triangular solve. But if K is bordered with a row of ones and a row of values,
         # its Cholesky factor ends with both rows whitened. The huge diagonal keeps it positive definite.
@@ -194,6 +223,8 @@ class MarginalLikelihood:
         return -misfit / 2 - half_log_determinant - (z**2).sum(1) / 2
 
 
-def _split(hyperparameters: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """The length-scales (B,), the signal variance and the noise variance."""
-    return hyperparameters[:-2], hyperparameters[-2], hyperparameters[-1]
+def _split(logs: np.ndarray) -> tuple[np.ndarray, float, float, float]:
+    """The length-scales (B,), the signal variance, the noise variance, and the setting's share of the noise."""
+    hyperparameters = np.exp(logs)
+    variance, noise, odds = hyperparameters[-3:].tolist()
+    return hyperparameters[:-3], variance, noise, odds / (1 + odds)

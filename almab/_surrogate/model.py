@@ -38,6 +38,14 @@ class Model:
         On the modelled scale, or None to estimate it from the readings.
     sparse_cache
         Kept by the caller, so that successive models of a long study can share their slowest step.
+    setting_share
+        The share of the noise that belongs to a setting, and so is the same in all its replicates.
+
+    Attributes
+    ----------
+    values, error_variances
+        The independent readings (n,) that stand for `readings`, on the modelled scale, and their variances beyond
+        the prior's noise.
     """
 
     def __init__(
@@ -47,14 +55,21 @@ class Model:
         readings: Readings,
         prior_mean: float | None = 0.0,
         sparse_cache: SparseCache | None = None,
+        setting_share: float = 0.0,
     ) -> None:
         self.prior = prior
         self.scaling = scaling
         self.readings = readings
         self._prior_mean = prior_mean
         self._sparse_cache = {} if sparse_cache is None else sparse_cache
-        self._values = scaling.forward(readings.values)
-        self._error_variances = readings.error_variances(scaling)
+        self.values = scaling.forward(readings.values)
+        self._setting_share = setting_share
+        self._squared_error_bars = readings.error_variances(scaling)
+        self.error_variances = self._squared_error_bars.copy()
+        if setting_share:
+            # Replicates that share part of their noise tell as much as independent readings with this much more.
+            shared_noise = setting_share * np.median(prior.noise)
+            self.error_variances += shared_noise * (readings.replicate_counts - 1)
         if readings.is_censored.any():
             self._replace_censored_readings()
 
@@ -67,10 +82,10 @@ class Model:
         rows = np.union1d(censored, exact)
         points = self.readings.features[rows]
         noise = prior.noise.item() + _CENSORING_JITTER * prior.variance.item()
-        gram = prior.covariance(points, points)[0] + np.diag(noise + self._error_variances[rows])
-        values, added = equivalent_readings(gram, self._values[rows], censoring[rows], self._prior_mean or 0.0)
-        self._values[rows] = values
-        self._error_variances[rows] += added
+        gram = prior.covariance(points, points)[0] + np.diag(noise + self.error_variances[rows])
+        values, added = equivalent_readings(gram, self.values[rows], censoring[rows], self._prior_mean or 0.0)
+        self.values[rows] = values
+        self.error_variances[rows] += added
 
     @property
     def _is_sparse(self) -> bool:
@@ -83,9 +98,9 @@ class Model:
             points, values, mean_basis, errors = self._pseudo_readings()
         else:
             points = self.readings.features
-            values = self._values
+            values = self.values
             mean_basis = np.ones(len(values))
-            errors = np.diag(self._error_variances)
+            errors = np.diag(self.error_variances)
         samples = self.prior.count
         posterior = Posterior(self.prior, np.broadcast_to(points, (samples, *points.shape)), errors=errors)
 
@@ -111,9 +126,9 @@ class Model:
         sparse = self._sparse_gp(older)
         inducing = len(sparse.inducing_points)
         points = np.vstack([sparse.inducing_points, self.readings.features[older:]])
-        values = np.append(sparse.weights @ self._values[:older], self._values[older:])
+        values = np.append(sparse.weights @ self.values[:older], self.values[older:])
         mean_basis = np.append(sparse.weights @ np.ones(older), np.ones(newest))
-        errors = np.diag(np.append(np.zeros(inducing), self._error_variances[older:]))
+        errors = np.diag(np.append(np.zeros(inducing), self.error_variances[older:]))
         errors[:inducing, :inducing] = sparse.error_covariance - self.prior.noise.item() * np.eye(inducing)
         return points, values, mean_basis, errors
 
@@ -121,7 +136,7 @@ class Model:
         """The sparse GP of the first `count` readings, from the cache if its inputs have not changed."""
         prior = self.prior
         points = self.readings.features[:count]
-        error_variances = self._error_variances[:count]
+        error_variances = self.error_variances[:count]
         best_first = np.argsort(-self.scaling.sign * self.readings.values[:count], kind="stable")
         inputs = (points, error_variances, best_first, prior.lengthscale, prior.variance, prior.noise)
         key = tuple(zlib.crc32(array.tobytes()) for array in inputs)
@@ -134,14 +149,17 @@ class Model:
     @cached_property
     def is_noisy(self) -> bool:
         """Whether a repeat would teach something."""
-        typical_error = np.median(self._error_variances) if len(self.readings) else 0.0
-        return bool(np.median(self.prior.noise) + typical_error > _NOISY_ABOVE)
+        typical_error = np.median(self._squared_error_bars) if len(self.readings) else 0.0
+        noise = np.median(self.prior.noise)
+        if self._setting_share and self.readings.has_replicates:
+            noise *= 1 - self._setting_share
+        return bool(noise + typical_error > _NOISY_ABOVE)
 
     @cached_property
     def for_screening(self) -> "Model":
         """A cheaper model, with only the first `SCREENING_SAMPLES` samples."""
         prior = _first_samples(self.prior, SCREENING_SAMPLES)
-        return Model(prior, self.scaling, self.readings, self._prior_mean)
+        return Model(prior, self.scaling, self.readings, self._prior_mean, setting_share=self._setting_share)
 
     @cached_property
     def central(self) -> "Model":
@@ -154,21 +172,31 @@ class Model:
             _geometric_mean(self.prior.variance),
             _geometric_mean(self.prior.noise),
         )
-        return Model(prior, self.scaling, self.readings, self._prior_mean)
+        return Model(prior, self.scaling, self.readings, self._prior_mean, setting_share=self._setting_share)
 
     def moments(self, features: np.ndarray, reading: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The mean (S,) and variance (S,) at `features` (S, D), on the modelled scale.
 
-        They are those of the noise-free response, or with `reading` those of one noisy reading.
+        They are those of the noise-free response, or with `reading` those of one noisy reading. The noise
+        that belongs to a setting counts in both, because no number of replicates would average it away.
         """
+        mean, variance = self._smooth_moments(features)
+        variance += self.prior.noise.mean() * (1 if reading else self._setting_share)
+        if self._setting_share and self.readings.are_exact:
+            rows = self.readings.first_row_at(features)
+            is_known = (rows >= 0) & ~self.readings.is_censored[rows]
+            mean[is_known] = self.values[rows[is_known]]
+            variance[is_known] = _LEAST_VARIANCE
+        return mean, variance
+
+    def _smooth_moments(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The moments of the Gaussian process alone."""
         chunk_size = max(_LEAST_CHUNK_POINTS, _CHUNK_PREDICTIONS // self.prior.count)
         parts = []
         for chunk in chunks(features[None], chunk_size):
             belief = self.posterior.at(chunk)
             parts.append(_mixture_moments(belief.mean, belief.variance + self._variance_from_prior_mean(belief)))
         mean, variance = np.hstack(parts)
-        if reading:
-            variance = variance + self.prior.noise.mean()
         return mean, variance
 
     def _variance_from_prior_mean(self, belief: Belief) -> np.ndarray | float:
@@ -205,17 +233,27 @@ class Model:
         return np.where(z_lower > 0, ndtr(-z_lower) - ndtr(-z_upper), ndtr(z_upper) - ndtr(z_lower))
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean (n,) and variance (n,) of each reading as the others predict it, on the modelled scale."""
-        if self._is_sparse:  # one reading among so many hardly moves its own prediction
-            mean, variance = self.moments(self.readings.features, reading=True)
-            return mean, variance + self._error_variances
-        # The closed form of Rasmussen and Williams, equation 5.12.
+        """The mean (n,) and variance (n,) of each reading as the other settings predict it, on the modelled scale.
+
+        Replicates are left out together, since predicting one from another would say nothing of the model.
+        """
+        if self._is_sparse:  # one setting among so many hardly moves its own prediction
+            mean, variance = self._smooth_moments(self.readings.features)
+            return mean, variance + self.prior.noise.mean() + self._squared_error_bars
+        # The closed form of Rasmussen and Williams, equation 5.12, with a block for the readings of each setting.
         inverse_factor = self.posterior.inverse_factor
-        precision = (inverse_factor**2).sum(1)
-        residuals = (self.posterior.innovations @ inverse_factor)[:, 0] / precision
-        mean, variance = _mixture_moments(self._values - residuals, 1 / precision)
-        # The variance added for a censored reading is a device of ours, and no part of its noise.
-        return mean, variance - np.where(self.readings.is_censored, self._error_variances, 0)
+        weights = (self.posterior.innovations @ inverse_factor)[:, 0]
+        residuals = np.empty_like(weights)
+        variances = np.empty_like(weights)
+        for setting in np.unique(self.readings.setting):
+            rows = np.flatnonzero(self.readings.setting == setting)
+            columns = inverse_factor[:, :, rows]
+            covariance = np.linalg.inv(columns.swapaxes(1, 2) @ columns)
+            residuals[:, rows] = (covariance @ weights[:, rows, None])[..., 0]
+            variances[:, rows] = covariance.diagonal(axis1=1, axis2=2)
+        mean, variance = _mixture_moments(self.values - residuals, variances)
+        # What was added for censoring or for replicates is a device of ours, and no part of a reading's noise.
+        return mean, np.maximum(variance - self.error_variances, 0) + self._squared_error_bars
 
 
 def _mixture_moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,12 +1,26 @@
-"""The readings of one response: each is a value, perhaps with an error bar, or only a bound (a censored value)."""
+"""The readings of one response, and what each of them tells.
+
+- A plain value is the response plus noise.
+- An error bar adds its own variance to that noise.
+- A bound (a censored value) says only on which side the reading lies; see `censoring`. A pass or a failure is a
+  bound too, on the chance of success; see `success`.
+- Replicates are readings of one setting. They share part of their noise, so that three tell less than three
+  times as much as one. If they agree to the last digit, the results are exact.
+- An outlier tells nothing, and is left out before a model is built; `auto` decides which readings those are.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from almab._surrogate.scaling import Scaling
 
 _LARGEST_ERROR_BAR = 1e4  # on the modelled scale; such a reading says nothing already, and more could overflow
+_FEATURE_DECIMALS = 9  # to which the features of replicates agree
+_CHANCE_DIGITS = 5  # two noisy readings may agree by chance if they have no more significant digits than this
+_FEWEST_PREPARATIONS = 8  # fewer settings are a plain comparison, whose differences are taken as real
+_MOST_SINGLES = 0.25  # the share of settings that may lack replicates, in a study that has wells
 
 
 @dataclass(frozen=True)
@@ -31,14 +45,77 @@ class Readings:
 
     @property
     def precise_values(self) -> np.ndarray:
-        """The values that may set the scale: all but those whose error bars exceed the spread of the rest."""
-        if not self.sd.any():
-            return self.values
-        typical_sd = np.median(self.sd)
-        spread = self.values[self.sd <= typical_sd].std()
-        return self.values[self.sd <= max(2 * typical_sd, spread)]
+        """The values that may set the scale.
+
+        That leaves out a value whose error bar exceeds the spread of the rest, and a bound that lies beyond all
+        the plain values and so says little.
+        """
+        readings = self
+        plain = self.values[~self.is_censored]
+        if 1 < len(plain) < len(self):
+            is_loose_above = (self.censoring < 0) & (self.values > plain.max())
+            is_loose_below = (self.censoring > 0) & (self.values < plain.min())
+            readings = self[~(is_loose_above | is_loose_below)]
+        if not readings.sd.any():
+            return readings.values
+        typical_sd = np.median(readings.sd)
+        with np.errstate(over="ignore"):
+            spread = readings.values[readings.sd <= typical_sd].std()
+        return readings.values[readings.sd <= max(2 * typical_sd, spread)]
 
     def error_variances(self, scaling: Scaling) -> np.ndarray:
         """The squared error bars on the modelled scale, (n,)."""
-        scaled_sd = np.minimum(self.sd * scaling.slope(self.values), _LARGEST_ERROR_BAR)
+        if not self.sd.any():
+            return np.zeros(len(self))
+        scaled_sd = np.minimum(self.sd * np.exp(scaling.log_slope(self.values)), _LARGEST_ERROR_BAR)
         return scaled_sd.round(10) ** 2  # the last digits depend on the units
+
+    # Replicates
+
+    @cached_property
+    def _first_row_by_setting(self) -> dict[bytes, int]:
+        keys = _keys(self.features)
+        return {keys[row]: row for row in reversed(range(len(keys)))}
+
+    def first_row_at(self, features: np.ndarray) -> np.ndarray:
+        """For each of `features` (S, D), the row of the first reading of that setting, or -1 if it has none."""
+        return np.array([self._first_row_by_setting.get(key, -1) for key in _keys(features)], dtype=int)
+
+    @cached_property
+    def setting(self) -> np.ndarray:
+        """A label (n,) that replicates share: the row of the first of them."""
+        return self.first_row_at(self.features)
+
+    @property
+    def replicate_counts(self) -> np.ndarray:
+        """How many readings (n,) each reading's setting has, itself included."""
+        return np.bincount(self.setting)[self.setting]
+
+    @property
+    def has_replicates(self) -> bool:
+        return len(self._first_row_by_setting) < len(self)
+
+    @property
+    def has_wells(self) -> bool:
+        """Whether there are many settings, and nearly all have replicates, as on a plate of triplicates."""
+        settings = len(self._first_row_by_setting)
+        if settings < _FEWEST_PREPARATIONS or settings == len(self):
+            return False
+        return bool((self.replicate_counts == 1).sum() <= _MOST_SINGLES * settings)
+
+    def replicate_pairs(self) -> np.ndarray:
+        """A matrix (n, n) with 1 for two different readings of one setting, and 0 elsewhere."""
+        return (self.setting[:, None] == self.setting) - np.eye(len(self))
+
+    @cached_property
+    def are_exact(self) -> bool:
+        """Whether replicates show that a setting always gives the same result."""
+        if not self.has_replicates or self.sd.any() or (self.values != self.values[self.setting]).any():
+            return False
+        repeated = self.values[(self.replicate_counts > 1) & ~self.is_censored]
+        return any(float(f"{value:.{_CHANCE_DIGITS}g}") != float(f"{value:.12g}") for value in repeated)
+
+
+def _keys(features: np.ndarray) -> list[bytes]:
+    rounded = np.ascontiguousarray(features.round(_FEATURE_DECIMALS) + 0.0)  # the sum turns -0.0 into 0.0
+    return rounded.view(f"V{rounded.itemsize * rounded.shape[1]}").ravel().tolist()

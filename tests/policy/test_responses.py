@@ -151,7 +151,8 @@ def test_predictions_stay_within_what_is_possible_and_a_result_outside_is_querie
     for x in (0.1, 0.35, 0.4, 0.45, 0.5, 0.55, 0.6, 0.9):
         study.add({"x": x}, 100 / (1 + np.exp(-60 * (x - 0.47))))
     predicted = study.predict(line, interval=0.99)[["low", "mean", "high"]]
-    assert (predicted.min().min(), predicted.max().max()) == (0, 100)
+    assert 0 <= predicted.min().min() < 1e-6  # under a logarithm it never quite reaches 0
+    assert predicted.max().max() == 100
     assert 95 < study.recommend().mean <= 100
     assert study.ask().params["x"] > 0.5
     with pytest.warns(Notice, match="above the highest possible, 100"):

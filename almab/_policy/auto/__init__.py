@@ -6,7 +6,7 @@ outliers         which readings to doubt, and the run that checks one
 acquisition      log expected (hypervolume) improvement, and the knowledge gradient
 hypervolume      the box decomposition behind expected hypervolume improvement
 search           the optimiser of a score over the allowed settings
-failure_model    where runs are likely to work
+success          the chance that a run works and passes its checks
 mapping          runs that lower the integrated posterior variance, for the goal "map"
 plates           the values that a whole batch shares
 recommendation   the setting to use, once the results are in

@@ -5,9 +5,11 @@
 - Several goals: expected hypervolume improvement (Yang et al. 2019); see `hypervolume`.
 - Limits: either of those, times the probability of meeting them (Gardner et al. 2014).
 - One noisy goal: the knowledge gradient (Frazier, Powell and Dayanik 2009).
+- Failures: any of those, times a power of the chance of success.
 - Pending runs: Kriging Believer (Ginsbourger, Le Riche and Carraro 2010).
 
-The hypervolume's reference point, and the handling of warps, targets and ceilings, are our own.
+Improvement is measured on the modelled scale, so that a penalty of 1e9 cannot rule a hypervolume. The reference
+point, the power, and the handling of targets and ceilings are our own.
 
 R  samples of the hyperparameters
 S  settings that are scored
@@ -22,6 +24,7 @@ from scipy.special import ndtr
 
 from almab._policy.acquisition import NEGLIGIBLE_Z, log_expected_improvement
 from almab._policy.auto.hypervolume import BoxDecomposition
+from almab._policy.auto.success import hazards, log_chance_of_success
 from almab._policy.base import LEADERS
 from almab._policy.history import History
 from almab._space.domain import Domain
@@ -29,6 +32,7 @@ from almab._space.responses import Response, meets_limits, pareto_optimal
 from almab._surrogate.model import Model
 from almab._surrogate.posterior import Belief, Posterior, chunks
 from almab._surrogate.sparse import best_and_spread_rows
+from almab._surrogate.success import SuccessModel
 
 # Caps on time and memory.
 _MOST_INCUMBENTS = 400
@@ -37,7 +41,13 @@ _CHUNK_POINTS = 512
 _CHUNK_POINTS_SEVERAL_GOALS = 256
 
 _REFERENCE_MARGIN = 0.1  # of the results' range, below the worst, so that the ends of the front have volume too
+_LOWEST_REFERENCE = -10.0  # on the modelled scale, where a limit of 0 would be endlessly far under a logarithm
 _BEST_INCUMBENTS_AS_RIVALS = 2  # the knowledge gradient must know what a candidate has to beat
+
+# A goal's model learns nothing from a failed run, so it goes on promising gains beyond an edge. Weighting those by
+# the plain chance of success would lose about every second run there; this power of it loses one in five.
+_AVERSION_TO_FAILURE = 8
+_LIKELY_INCUMBENT = 0.8  # of the best chance of success; a setting that is less likely need not be beaten
 
 # These keep divisions and logarithms finite, and are too small to outweigh any real improvement.
 _LEAST_VARIANCE = 1e-16
@@ -65,14 +75,12 @@ class Acquisition:
     Parameters
     ----------
     models
-        One for each response. A response whose model is None is left out.
+        One for each response. A response whose model is None is left out. At least one must model a number.
     pending
         The features (m, D) of the pending runs.
     incumbents
         The features (n, D) of the settings to beat; see `incumbent_settings`. They are judged by their posterior
         means, not by their readings, which may be noisy.
-    margin
-        How far one plain goal must beat the incumbents to count, in standard deviations of the results.
     """
 
     def __init__(
@@ -81,22 +89,21 @@ class Acquisition:
         models: Sequence[Model | None],
         pending: np.ndarray,
         incumbents: np.ndarray,
-        margin: float = 0.0,
     ) -> None:
-        modelled = [(response, model) for response, model in zip(responses, models, strict=True) if model]
+        self._hazards = hazards(models)
+        modelled = [
+            (response, model)
+            for response, model in zip(responses, models, strict=True)
+            if model and not isinstance(model, SuccessModel)
+        ]
         responses = [response for response, _ in modelled]
         self.has_one_plain_goal = (
             len(responses) == 1 and responses[0].goal is not None and not responses[0].limited
         )
-        self._margin = margin if self.has_one_plain_goal else 0.0
         self._incumbents = incumbents
         # With one plain goal, each sample can have its own best incumbent. Otherwise all samples share one
         # Pareto front, which for a single goal is a single point.
-        self._shares_front = (
-            not self.has_one_plain_goal
-            or not len(incumbents)
-            or bool(np.isfinite(responses[0].physical_range).any())
-        )
+        self._shares_front = not self.has_one_plain_goal or not len(incumbents)
         self._surrogates = [
             _Surrogate(response, model, self._believing(model, pending)) for response, model in modelled
         ]
@@ -106,9 +113,13 @@ class Acquisition:
         values = np.zeros((len(incumbents), len(responses)))  # in the user's units
         self._merits = np.zeros_like(values)
         for column, (response, model) in enumerate(modelled):
-            values[:, column] = model.scaling.inverse(self._incumbent_means[column].mean(0))
-            self._merits[:, column] = response.merit(values[:, column])
+            mean = self._incumbent_means[column].mean(0)
+            values[:, column] = model.scaling.inverse(mean)
+            self._merits[:, column] = _merit(response, model, mean)
         self._is_feasible = meets_limits(responses, values)
+        if self._hazards and len(incumbents):
+            log_chance = log_chance_of_success(self._hazards, incumbents)
+            self._is_feasible &= log_chance >= log_chance.max() + np.log(_LIKELY_INCUMBENT)
 
     def _believing(self, model: Model, pending: np.ndarray) -> Posterior:
         """The model's posterior under Kriging Believer."""
@@ -134,21 +145,25 @@ class Acquisition:
         return np.lexsort((-rounded_merit, ~self._is_feasible))[:LEADERS]
 
     def log_expected_improvement(self, features: np.ndarray) -> np.ndarray:
-        """The logarithm (S,) of the expected (hypervolume) improvement, times the chance of meeting the limits."""
+        """The logarithm (S,) of the expected (hypervolume) improvement, weighted for limits and failures."""
         score = self._log_improvement_of_front if self._shares_front else self._log_improvement_of_best
         size = _CHUNK_POINTS_SEVERAL_GOALS if len(self._goals) > 1 else _CHUNK_POINTS
-        return np.hstack([score(chunk) for chunk in chunks(features[None], size)])
+        log_improvement = np.hstack([score(chunk) for chunk in chunks(features[None], size)])
+        return log_improvement + self._log_weight_of_success(features)
 
     def knowledge_gradient(self, features: np.ndarray) -> np.ndarray:
         """For one plain goal: how much a reading at each setting would raise the best mean among them, (S,)."""
         rivals = self._incumbents[self.leaders()[:_BEST_INCUMBENTS_AS_RIVALS]]
         by_sample = knowledge_gradient(self._surrogates[0].posterior, np.vstack([features, rivals]))
-        return by_sample.mean(0)[: len(features)]
+        return by_sample.mean(0)[: len(features)] * np.exp(self._log_weight_of_success(features))
+
+    def _log_weight_of_success(self, features: np.ndarray) -> np.ndarray:
+        return _AVERSION_TO_FAILURE * log_chance_of_success(self._hazards, features)
 
     def _log_improvement_of_best(self, points: np.ndarray) -> np.ndarray:
         belief = self._surrogates[0].posterior.at(points)
-        best = self._incumbent_means[0].max(1, keepdims=True)
-        by_sample = log_expected_improvement(belief.mean - best - self._margin, _sd(belief))
+        best = self._incumbent_means[0][:, self._is_feasible].max(1, keepdims=True)
+        by_sample = log_expected_improvement(belief.mean - best, _sd(belief))
         largest = by_sample.max(0)  # taken out, so that the mean over samples cannot underflow
         return np.log(np.exp(by_sample - largest).mean(0)) + largest
 
@@ -161,7 +176,7 @@ class Acquisition:
                 log_score += np.log(chance.mean(0) + _LEAST_PROBABILITY)
         if self._goals:
             improvements = [
-                _improvement_over_levels(self._surrogates[goal], beliefs[goal], levels, self._margin)
+                _improvement_over_levels(self._surrogates[goal], beliefs[goal], levels)
                 for goal, levels in zip(self._goals, self._boxes.levels, strict=True)
             ]
             # Where nothing can be gained, as at a response's ceiling, learning the most breaks the tie.
@@ -186,12 +201,15 @@ class Acquisition:
 
 
 def incumbent_settings(responses: Sequence[Response], history: History, domain: Domain) -> np.ndarray:
-    """The codes of the settings to beat: those done or pending, moved to where today's rules allow them."""
+    """The codes of the settings to beat: those done or pending, moved to where today's rules allow them.
+
+    `responses` may end with one that `history` has no column for: whether a run works.
+    """
     done = history.done
     if len(done) > _MOST_INCUMBENTS:
         rows = []
-        for response, values in zip(responses, history.values.T, strict=True):
-            merit = np.nan_to_num(response.merit(values), nan=-np.inf)
+        for response, values, sides in zip(responses, history.values.T, history.censoring.T, strict=False):
+            merit = np.nan_to_num(response.guaranteed_merit(values, sides), nan=-np.inf)
             rows.append(best_and_spread_rows(merit, _MOST_INCUMBENTS // len(responses)))
         done = done[np.unique(np.concatenate(rows))]
     codes = np.vstack([done, history.pending])
@@ -223,51 +241,43 @@ def _sd(belief: Belief) -> np.ndarray:
     return np.sqrt(belief.variance + _LEAST_VARIANCE)
 
 
+def _merit(response: Response, model: Model, scaled: np.ndarray) -> np.ndarray:
+    """How good these values on the modelled scale are. Nothing counts beyond the best that is possible."""
+    if response.target is not None:
+        return -np.abs(scaled - model.scaling.forward(np.array(response.target)))
+    return np.minimum(scaled, model.scaling.ceiling)
+
+
 def _reference_merit(goal: _Surrogate) -> float:
     """Where a goal's hypervolume counts from: its limit on the bad side, or just below its worst result."""
     response = goal.response
+    scaling = goal.model.scaling
     at_least, at_most = response.limits
     if response.target is not None:
-        bad_limits = [at_least, at_most]
+        bad_limits = np.array([at_least, at_most])
     elif response.sign > 0:
-        bad_limits = [at_least]
+        bad_limits = np.array([at_least])
     else:
-        bad_limits = [at_most]
+        bad_limits = np.array([at_most])
     if np.isfinite(bad_limits).all():
-        return min(response.merit(limit) for limit in bad_limits)
-    merits = response.merit(goal.model.readings.values)
-    spread = np.ptp(merits) or goal.model.scaling.scale
-    return merits.min() - _REFERENCE_MARGIN * spread
+        return max(_merit(response, goal.model, scaling.forward(bad_limits)).min(), _LOWEST_REFERENCE)
+    results = goal.model.readings.precise_values
+    merits = _merit(response, goal.model, scaling.forward(results)) if len(results) else np.zeros(1)
+    return merits.min() - _REFERENCE_MARGIN * (np.ptp(merits) or 1.0)
 
 
-def _improvement_over_levels(goal: _Surrogate, belief: Belief, levels: np.ndarray, margin: float) -> np.ndarray:
-    """The expected improvement (levels, S) of a goal's merit over each level, in a unit of the goal's own."""
-    response = goal.response
+def _improvement_over_levels(goal: _Surrogate, belief: Belief, levels: np.ndarray) -> np.ndarray:
+    """The expected improvement (levels, S) of a goal's merit over each level."""
     scaling = goal.model.scaling
     sd = _sd(belief)
 
-    def improvement_over(values: np.ndarray) -> np.ndarray:
-        """From values (k,) in the user's units to the improvement (k, S) over each, on the modelled scale."""
-        gap = belief.mean - scaling.forward(values)[:, None, None] - margin
-        return expected_improvement(gap, sd).mean(1)
+    def improvement_over(heights: np.ndarray) -> np.ndarray:
+        return expected_improvement(belief.mean - heights[:, None, None], sd).mean(1)
 
-    if response.target is not None:
+    if goal.response.target is not None:
         # The improvement on a distance from the target is a triangle, which is a sum of three ramps.
-        target = np.array([response.target])
+        target = scaling.forward(np.array([goal.response.target]))
         return improvement_over(target + levels) - 2 * improvement_over(target) + improvement_over(target - levels)
-
-    # No improvement counts beyond the best value that is possible.
-    lowest, highest = response.physical_range
-    ceiling = highest if response.sign > 0 else lowest
-    over_ceiling = np.zeros((1, sd.shape[1]))
-    if np.isfinite(ceiling):
-        over_ceiling = improvement_over(np.array([ceiling]))
-
-    # A warp stretches the scale, so the slice from each level to the next is taken back by its own slope.
-    values = response.sign * levels
-    slices = np.maximum(-np.diff(np.vstack([improvement_over(values), over_ceiling]), axis=0), 0)
-    midpoints = (values[1:] + values[:-1]) / 2
-    top = response.sign * max(levels[-1], scaling.best)
-    slopes = scaling.slope(np.append(midpoints, top))
-    slices = slices * (slopes[-1] / slopes)[:, None]
-    return slices[::-1].cumsum(0)[::-1]  # each level has all the slices above it
+    if np.isfinite(scaling.ceiling):
+        return np.maximum(improvement_over(levels) - improvement_over(np.array([scaling.ceiling])), 0)
+    return improvement_over(levels)

@@ -7,11 +7,13 @@ the last one, which a trial's note stores, so that it needs only a few steps.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import stdtrit
 
 from almab._policy.auto.model_selection import Form, Hypothesis, ModelFamily, ModelSelection
 from almab._policy.history import Note
 from almab._space.responses import Response
 from almab._space.space import Space
+from almab._surrogate.hyperprior import MEAN_SETTING_SHARE
 from almab._surrogate.kernels import Prior
 from almab._surrogate.marginal_likelihood import JITTER
 from almab._surrogate.model import Model, SparseCache
@@ -19,6 +21,7 @@ from almab._surrogate.options import GP
 from almab._surrogate.readings import Readings
 from almab._surrogate.scaling import varies
 from almab._surrogate.sparse import best_and_spread_rows
+from almab._surrogate.warps import NO_WARP, SHORTFALL
 
 _FITTED_RESULTS = 160  # at most, because the cost of a fit is cubic in them
 _ALL_SAMPLES_UP_TO = 48  # results; with more, the hyperparameters are better known and each sample costs more
@@ -29,9 +32,12 @@ _REFIT_DIVISOR = 20  # a long study refits after 1/20 more results, as fewer wou
 _MUCH_MORE = 1.5  # the growth, in the number of results or in their range, that puts a fit out of date
 _FEW_RESULTS = 8  # so few say too little to repay a thorough search
 
-# The results show a signal if either of these is exceeded.
-_SIGNAL_LOG_ODDS = 2.0  # against pure noise: about 7 to 1
-_STANDOUT = 2.5  # standard deviations above the mean; a lone peak is a lead, though a GP may call it noise
+# The results show a signal if they are likelier under the GP than as pure noise, or if the best stands out so
+# far that pure noise would do so with only this chance. A lone peak is a lead, though a GP may call it noise.
+_CHANCE_OF_STANDOUT = 0.03
+
+_LARGEST_VALUE = 1e300  # a larger result counts as this, so that sums and differences cannot overflow
+_NO_REVISION = -1  # no history has it, so a fit with it is out of date
 
 # How far beyond what is physically possible noise may carry a reading: the sum of these two.
 _SLACK_OF_RANGE = 0.1
@@ -66,6 +72,12 @@ class Fit:
 
     @classmethod
     def from_json(cls, stored: Note) -> "Fit":
+        kernel, warp = stored["form"]
+        if not isinstance(warp, str):
+            # Earlier releases stored a warp's strength, and a z without the setting's odds. That is only a start.
+            mode = [*stored["mode"], 0.0]
+            form = [kernel, SHORTFALL if warp else NO_WARP]
+            stored = stored | {"revision": _NO_REVISION, "form": form, "mode": mode, "samples": [mode]}
         return cls(
             results=stored["results"],
             revision=stored["revision"],
@@ -77,16 +89,10 @@ class Fit:
             samples=stored["samples"],
         )
 
-    def is_outdated(self, readings: Readings, revision: int) -> bool:
-        """Whether to fit again. A long study waits for several results, unless one lies far outside all before."""
-        if revision != self.revision:
-            return True
-        new_results = len(readings) - self.results
-        if new_results <= 0:
-            return False
-        if new_results >= self.results / _REFIT_DIVISOR:
-            return True
-        return bool(np.ptp(readings.values) > _MUCH_MORE * np.ptp(readings.values[: self.results]))
+    def is_outdated(self, results: int, revision: int) -> bool:
+        """Whether a result has changed, or enough have come in. A long study waits for several."""
+        new_results = results - self.results
+        return revision != self.revision or new_results < 0 or new_results >= max(1, self.results / _REFIT_DIVISOR)
 
 
 class Fitter:
@@ -99,6 +105,8 @@ class Fitter:
     def usable(self, readings: Readings) -> Readings:
         """A reading a little beyond what is possible counts as at that end, and one far beyond is left out."""
         low, high = self.family.response.physical_range
+        if np.abs(readings.values).max(initial=0) > _LARGEST_VALUE:
+            readings = replace(readings, values=readings.values.clip(-_LARGEST_VALUE, _LARGEST_VALUE))
         clipped = readings.values.clip(low, high)
         if (clipped == readings.values).all():
             return readings
@@ -106,6 +114,15 @@ class Fitter:
         slack = _SLACK_OF_RANGE * width + _SLACK_IN_ERROR_BARS * readings.sd
         is_close = np.abs(readings.values - clipped) <= slack
         return replace(readings, values=clipped)[is_close]
+
+    def is_outdated(self, last: Fit, readings: Readings, revision: int) -> bool:
+        """Whether to fit again: when that is due, or at once if a new result lies far outside all before."""
+        if last.is_outdated(len(readings), revision):
+            return True
+        if len(readings) == last.results:
+            return False
+        has_widened = np.ptp(readings.values) > _MUCH_MORE * np.ptp(readings.values[: last.results])
+        return bool(has_widened) or last.form.warp not in self.family.warps_for(readings)
 
     def fit(
         self, readings: Readings, last: Fit | None, revision: int, rng: np.random.Generator, thorough: bool
@@ -116,6 +133,12 @@ class Fitter:
             return unfitted
         is_cold = last is None or len(readings) > max(_MUCH_MORE * last.results, last.results + _FEW_RESULTS)
         start = last or unfitted
+        warps = self.family.warps_for(readings)
+        if start.form.warp not in warps:
+            start = replace(start, form=Form(start.form.kernel, NO_WARP))
+        # A first penalty, or a first result in another decade, may call for a new warp at once.
+        earlier = readings[np.arange(len(readings)) < last.results] if last else readings[np.arange(1)]
+        has_new_warp = not set(warps) <= set(self.family.warps_for(earlier))
         subset = readings[self._rows_to_fit(readings, start.outlier_ids)]
 
         def as_fit(hypothesis: Hypothesis, samples: np.ndarray) -> Fit:
@@ -133,11 +156,12 @@ class Fitter:
         if subset.is_censored.any():
             preliminary = start
             if is_cold:
-                hypothesis = self._select(subset, start, thorough=False)
+                hypothesis = self._select(subset, warps, start, thorough=False)
                 preliminary = as_fit(hypothesis, hypothesis.mode[None])
             subset = _with_censored_values_imputed(subset, self.model(subset, preliminary))
 
-        best = self._select(subset, start, thorough or (is_cold and len(subset) > _FEW_RESULTS))
+        needs_search = has_new_warp or (is_cold and len(subset) > _FEW_RESULTS)
+        best = self._select(subset, warps, start, thorough or needs_search)
         steps = _THOROUGH_CHAIN_STEPS if thorough else _CHAIN_STEPS
         samples = best.likelihood.samples(best.mode, self._sample_count(len(readings), thorough), steps, rng)
         return as_fit(best, samples)
@@ -148,13 +172,19 @@ class Fitter:
         if fit.outlier_ids:
             readings = readings[~np.isin(readings.ids, fit.outlier_ids)]
         scaling = family.scaling(readings, fit.form.warp)
-        samples = np.exp(family.hyperprior(scaling).logs(np.array(fit.samples)))
-        lengths, variance, noise = np.split(samples, [-2, -1], axis=1)
+        samples = np.exp(family.hyperprior(readings, scaling).logs(np.array(fit.samples)))
+        lengths, variance, noise, odds = np.split(samples, [-3, -2, -1], axis=1)
         prior = Prior(
             fit.form.kernel, lengths[:, None, family.space.block_of_feature], variance, noise + JITTER * variance
         )
         prior_mean = None if family.fits_mean else 0.0
-        return Model(prior, scaling, readings, prior_mean, self._sparse_cache)
+        if family.has_fixed_noise:
+            setting_share = 0.0
+        elif readings.has_replicates:
+            setting_share = float(np.mean(odds / (1 + odds)))
+        else:  # the samples would only be a rough draw from the prior
+            setting_share = MEAN_SETTING_SHARE
+        return Model(prior, scaling, readings, prior_mean, self._sparse_cache, setting_share)
 
     def _unfitted(self, results: int, revision: int) -> Fit:
         """The plain form, with the hyperparameters that are most probable before any reading."""
@@ -162,9 +192,9 @@ class Fitter:
         form = self.family.plain_form
         return Fit(results, revision, form, outlier_ids=[], turn=0, has_signal=False, mode=mode, samples=[mode])
 
-    def _select(self, readings: Readings, start: Fit, thorough: bool) -> Hypothesis:
+    def _select(self, readings: Readings, warps: list[str], start: Fit, thorough: bool) -> Hypothesis:
         doubted_before = tuple(np.flatnonzero(np.isin(readings.ids, start.outlier_ids)).tolist())
-        selection = ModelSelection(self.family, readings, doubted_before, start.turn, thorough)
+        selection = ModelSelection(self.family, readings, warps, doubted_before, start.turn, thorough)
         return selection.best(start.form, np.array(start.mode))
 
     def _rows_to_fit(self, readings: Readings, outlier_ids: list[int]) -> np.ndarray:
@@ -182,7 +212,13 @@ class Fitter:
 
 
 def _shows_signal(hypothesis: Hypothesis) -> bool:
-    return bool(hypothesis.log_odds_of_signal > _SIGNAL_LOG_ODDS or hypothesis.likelihood.values.max() > _STANDOUT)
+    if hypothesis.log_odds_of_signal > 0:
+        return True
+    # Grubbs's test of the best result. The values are standardised.
+    values = hypothesis.likelihood.values
+    degrees_of_freedom = max(len(values) - 2, 1)
+    t = stdtrit(degrees_of_freedom, 1 - _CHANCE_OF_STANDOUT / len(values))
+    return bool(values.max() > t * np.sqrt((len(values) - 1) / (degrees_of_freedom + t**2)))
 
 
 def _with_censored_values_imputed(readings: Readings, model: Model) -> Readings:

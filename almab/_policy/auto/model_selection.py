@@ -16,30 +16,34 @@ from almab._surrogate.marginal_likelihood import MarginalLikelihood, block_dista
 from almab._surrogate.options import GP, fixed_lengths, leaves_nothing_to_fit, uses_response_units
 from almab._surrogate.readings import Readings
 from almab._surrogate.scaling import Scaling
+from almab._surrogate.warps import LOGARITHM, NO_WARP, SATURATING, WARPS, applicable_warps, is_far_out, is_trace
 
 _SMOOTH_TO_ROUGH = ("rbf", "matern52")  # the kernels that are compared, unless the user names one
-_WARPS = (0.0, 0.3, 1.0, 3.0, 10.0)  # from none to nearly a pure logarithm; see `Scaling.of`
 _MOST_SAMPLES = 8  # of the hyperparameters; the cost of every prediction is linear in them
 
 # Prior costs, as log odds against. Each departure from the plain model must earn its place.
 _KERNEL_COST = 2.0  # of the kernel that is not presumed
-_WARP_COST = 1.0  # of any warp, to which log(1 + its strength) is added
+_WARP_COST = 1.5  # of any warp
 _OUTLIER_COST = 7.0  # of each outlier: about one reading in 1,000 is presumed to be a slip
 _LEAST_ADVANTAGE = 0.01  # by which a rival must win, so that the CPU's rounding cannot decide
 
 _CENSORED_VARIANCE = 0.25  # added to a censored reading, whose value here is only an estimate
 _LEAST_NOISE = 1e-12  # stands for a noise variance of 0, which has no logarithm
+_EXACT_ODDS = 1e4  # if results are exact, whatever looks like noise belongs to the setting; see `hyperprior`
+_NO_ODDS = 1e-12  # the noise that a user states is that of independent readings
 
 # Evaluations of the likelihood that the optimiser may spend on one hypothesis.
 _THOROUGH_STEPS = 60
 _ROUTINE_STEPS = 15  # with the outliers of the last fit, whose mode is then a good start
 _NEW_OUTLIER_STEPS = 25
+_THOROUGH_ROUNDS = 3  # of trying every rival: enough to change the warp, the kernel and the start
 
 # The posterior has several peaks, so the search also restarts from these views of the data. Each is the end of
-# z (see `hyperprior`): the part that all length-scales share, the signal variance and the noise variance.
-_NOISY_START = (0, 0, 0.5)
-_ROUGH_AND_EXACT_START = (-1.5, 0, -2.0)
-_SMOOTH_AND_EXACT_START = (1.5, 2.0, -3.0)
+# z (see `hyperprior`): the part that all length-scales share, the signal variance, the noise variance and the
+# setting's odds.
+_NOISY_START = (0, 0, 1.0, 1.0)
+_ROUGH_AND_EXACT_START = (-1.5, 0, -2.0, 0)
+_SMOOTH_AND_EXACT_START = (1.5, 2.0, -3.0, 0)
 _NOISY_ABOVE_Z = -1.2  # a noise variance of about 1% of the results' variance
 
 
@@ -48,7 +52,7 @@ class Form:
     """The discrete choices in a model."""
 
     kernel: str
-    warp: float
+    warp: str
 
 
 class ModelFamily:
@@ -64,11 +68,12 @@ class ModelFamily:
         self._fixed_lengths = fixed_lengths(gp, space)
         self.nothing_to_fit = leaves_nothing_to_fit(gp, space)
         self.fits_mean = gp.mean is None and not self.nothing_to_fit
+        self.has_fixed_noise = gp.noise_sd is not None
         self.most_samples = _MOST_SAMPLES
 
         # Values in the user's units would not survive a warp, and a map or a target is judged in those units.
         keeps_units = uses_response_units(gp) or response.goal == "map" or response.target is not None
-        self.warps: tuple[float, ...] = (0.0,) if keeps_units else _WARPS
+        self.warps: tuple[str, ...] = (NO_WARP,) if keeps_units else WARPS
 
         self.kernels: tuple[str, ...]  # the first is presumed
         if gp.kernel:
@@ -80,27 +85,37 @@ class ModelFamily:
 
     @property
     def plain_form(self) -> Form:
-        return Form(self.kernels[0], warp=0.0)
+        return Form(self.kernels[0], NO_WARP)
 
     @property
     def prior_mode(self) -> np.ndarray:
         """The z that is most probable before any reading."""
-        return np.zeros(len(self._fixed_lengths) + 3)
+        return np.zeros(len(self._fixed_lengths) + 4)
 
-    def scaling(self, readings: Readings, warp: float) -> Scaling:
+    def warps_for(self, readings: Readings) -> list[str]:
+        """The warps that are compared for these readings."""
+        applicable = applicable_warps(self.response.sign * readings.values)
+        return [warp for warp in self.warps if warp in applicable]
+
+    def scaling(self, readings: Readings, warp: str) -> Scaling:
         return Scaling.of(
             readings.precise_values, self.response.sign, self._gp, warp, self.response.physical_range
         )
 
-    def hyperprior(self, scaling: Scaling) -> Hyperprior:
+    def hyperprior(self, readings: Readings, scaling: Scaling) -> Hyperprior:
         variance, noise = scaling.fixed_variances(self._gp)
         if noise == 0:
             noise = _LEAST_NOISE
-        fixed_logs = np.log(np.array([*self._fixed_lengths, variance, noise], dtype=float))  # None becomes NaN
+        odds = None
+        if noise is not None:
+            odds = _NO_ODDS
+        elif readings.are_exact:
+            odds = _EXACT_ODDS
+        fixed_logs = np.log(np.array([*self._fixed_lengths, variance, noise, odds], float))  # None becomes NaN
         # A Choice's first block of features tells its options apart. Any further ones hold its descriptors.
         factor_of_block = self.space.factor_of_block
         is_first_block = np.append(True, np.diff(factor_of_block) > 0)
-        return Hyperprior.of(is_first_block & ~self.space.numeric[factor_of_block], fixed_logs)
+        return Hyperprior.of(is_first_block & ~self.space.numeric[factor_of_block], fixed_logs, readings.has_wells)
 
 
 @dataclass(frozen=True)
@@ -120,18 +135,33 @@ class ModelSelection:
 
     A `thorough` search tries every rival of the best form until none wins. Otherwise it tries only one, and
     `turn` says which, so that successive fits take the rivals in turn. `doubted_before` are the rows that the
-    last fit set aside.
+    last fit set aside, and `warps` those to compare.
     """
 
     def __init__(
-        self, family: ModelFamily, readings: Readings, doubted_before: tuple[int, ...], turn: int, thorough: bool
+        self,
+        family: ModelFamily,
+        readings: Readings,
+        warps: list[str],
+        doubted_before: tuple[int, ...],
+        turn: int,
+        thorough: bool,
     ) -> None:
         self._family = family
         self._readings = readings
         self._doubted_before = doubted_before
+        self._warps = warps
         self._turn = turn
         self._thorough = thorough
         self._distances = block_distances(readings.features, family.space.block_of_feature)
+        # Hypotheses are compared on the other readings, given these. Otherwise the winner would be the one that
+        # best explains the size of a penalty or of a trace, and not the differences among the good results.
+        merits = family.response.sign * readings.values
+        self._is_given = np.zeros(len(readings), bool)
+        if SATURATING in warps:
+            self._is_given |= is_far_out(merits)
+        if LOGARITHM in warps:
+            self._is_given |= is_trace(merits)
 
     def best(self, form: Form, start: np.ndarray) -> Hypothesis:
         """Search from this form and this z: first with every reading, then with more and more set aside."""
@@ -153,7 +183,7 @@ class ModelSelection:
 
     def _with_best_form(self, best: Hypothesis) -> Hypothesis:
         """Climb from `best` to rivals that score higher with the same outliers."""
-        rounds = len(self._family.warps) if self._thorough else 1
+        rounds = _THOROUGH_ROUNDS if self._thorough else 1
         for _ in range(rounds):
             form_before = best.form
             rivals = self._rivals(best)
@@ -168,52 +198,54 @@ class ModelSelection:
         return best
 
     def _rivals(self, current: Hypothesis) -> list[tuple[Form, np.ndarray]]:
-        """Forms to try, each with a z to start from: the next warps, the other kernel, and two restarts."""
+        """Forms to try, each with a z to start from: the other warps, the other kernel, and two restarts."""
         family = self._family
         form = current.form
-        rivals = []
-        position = family.warps.index(form.warp)
-        for neighbour in (position + 1, position - 1):
-            if 0 <= neighbour < len(family.warps):
-                rivals.append((Form(form.kernel, family.warps[neighbour]), current.mode))
+        rivals = [(Form(form.kernel, warp), current.mode) for warp in self._warps if warp != form.warp]
         for kernel in family.kernels:
             if kernel != form.kernel:
                 rivals.append((Form(kernel, form.warp), current.mode))
 
         # What looks like noise may be a rough response that is read exactly, and the other way round.
-        own_parts = family.prior_mode[:-3]
-        if current.mode[-1] > _NOISY_ABOVE_Z:
+        own_parts = family.prior_mode[: -len(_NOISY_START)]
+        if current.mode[-2] > _NOISY_ABOVE_Z:
             rivals.append((Form(family.kernels[-1], form.warp), np.append(own_parts, _ROUGH_AND_EXACT_START)))
         else:
             rivals.append((form, np.append(own_parts, _NOISY_START)))
-        rivals.append((family.plain_form, np.append(own_parts, _SMOOTH_AND_EXACT_START)))
+        smoothest = Form(family.kernels[0], LOGARITHM if form.warp == LOGARITHM else NO_WARP)
+        rivals.append((smoothest, np.append(own_parts, _SMOOTH_AND_EXACT_START)))
         return rivals
 
     def _fitted(self, form: Form, outliers: tuple[int, ...], start: np.ndarray) -> Hypothesis:
         """The hypothesis with this form and these outliers, with its hyperparameters fitted from z = `start`."""
         family = self._family
         rows = np.delete(np.arange(len(self._readings)), outliers)
-        trusted = self._readings[rows]
+        trusted = self._readings[rows] if outliers else self._readings
         scaling = family.scaling(trusted, form.warp)
         likelihood = MarginalLikelihood(
             form.kernel,
-            family.hyperprior(scaling),
+            family.hyperprior(trusted, scaling),
             self._distances_among(rows),
             scaling.forward(trusted.values),
             trusted.error_variances(scaling) + np.where(trusted.is_censored, _CENSORED_VARIANCE, 0),
             family.fits_mean,
+            trusted.replicate_pairs() if trusted.has_replicates else None,
         )
         mode, log_evidence = likelihood.mode(start, self._optimiser_steps(outliers))
         log_evidence_of_noise = -len(trusted) / 2  # the values are standardised
 
+        is_given = self._is_given[rows]
+        compared = trusted.values[~is_given]
+        slips = self._readings.values[[row for row in outliers if not self._is_given[row]]]
+        score = log_evidence + outlier_log_density(slips, compared)
+        if is_given.any():
+            score -= likelihood.value_of_rows(mode, np.flatnonzero(is_given))
         # The Jacobian takes the evidence back to the user's units, where different warps can be compared.
-        log_jacobian = np.log(scaling.slope(trusted.values)).sum()
-        warp_cost = np.log1p(form.warp) + _WARP_COST if form.warp else 0.0
-        outlier_values = self._readings.values[list(outliers)]
-        score = log_evidence
-        score += log_jacobian - warp_cost
+        score += scaling.log_slope(compared).sum()
+
+        score -= 0.0 if form.warp == NO_WARP else _WARP_COST
         score -= _KERNEL_COST * family.kernels.index(form.kernel)
-        score += outlier_log_density(outlier_values, trusted.values) - _OUTLIER_COST * len(outliers)
+        score -= _OUTLIER_COST * len(outliers)
         return Hypothesis(form, outliers, likelihood, mode, score, log_evidence - log_evidence_of_noise)
 
     def _distances_among(self, rows: np.ndarray) -> np.ndarray:

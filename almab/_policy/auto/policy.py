@@ -1,36 +1,38 @@
 """How `method="auto"` chooses a run. After a short space-filling design, each suggestion goes through these steps:
 
-1. Refit the model of each response, if it is out of date (`fitting`).
+1. Refit the model of each response, and of whether runs work, if it is out of date (`fitting`, `success`).
 2. If an outlier has not been checked, run its setting again (`outliers`).
 3. If the goal is a map, take the run that most lowers the integrated posterior variance (`mapping`).
-4. If the results could be pure noise, go on filling the space for a while.
-5. Otherwise maximise log expected improvement (`acquisition`, `search`), away from failures (`failure_model`).
+4. If the results look noisy and no setting has been repeated, repeat the best, to learn whether they are.
+5. If the results could be pure noise, go on filling the space.
+6. Otherwise maximise log expected improvement, weighted by the chance of success (`acquisition`, `search`).
    For one noisy goal, the knowledge gradient then chooses among the best candidates.
 
 Those modules name the published methods that they follow. This order of steps, and the numbers below, are our own.
 
-A trial's note may hold "fits" (a `Fit` for each response, whenever one has changed), "checks" (the outlier that
+A trial's note may hold "fits" (a `Fit` for each model, whenever one has changed), "checks" (the outlier that
 the trial repeats), "design" (the plan of a first design) and "plan" (the rest of a map's plan).
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from almab._policy.acquisition import first_best
 from almab._policy.auto.acquisition import Acquisition, incumbent_settings
-from almab._policy.auto.failure_model import anywhere, likely_to_work
 from almab._policy.auto.first_design import next_design_run
 from almab._policy.auto.fitting import Fit, Fitter
 from almab._policy.auto.mapping import plan_readings, shortlist
 from almab._policy.auto.outliers import confirmation_run
 from almab._policy.auto.plates import PLATES_COMPARED, best_plate, plate_score
-from almab._policy.auto.recommendation import recommendation_score
-from almab._policy.auto.search import Filter, best_first, local_search
-from almab._policy.base import Policy, Request, narrowed
+from almab._policy.auto.recommendation import recommendation_score, safe_to_recommend
+from almab._policy.auto.search import best_first, local_search
+from almab._policy.auto.success import SuccessFitter, hazards, log_chance_of_success
+from almab._policy.base import Policy, Request
 from almab._policy.history import History, Note
+from almab._policy.space_filling import next_space_filling
 from almab._space.domain import Domain
 from almab._space.factors import Choice
 from almab._space.responses import Response
@@ -38,15 +40,21 @@ from almab._space.space import Params, Space
 from almab._surrogate.model import SCREENING_SAMPLES, Model
 from almab._surrogate.options import GP
 from almab._surrogate.posterior import chunks
+from almab._surrogate.readings import Readings
 from almab._surrogate.scaling import varies
+from almab._surrogate.success import SuccessModel
 
 _FEWEST_RESULTS = 4  # to model; the prior over the hyperparameters makes so few usable
 
-# While the results could be pure noise, the first runs fill the space, unless most of their results are in.
-# If there is still no signal much later, so does every other run.
-_EARLY_RUNS = 10
-_EARLY_RESULTS = 8
-_LATE_RUNS = 20
+
+# A repeat costs a run, so it waits for this many results; for fewer if they could be pure noise, since then the
+# answer decides between following them and filling the space.
+_REPEAT_AFTER = 20
+_REPEAT_AFTER_IF_NO_SIGNAL = 8
+
+_SAFE_TO_EXPLORE = 0.8  # of the best chance of success, for a run that fills the space or adds to a map
+
+_RUN_WORKS = Response(must_pass=True)  # modelled after the user's responses, once any run has failed
 
 # The sizes of the searches, which trade time against thoroughness. Radii are shares of the factors' ranges.
 _SUGGESTION_POOL = 128
@@ -63,21 +71,28 @@ _LONGEST_PLAN = 32  # readings of a map
 _PLAN_WITHOUT_BUDGET = 2  # with no end in sight, a map looks one reading ahead
 
 
+@dataclass(frozen=True)
+class _Cache:
+    """The latest fits and models, which the runs of a batch share, and what they were made from."""
+
+    key: object
+    fits: list[Fit | None]
+    models: list[Model | None]
+
+
 class AutoPolicy(Policy):
-    # These are attributes so that benchmarks/auto_ablation.py can turn each part off.
-    uses_knowledge_gradient = True
-    avoids_failures = True
-    # Every other run must improve by this margin, in standard deviations of the results. Otherwise all runs
-    # polish the first peak found, and a higher one elsewhere is missed.
-    improvement_margin = 0.02
+    uses_knowledge_gradient = True  # an attribute, so that benchmarks/auto_ablation.py can turn it off
 
     def __init__(
         self, space: Space, responses: Sequence[Response], gp: GP, workers: int, seed: int, repeats: bool
     ) -> None:
         super().__init__(space, responses, gp, workers, seed, repeats)
-        self.fitters = [Fitter(space, response, gp) for response in responses]
-        # The latest models, after what they were built from. The runs of a batch share them.
-        self._model_cache: tuple[object, list[Model | None]] = (None, [])
+        self._modelled = [*responses, _RUN_WORKS]
+        self.fitters: list[Fitter | SuccessFitter] = [
+            SuccessFitter(space) if response.must_pass else Fitter(space, response, gp)
+            for response in self._modelled
+        ]
+        self._cache: _Cache | None = None
 
     @property
     def initial_runs(self) -> int:
@@ -99,13 +114,19 @@ class AutoPolicy(Policy):
             raise self.exhausted(request)
         return run
 
+    def suggest(self, history: History, request: Request) -> tuple[np.ndarray, Note]:
+        # Failures can guide the initial design before the results can.
+        if len(history.failed) and len(history.done) and not self.can_use_model(history):
+            fits, models = self._fits_and_models(history)
+            codes, design_note = self._exploratory_run(history, models, request)
+            return codes, _note_of(fits, history) | design_note
+        return super().suggest(history, request)
+
     def _suggest_by_model(
         self, history: History, request: Request, rng: np.random.Generator
     ) -> tuple[np.ndarray, Note]:
         fits, models = self._fits_and_models(history)
-        note: Note = {}
-        if fits != _stored_fits(history):
-            note["fits"] = [fit.to_json() if fit else None for fit in fits]
+        note = _note_of(fits, history)
 
         outlier_ids = [trial_id for fit in fits if fit for trial_id in fit.outlier_ids]
         if outlier_ids:
@@ -115,36 +136,53 @@ class AutoPolicy(Policy):
                 return codes, note | {"checks": checked_id}
 
         if self.goal == "map":
-            (model,) = models
-            assert model is not None
-            codes, plan_note = self._next_map_run(history, model, request, rng)
+            codes, plan_note = self._next_map_run(history, models, request, rng)
             return codes, note | plan_note
-        if self._should_fill_space(history, fits):
-            codes, design_note = self.space_filling_run(history, request)
+        lacks_signal = self._could_be_pure_noise(fits)
+        if len(history.done) >= (_REPEAT_AFTER_IF_NO_SIGNAL if lacks_signal else _REPEAT_AFTER):
+            repeat = self._first_repeat(history, models, request)
+            if repeat is not None:
+                return repeat, note
+        # Until a repeat has given its answer, the results have the benefit of the doubt.
+        if (lacks_signal and not self._is_repeating(history)) or not _models_of_numbers(models):
+            codes, design_note = self._exploratory_run(history, models, request)
             return codes, note | design_note
         return self._maximise_acquisition(history, models, request, rng), note
 
     def models(self, history: History) -> list[Model | None]:
         _, models = self._fits_and_models(history, thorough=True)
-        return models
+        return models[:-1]
+
+    def failure_model(self, history: History) -> SuccessModel | None:
+        outcomes = self._outcomes(history)
+        if not len(outcomes):
+            return None
+        fitter = SuccessFitter(self.space)
+        fit = fitter.fit(outcomes, None, history.revision, np.random.default_rng(self.seed), thorough=True)
+        return fitter.model(outcomes, fit)
 
     def recommend(
         self, history: History, models: Sequence[Model | None], domain: Domain, weights: np.ndarray
     ) -> np.ndarray:
-        works = self._failure_filter(history)
+        models = [*models, self.failure_model(history)]
+        checks = [column for column, response in enumerate(self.responses) if response.must_pass]
+        succeeded = history.done[(history.values[:, checks] == 1).all(1)]
         pool = self.recommendable(history, domain, _RECOMMENDATION_POOL)
-        pool = narrowed(pool, works(pool))
-        score = recommendation_score(self.space, self.responses, models, weights, pool)
+        is_safe = safe_to_recommend(self.space, models, succeeded, pool)
+        pool = pool[is_safe(pool)]
+        score = recommendation_score(self.space, self._modelled, models, np.append(weights, 0), pool)
         rng = np.random.default_rng(self.seed)
-        return local_search(score, works, domain, pool, rng, _RECOMMENDATION_RADII)[0]
+        return local_search(score, is_safe, domain, pool, rng, _RECOMMENDATION_RADII)[0]
 
     def shared_values(self, history: History, request: Request, names: Sequence[str], count: int) -> Params:
         """The values of the settings that single runs would take compete with some that are drawn at random."""
         rng = self.rng_for_next_trial(history)
         domain = request.domain
+        models: list[Model | None] = []
         if self.can_use_model(history) and self.goal != "map":
             _, models = self._fits_and_models(history)
-            score = plate_score(self.responses, models, history, domain, count, rng)
+        if _models_of_numbers(models):
+            score = plate_score(self._modelled, models, history, domain, count, rng)
             single_runs: list[np.ndarray] = []
             for _ in range(PLATES_COMPARED // 2):
                 imagined = replace(history, pending=np.vstack([history.pending, *single_runs]))
@@ -161,38 +199,88 @@ class AutoPolicy(Policy):
     def _fits_and_models(
         self, history: History, thorough: bool = False
     ) -> tuple[list[Fit | None], list[Model | None]]:
-        """An up-to-date fit and a model for each response, or None for one that has no usable result."""
-        fits = _stored_fits(history) or [None] * len(self.fitters)
-        all_readings = [fitter.usable(history.readings(column)) for column, fitter in enumerate(self.fitters)]
-        for column, (fitter, readings) in enumerate(zip(self.fitters, all_readings, strict=True)):
-            last = fits[column]
-            if not len(readings) and not self.nothing_to_fit:
-                fits[column] = None
-            elif thorough or last is None or last.is_outdated(readings, history.revision):
-                rng = np.random.default_rng([self.seed, len(readings), column])
-                fits[column] = fitter.fit(readings, last, history.revision, rng, thorough)
+        """An up-to-date fit and a model for each of `_modelled`, or None for one that has no usable result."""
+        key = (_stored_fits(history, len(self.fitters)), history.revision, len(history.done), len(history.failed))
+        if not thorough and self._cache is not None and key == self._cache.key:
+            return self._cache.fits, self._cache.models
 
-        key = (fits, len(history.done), history.revision)
-        cached_key, models = self._model_cache
-        if key != cached_key:
-            models = [
-                fitter.model(readings, fit) if fit else None
-                for fitter, readings, fit in zip(self.fitters, all_readings, fits, strict=True)
-            ]
-            self._model_cache = (key, models)
+        all_readings = [history.readings(column) for column in range(len(self.responses))]
+        all_readings.append(self._outcomes(history))
+        fits: list[Fit | None] = []
+        models: list[Model | None] = []
+        for column, (fitter, fit) in enumerate(zip(self.fitters, key[0], strict=True)):
+            readings = fitter.usable(all_readings[column])
+            needs_readings = not self.nothing_to_fit or isinstance(fitter, SuccessFitter)
+            if needs_readings and not len(readings):
+                fit = None
+            elif thorough or fit is None or fitter.is_outdated(fit, readings, history.revision):
+                rng = np.random.default_rng([self.seed, len(readings), column])
+                fit = fitter.fit(readings, fit, history.revision, rng, thorough)
+            fits.append(fit)
+            models.append(fitter.model(readings, fit) if fit else None)
+        if not thorough:  # the next run of a batch will find these fits in the notes
+            self._cache = _Cache((fits, *key[1:]), fits, models)
         return fits, models
 
-    def _failure_filter(self, history: History) -> Filter:
-        return likely_to_work(self.space, history) if self.avoids_failures else anywhere
+    def _outcomes(self, history: History) -> Readings:
+        """Whether each run worked, as 1 or 0. There are none until a run has failed, and they have no ids."""
+        features = history.features[:0]
+        worked = np.zeros(0)
+        if len(history.failed):
+            features = np.vstack([history.features, self.space.features(history.failed)])
+            worked = np.repeat([1.0, 0.0], [len(history.done), len(history.failed)])
+        zeros = np.zeros(len(worked), int)
+        return Readings(zeros, features, worked, zeros, zeros)
 
-    def _should_fill_space(self, history: History, fits: Sequence[Fit | None]) -> bool:
-        """Results that could be pure noise point nowhere, so some runs are better spent on filling the space."""
+    # Exploring
+
+    def _could_be_pure_noise(self, fits: Sequence[Fit | None]) -> bool:
+        """Such results point nowhere, and a model would chase their noise.
+
+        A study without repeats is taken to have little noise, so there even a faint trend is followed.
+        """
         has_signal = any(fit.has_signal for fit in fits if fit)
-        if has_signal or self.nothing_to_fit or not self.repeats:
-            return False
-        runs = len(history.tried)
-        is_early = runs < _EARLY_RUNS and len(history.done) < _EARLY_RESULTS
-        return is_early or (runs > _LATE_RUNS and _is_odd_trial(history))
+        return self.repeats and not has_signal and not self.nothing_to_fit
+
+    def _exploratory_run(self, history: History, models: Sequence[Model | None], request: Request) -> tuple[np.ndarray, Note]:
+        """The next run of a design that fills the space, or the part of it where runs are likely to succeed."""
+        if hazards(models):
+            cover = request.domain.space_filling_set
+            eligible = ~self.space.is_among(cover, history.tried)
+            if eligible.any():
+                eligible[eligible] = self._is_safe_to_explore(cover[eligible], models)
+                return next_space_filling(request.domain, history, eligible), {}
+        return self.space_filling_run(history, request)
+
+    def _is_safe_to_explore(self, pool: np.ndarray, models: Sequence[Model | None]) -> np.ndarray:
+        log_chance = log_chance_of_success(models, self.space.features(pool))
+        return log_chance >= log_chance.max() + np.log(_SAFE_TO_EXPLORE)
+
+    def _first_repeat(
+        self, history: History, models: Sequence[Model | None], request: Request
+    ) -> np.ndarray | None:
+        """The setting with the best result, if a goal looks noisy and has no replicates yet.
+
+        Without a repeat, noise cannot be told from a response that is exact but too rough for the model.
+        """
+        can_tell = self.repeats and self.gp.noise_sd is None and not self.space.measured.any()
+        if not can_tell:
+            return None
+        for response, model in zip(self._modelled, models, strict=True):
+            if not (model and response.optimised and model.is_noisy):
+                continue
+            readings = model.readings
+            if readings.has_replicates or readings.sd.any():
+                continue
+            merits = response.guaranteed_merit(readings.values, readings.censoring)
+            setting = history.done[history.ids == readings.ids[merits.argmax()]]
+            is_only_run = self.space.is_among(history.tried, setting).sum() == 1
+            if is_only_run and not self._is_repeating(history) and request.domain.allows(setting).all():
+                return setting[0]
+        return None
+
+    def _is_repeating(self, history: History) -> bool:
+        return bool(self.space.is_among(history.done, history.pending).any())
 
     # Optimising
 
@@ -205,16 +293,14 @@ class AutoPolicy(Policy):
         incumbent_codes = incumbent_settings(self.responses, history, domain)
         incumbents = features(incumbent_codes)
         pending = features(history.pending)
-        margin = self.improvement_margin if _is_odd_trial(history) else 0.0
-        acquisition = Acquisition(self.responses, models, pending, incumbents, margin)
+        acquisition = Acquisition(self._modelled, models, pending, incumbents)
 
         # Without noise, a repeat teaches nothing.
-        repeat_may_pay = self.repeats and any(model.is_noisy for model in models if model)
+        repeat_may_pay = self.repeats and any(model.is_noisy for model in _models_of_numbers(models))
         avoided = self.barred(history, request) if repeat_may_pay else history.tried
-        works = self._failure_filter(history)
 
         def is_worthwhile(codes: np.ndarray) -> np.ndarray:
-            return works(codes) & ~self.space.is_among(codes, avoided)
+            return ~self.space.is_among(codes, avoided)
 
         def score(codes: np.ndarray) -> np.ndarray:
             parts = chunks(codes, _CHUNK_SETTINGS)
@@ -246,40 +332,42 @@ class AutoPolicy(Policy):
         if len(pool) <= _SCREEN_ABOVE or not saves_time:
             return pool
         cheap_models = [model.for_screening if model else None for model in models]
-        acquisition = Acquisition(self.responses, cheap_models, pending, incumbents)
+        acquisition = Acquisition(self._modelled, cheap_models, pending, incumbents)
         scores = acquisition.log_expected_improvement(self.space.features(pool))
         return pool[np.sort(best_first(scores)[:_KEPT_BY_SCREENING])]
 
     # Mapping
 
     def _next_map_run(
-        self, history: History, model: Model, request: Request, rng: np.random.Generator
+        self, history: History, models: Sequence[Model | None], request: Request, rng: np.random.Generator
     ) -> tuple[np.ndarray, Note]:
         """The first run of a plan, and a note with the rest of it if that will still hold for the next trial."""
         # No result can change the variance of a model that has nothing to fit, so its plan holds.
         is_disturbed = len(history.failed) or request.domain.fixed or request.batch
         if not self.nothing_to_fit or is_disturbed:
-            return self._plan_map(history, model, request, rng)[0], {}
+            return self._plan_map(history, models, request, rng)[0], {}
         plan = _stored_plan(history)
         if not len(plan) or len(plan) != request.remaining:
-            plan = self._plan_map(history, model, request, rng)
+            plan = self._plan_map(history, models, request, rng)
         return plan[0], {"plan": _plan_to_json(plan[1:])}
 
-    def _plan_map(self, history: History, model: Model, request: Request, rng: np.random.Generator) -> np.ndarray:
+    def _plan_map(
+        self, history: History, models: Sequence[Model | None], request: Request, rng: np.random.Generator
+    ) -> np.ndarray:
         """The codes of the next few readings, with the most useful first."""
         features = self.space.features
+        (model,) = _models_of_numbers(models)
         posterior = model.central.posterior.believing(features(history.pending))
-        works = self._failure_filter(history)
         pool = request.domain.pool(rng, _MAP_POOL)
         pool = pool[self.eligible(pool, history, request)]
-        pool = narrowed(pool, works(pool))
+        pool = pool[self._is_safe_to_explore(pool, models)]
         pool = pool[shortlist(posterior, features(pool), self.reference_points, _MAP_POOL, rng)]
         count = min(request.remaining or _PLAN_WITHOUT_BUDGET, _LONGEST_PLAN)
         return pool[plan_readings(posterior, features(pool), self.reference_points, count, self.repeats)]
 
 
-def _is_odd_trial(history: History) -> bool:
-    return history.trial_count % 2 == 1
+def _models_of_numbers(models: Sequence[Model | None]) -> list[Model]:
+    return [model for model in models if model and not isinstance(model, SuccessModel)]
 
 
 def _knowledge_gradient_candidates(ranked: np.ndarray, domain: Domain) -> np.ndarray:
@@ -289,9 +377,17 @@ def _knowledge_gradient_candidates(ranked: np.ndarray, domain: Domain) -> np.nda
     return np.vstack([ranked[:half], ranked[half::stride][:half]])
 
 
-def _stored_fits(history: History) -> list[Fit | None]:
-    """The latest fits that a note holds, or an empty list."""
-    return [Fit.from_json(stored) if stored else None for stored in history.latest("fits") or []]
+def _stored_fits(history: History, count: int) -> list[Fit | None]:
+    """The latest fits that a note holds. Earlier releases stored none for failures, so they are filled up."""
+    fits = [Fit.from_json(stored) if stored else None for stored in history.latest("fits") or []]
+    return fits + [None] * (count - len(fits))
+
+
+def _note_of(fits: list[Fit | None], history: History) -> Note:
+    """The note that stores these fits, unless an earlier one does."""
+    if fits == _stored_fits(history, len(fits)):
+        return {}
+    return {"fits": [fit.to_json() if fit else None for fit in fits]}
 
 
 def _stored_plan(history: History) -> np.ndarray:

@@ -1,27 +1,35 @@
 """The recommendation: the setting to use, once the results are in.
 
-Among the settings that are likely to meet the limits, it is the one with the best prediction, less a margin for
-its uncertainty. Several goals are traded off by their largest weighted shortfall from the best on the Pareto
-front (an augmented Chebyshev scalarisation). The margins and thresholds are our own heuristics.
+Among the settings that are likely to work and to meet the limits, it is the one with the best prediction, less a
+margin for its uncertainty. Several goals are traded off by their largest weighted shortfall from the best on the
+Pareto front (an augmented Chebyshev scalarisation), each on its modelled scale. The margins and thresholds are
+our own heuristics.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from almab._policy.auto.search import Score
+from almab._policy.auto.search import Filter, Score
+from almab._policy.auto.success import hazards, log_chance_of_success
 from almab._space.responses import Response, pareto_optimal
 from almab._space.space import Space
 from almab._surrogate.model import Model
+from almab._surrogate.success import SuccessModel
 
 _LIKELY = 0.9  # the chance of meeting the limits that a recommendation should have
 _NEARLY_AS_LIKELY = 0.95  # if no setting is that likely, this share of the best chance will do
 
+# The chance of success that a recommendation must have. Less is asked of a setting that has succeeded, or failures
+# that come by chance would drive the advice away from the best results.
+_SAFE_IF_UNTRIED = 0.97  # of the best chance anywhere
+_SAFE_IF_SUCCEEDED = 0.95  # of the chance that two runs succeed, at the median setting among those that have
+
 # Standard deviations that are taken off a prediction, against the winner's curse.
 _CAUTION_IF_NOISY = 0.3
-_CAUTION_IF_EXACT = 1.5  # an exact result is a certainty, which a prediction must clearly beat
+_CAUTION_IF_PRECISE = 2.0  # a precise result is nearly a certainty, which a prediction must clearly beat
 
-_TIE_BREAK = 1e-4  # the weight of a prediction before it is clipped to what is possible
+_TIE_BREAK = 1e-4  # the weight of the part of a prediction that lies beyond what is possible
 _LEAST_FRONT_WIDTH = 0.05  # of a goal's whole spread, so that a goal which hardly varies on the front cannot rule
 _AUGMENTATION = 0.05  # the weight of the sum of shortfalls, which prefers a setting to one that it dominates
 
@@ -33,15 +41,40 @@ _LEAST_CHANCE = 1e-300  # keeps the logarithm finite
 def chance_of_limits(
     responses: Sequence[Response], models: Sequence[Model | None], features: np.ndarray
 ) -> np.ndarray:
-    """The probability (S,) that the noise-free responses meet all their limits at `features` (S, D).
+    """The probability (S,) that the noise-free responses meet their limits, and that a run passes its checks.
 
-    A response without a model is left out.
+    `features` is (S, D). A response without a model is left out.
     """
     chance = np.ones(len(features))
     for response, model in zip(responses, models, strict=True):
-        if model and response.limited:
+        if isinstance(model, SuccessModel):
+            chance *= np.exp(model.log_chance(features))
+        elif model and response.limited:
             chance *= model.chance_within(*model.moments(features), response.limits)
     return chance
+
+
+def safe_to_recommend(
+    space: Space, models: Sequence[Model | None], succeeded: np.ndarray, pool: np.ndarray
+) -> Filter:
+    """A filter for the settings that are about as likely to succeed as any in `pool`.
+
+    `succeeded` holds the codes of the runs that worked and passed their checks.
+    """
+    if not hazards(models):
+        return lambda codes: np.ones(len(codes), bool)
+    log_chance = log_chance_of_success(models, space.features(pool))
+    needed_if_untried = log_chance.max() + np.log(_SAFE_IF_UNTRIED)
+    needed_if_succeeded = needed_if_untried
+    has_succeeded = space.is_among(pool, succeeded)
+    if has_succeeded.any():
+        needed_if_succeeded = 2 * np.median(log_chance[has_succeeded]) + np.log(_SAFE_IF_SUCCEEDED)
+
+    def keep(codes: np.ndarray) -> np.ndarray:
+        needed = np.where(space.is_among(codes, succeeded), needed_if_succeeded, needed_if_untried)
+        return log_chance_of_success(models, space.features(codes)) >= needed
+
+    return keep
 
 
 def recommendation_score(
@@ -51,7 +84,10 @@ def recommendation_score(
     weights: np.ndarray,
     pool: np.ndarray,
 ) -> Score:
-    """The score that a recommendation maximises. The settings in `pool` show what can be attained."""
+    """The score that a recommendation maximises. The settings in `pool` show what can be attained.
+
+    With a goal, the chance of success plays no part: that is left to `safe_to_recommend`.
+    """
     goals = []
     goal_weights = []
     for response, model, weight in zip(responses, models, weights, strict=True):
@@ -60,11 +96,12 @@ def recommendation_score(
             goal_weights.append(weight)
     if not goals:  # there are only limits, so the likeliest setting is the best
         return lambda codes: _score_if_unlikely(chance_of_limits(responses, models, space.features(codes)))
+    models_of_numbers = [None if isinstance(model, SuccessModel) else model for model in models]
 
     def merits_and_chance(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         features = space.features(codes)
         merits = np.column_stack([_cautious_merit(response, model, features) for response, model in goals])
-        return merits, chance_of_limits(responses, models, features)
+        return merits, chance_of_limits(responses, models_of_numbers, features)
 
     pool_merits, pool_chance = merits_and_chance(pool)
     required_chance = min(_LIKELY, _NEARLY_AS_LIKELY * pool_chance.max())
@@ -72,10 +109,10 @@ def recommendation_score(
     front = likely_merits[pareto_optimal(likely_merits)]
     ideal = front.max(0)
 
-    # A shortfall is measured in widths of the front. One goal's front has no width, so its whole spread serves.
-    widths = np.ptp(pool_merits, axis=0)
+    # A shortfall is measured in widths of the front. One goal's front has no width, and needs none.
+    widths = np.ones(1)
     if len(goals) > 1:
-        widths = np.maximum(np.ptp(front, axis=0), _LEAST_FRONT_WIDTH * widths)
+        widths = np.maximum(np.ptp(front, axis=0), _LEAST_FRONT_WIDTH * np.ptp(pool_merits, axis=0))
     scaled_weights = np.array(goal_weights) / np.where(widths > 0, widths, 1)
 
     def score(codes: np.ndarray) -> np.ndarray:
@@ -93,13 +130,12 @@ def _score_if_unlikely(chance: np.ndarray) -> np.ndarray:
 
 def _cautious_merit(response: Response, model: Model, features: np.ndarray) -> np.ndarray:
     """How good one goal is predicted to be at each setting, (S,), with uncertainty counting against it."""
-    scaling = model.scaling
     mean, variance = model.moments(features)
     if response.target is not None:
-        miss = mean - scaling.forward(np.array(response.target))
+        miss = mean - model.scaling.forward(np.array(response.target))
         return -np.sqrt(miss**2 + variance)
-    caution = _CAUTION_IF_NOISY if model.is_noisy else _CAUTION_IF_EXACT
+    caution = _CAUTION_IF_NOISY if model.is_noisy else _CAUTION_IF_PRECISE
     cautious = mean - caution * np.sqrt(variance)
     # Of the settings that tie at the end of what is possible, the one predicted furthest beyond is the surest.
-    slope_at_best = scaling.slope(np.array(scaling.sign * scaling.best))
-    return response.sign * scaling.inverse(cautious) + _TIE_BREAK * cautious / slope_at_best
+    possible = np.minimum(cautious, model.scaling.ceiling)
+    return possible + _TIE_BREAK * (cautious - possible)
