@@ -16,6 +16,7 @@ PROBIT = "probit"
 WARPS = (NO_WARP, SHORTFALL, SATURATING, LOGARITHM)  # those for a number; `PROBIT` is for a chance
 
 _FAR_OUT = 100  # times the typical shortfall; such a result is a penalty or a blow-up, whose size means little
+_BEST_FEW = 5  # results; more than can be outliers, so that a slip cannot make all the others negligible
 _SAME_SHORTFALL = 1e-3  # a relative difference within which shortfalls count as one
 _WIDE_RATIO = 30  # of the largest result to the smallest; over a narrower span, a logarithm is nearly straight
 _SHORTFALL_WIDTH = 2  # typical shortfalls, within which the logarithm of the shortfall is nearly straight
@@ -46,8 +47,9 @@ def is_far_out(merits: np.ndarray) -> np.ndarray:
 
 
 def is_trace(merits: np.ndarray) -> np.ndarray:
-    """Which merits are positive but negligible beside the best. Only a logarithm tells them apart."""
-    return (merits > 0) & (merits < merits.max() / _FAR_OUT)
+    """Which merits are positive but negligible beside the best few. Only a logarithm tells them apart."""
+    good = np.sort(merits)[-_BEST_FEW:][0]
+    return (merits > 0) & (merits < good / _FAR_OUT)
 
 
 def applicable_warps(merits: np.ndarray) -> list[str]:

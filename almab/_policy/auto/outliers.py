@@ -67,9 +67,9 @@ def outlier_log_density(outliers: np.ndarray, others: np.ndarray) -> float:
 
     Like `MarginalLikelihood`, this leaves out the normal density's constant for each reading.
     """
-    width = np.ptp(others)
-    if not len(outliers) or not width:
+    if not len(outliers) or not varies(others):
         return 0.0
+    width = np.ptp(others)
     offsets = outliers - np.median(others)
     return float(np.sum(np.log(np.sqrt(2 / np.pi) * width) - 2 * np.log(np.hypot(width, offsets))))
 
