@@ -1,81 +1,122 @@
-"""Turn each part of `auto` off, on the development problems. A lead above 0 means that the part pays."""
+"""Turn each part of `auto` off, where it acts. A lead above 0 means that the part pays.
+
+A stopped run resumes; delete the output to start afresh.
+"""
 
 import argparse
-import warnings
+import re
 from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+import situations
+from threadpoolctl import threadpool_limits
 
-import almab
-from almab.paper.claims.standing import standing
+from almab._surrogate.warps import LOGARITHM, SATURATING, SHORTFALL, WARPS
+from almab.paper.claims.statistics import mean
+from almab.paper.contests.tables import fill, replayed
+from almab.paper.figures.style import AUTO
 from almab.paper.figures.tables import Table
 from almab.paper.methods.peers.study import StudyPeer
 from almab.paper.methods.stepwise import drive
-from almab.paper.problems.definitions import Task
-from almab.paper.problems.development import development_problems
+from almab.paper.problems import tables
+from almab.paper.problems.further import further_problems
 from almab.paper.problems.streams import Streams
+from almab.paper.problems.synthetic import Problem, problems
+
+WORKERS = 4
+Gap = Callable[[int], float]  # from a seed to one campaign's regret, as a share of a median setting's
 
 
-def _on_family(**values: Any) -> Callable[[Any], object]:
-    return lambda policy: vars(policy.fitters[0].family).update(values)
+@dataclass(frozen=True)
+class Part:
+    """Setting `target`, a name under `almab._policy.auto`, to `off` turns the part off."""
+
+    target: str
+    off: object
+    problems: str  # a regular expression for the names of those on which it is judged
 
 
-# part -> how to turn it off
-PARTS: dict[str, Callable[[Any], object]] = {
-    "Sampled hyperparameters": _on_family(most_samples=1),
-    "The Matérn kernel": _on_family(kernels=("rbf",)),
-    "Warping": _on_family(warps=("none",)),
-    "Knowledge gradient": lambda policy: setattr(policy, "uses_knowledge_gradient", False),
+def _warps_without(warp: str) -> tuple[str, ...]:
+    return tuple(each for each in WARPS if each != warp)
+
+
+PARTS = {
+    "Sampled hyperparameters": Part("model_selection._MOST_SAMPLES", 1, "^table|^synthetic"),
+    "The Matérn kernel": Part("model_selection._SMOOTH_TO_ROUGH", ("rbf",), "^table|^synthetic"),
+    "The warp of the shortfall": Part("model_selection.WARPS", _warps_without(SHORTFALL), "^table|^synthetic"),
+    "The saturating warp": Part("model_selection.WARPS", _warps_without(SATURATING), "crash|blows"),
+    "The logarithm": Part("model_selection.WARPS", _warps_without(LOGARITHM), "Decades$|Decades, max"),
+    "The knowledge gradient": Part("policy.AutoPolicy.uses_knowledge_gradient", False, "P1|P2|synthetic: Noisy"),
+    "One repeat": Part("policy.AutoPolicy._first_repeat", lambda *_: None, "Ackley|Mixed"),
+    "Filling the space": Part("policy.AutoPolicy._could_be_pure_noise", lambda *_: False, "zeros|plateau"),
+    "Aversion to failure": Part("acquisition._AVERSION_TO_FAILURE", 1, "beyond a"),
 }
 
 
-def without(part: str | None, task: Task, seed: int) -> StudyPeer:
-    peer = StudyPeer(task, seed)
-    if part:
-        PARTS[part](peer.study._suggester.policy)
-    return peer
+def synthetic_gap(problem: Problem, seed: int) -> float:
+    trace = drive(StudyPeer, problem.task(WORKERS), problem.measure, Streams(0), seed)
+    return problem.regret(trace.recommended) / problem.median_regret
 
 
-def gaps(part: str | None, seeds: int) -> list[dict[str, object]]:
-    """The knowledge gradient only acts under noise, so it is judged on the noisy problems alone."""
-    rows: list[dict[str, object]] = []
-    for name, problem in development_problems().items():
-        for seed in range(seeds if problem.noise_sd or part != "Knowledge gradient" else 0):
-            trace = drive(partial(without, part), problem.task(4), problem.measure, Streams(1), seed)
-            gap = problem.regret(trace.recommended) / problem.median_regret
-            rows.append({"problem": name, "method": part or "auto", "seed": seed, "gap": gap})
-    return rows
+def table_gap(problem: tables.TableProblem, seed: int) -> float:
+    return replayed(problem, AUTO, seed)["gap"]
 
 
-def failed_share(avoids: bool, seed: int) -> float:
-    """The response keeps rising into a region where every run fails."""
-    study = almab.Study({"x": almab.Real(0, 1), "y": almab.Real(0, 1)}, workers=1, seed=seed)
-    for _ in range(30):
-        trial = study.ask()
-        x, y = trial.params.values()
-        study.tell(trial.id, x - (y - 0.4) ** 2 if x < 0.7 else np.nan)
-    return float((study.to_frame()["state"] == "failed").mean())
+def situation_gap(situation: situations.Situation, seed: int) -> float:
+    """A situation's losses are about 1 at a poor setting, and advice that breaks counts as that."""
+    return min(situations.scores(situation, AUTO, seed)["regret"], 1.0)
+
+
+def all_problems(folder: Path | None) -> dict[str, Gap]:
+    gaps: dict[str, Gap] = {}
+    for name, table in (tables.in_folder(folder) if folder else tables.from_olympus()).items():
+        gaps[f"table: {name}"] = partial(table_gap, table)
+    for name, problem in (problems() | further_problems()).items():
+        gaps[f"synthetic: {name}"] = partial(synthetic_gap, problem)
+    for name, situation in situations.SITUATIONS.items():
+        gaps[f"situation: {name}"] = partial(situation_gap, situation)
+    return gaps
+
+
+def scores(gap: Gap, without: str, seed: int) -> dict[str, float]:
+    part = PARTS.get(without)
+    with patch(f"almab._policy.auto.{part.target}", part.off) if part else nullcontext(), threadpool_limits(1):
+        return {"gap": gap(seed)}
+
+
+def summary(runs: pd.DataFrame, part: str) -> dict[str, object]:
+    """The interval is over paired campaigns."""
+    pairs = runs.pivot(index=["problem", "seed"], columns="method", values="gap")[[AUTO, part]].dropna()
+    lead = pairs[part] - pairs[AUTO]
+    return {
+        "Part": part,
+        "Pairs": len(pairs),
+        "Gap with it": pairs[AUTO].mean(),
+        "Without": pairs[part].mean(),
+        "Lead": mean(np.asarray(lead)),
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=4)
-    count = parser.parse_args().seeds
-    whole = gaps(None, count)
-    rows = [standing(pd.DataFrame(whole + gaps(part, count)), "gap", "auto")[1] for part in PARTS]
-    print(
-        Table(
-            pd.DataFrame(rows).drop(columns=["Mean gap", "Mean rank"]).rename(columns={"Method": "Without"}),
-            digits=2,
-        ).markdown()
-    )
-    shares = [np.mean([failed_share(avoids, seed) for seed in range(3 * count)]) for avoids in (True, False)]
-    print(f"Failed runs: {shares[0]:.0%} when steering away from failures, {shares[1]:.0%} when not.")
+    parser.add_argument("folder", nargs="?", type=Path, help="of tables; by default those that PyPI supplies")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--output", type=Path, default=Path("build", "ablation.csv"))
+    options = parser.parse_args()
+    every = all_problems(options.folder)
+    rows = []
+    for part in options.parts:
+        chosen = {name: gap for name, gap in every.items() if re.search(PARTS[part].problems, name)}
+        rows.append(summary(fill(options.output, chosen, (AUTO, part), options.seeds, scores), part))
+    print(Table(rows, digits=2))
 
 
 if __name__ == "__main__":
-    with warnings.catch_warnings(action="ignore", category=almab.Notice):
-        main()
+    main()

@@ -39,16 +39,15 @@ class History:
     @cached_property
     def tried(self) -> np.ndarray:
         """The codes of every setting that is done, is pending or has failed."""
-        done = self.done if self.ambient is None else _with_ambient(self.done, self.ambient)
-        return np.vstack([done, self.pending, self.failed])
+        tried = np.vstack([self.done, self.pending, self.failed])
+        return tried if self.ambient is None else _with_ambient(tried, self.ambient)
 
     def under(self, ambient: np.ndarray) -> "History":
-        """A copy, with `pending`, `failed` and `tried` as if the measured factors had always been as today."""
+        """A copy, with `pending` and `tried` as if the measured factors had always been as today."""
         if np.isnan(ambient).all():
             return self
         pending = _with_ambient(self.pending, ambient)
-        failed = _with_ambient(self.failed, ambient)
-        return replace(self, pending=pending, failed=failed, ambient=ambient)
+        return replace(self, pending=pending, ambient=ambient)
 
     def latest(self, key: str) -> Any:
         """What the newest note that has this key holds under it, or None."""

@@ -37,8 +37,8 @@ _NOISE_SPREAD = _Spread(1, 0, -1.3)  # a long tail downwards, because results ma
 _LEAST_OPTION_LENGTH = 1.5  # options are 1 apart, so this presumes that they share most of their response
 _OPTION_SPREAD = _Spread(0.8, 0.1, -0.05)  # wide, because options may prove to be all alike or unrelated
 
-# An occasional repeat is presumed to be a fresh run, which shares little noise with the first. Replicates of nearly
-# every setting are presumed to be wells of one preparation, which share most of it.
+# An occasional repeat is presumed to be a fresh run, which shares little noise with the first. Replicates of
+# nearly every setting are presumed to be wells of one preparation, which share most of it.
 _TYPICAL_ODDS = 0.135
 _ODDS_SPREAD = _Spread(2.5, 0, 0)
 MEAN_SETTING_SHARE = 0.25  # of the noise, under that prior

@@ -40,8 +40,8 @@ _MOST_FRONT_POINTS = 60  # the number of boxes grows steeply with them
 _CHUNK_POINTS = 512
 _CHUNK_POINTS_SEVERAL_GOALS = 256
 
-# A smaller gain, in standard deviations of the results, is not worth a run. Without this, runs on an exact response
-# would polish one peak for ever, and learn nothing of the rest.
+# A smaller gain, in standard deviations of the results, is not worth a run. Without this, runs on an exact
+# response would polish one peak for ever, and learn nothing of the rest.
 _LEAST_GAIN = 2e-4
 _REFERENCE_MARGIN = 0.1  # of the results' range, below the worst, so that the ends of the front have volume too
 _LOWEST_REFERENCE = -10.0  # on the modelled scale, where a limit of 0 would be endlessly far under a logarithm

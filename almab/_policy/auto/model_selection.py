@@ -56,10 +56,7 @@ class Form:
 
 
 class ModelFamily:
-    """The models that are considered for one response, given its goal and what the user has fixed.
-
-    benchmarks/auto_ablation.py narrows `kernels`, `warps` and `most_samples` to measure what each is worth.
-    """
+    """The models that are considered for one response, given its goal and what the user has fixed."""
 
     def __init__(self, space: Space, response: Response, gp: GP) -> None:
         self.space = space

@@ -242,7 +242,9 @@ class AutoPolicy(Policy):
         has_signal = any(fit.has_signal for fit in fits if fit)
         return self.repeats and not has_signal and not self.nothing_to_fit
 
-    def _exploratory_run(self, history: History, models: Sequence[Model | None], request: Request) -> tuple[np.ndarray, Note]:
+    def _exploratory_run(
+        self, history: History, models: Sequence[Model | None], request: Request
+    ) -> tuple[np.ndarray, Note]:
         """The next run of a design that fills the space, or the part of it where runs are likely to succeed."""
         if hazards(models):
             cover = request.domain.space_filling_set
