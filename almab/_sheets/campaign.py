@@ -1,10 +1,12 @@
 """A study built from sheets, and its next runs."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -12,15 +14,16 @@ import pandas as pd
 from almab._errors import Exhausted, Notice
 from almab._policy.algorithm1 import Paper
 from almab._sheets.book import Book
-from almab._sheets.columns import WHY, Columns
+from almab._sheets.columns import Columns
 from almab._sheets.design import Design, describe_aim, read_design
+from almab._sheets.dials import with_dials
 from almab._sheets.factor_sheet import Factors
 from almab._sheets.read_report import ReadReport
+from almab._sheets.result_sheets import find_tables, refuse_mixed_units, without_copies
 from almab._sheets.results import Results, Run
 from almab._sheets.review import review
-from almab._sheets.rounding import rounded
-from almab._sheets.table import Sheet, matches
 from almab._sheets.widening import factors_for_old_runs
+from almab._space.domain import Domain
 from almab._space.factors import Factor
 from almab._space.responses import Goal, checked_responses
 from almab._space.space import Params, Rule, Space
@@ -63,8 +66,9 @@ class Campaign:
 
     Attributes
     ----------
-    results : the table of results, as it was read
-    runs : those of its runs that count. A run's position here is the id of its trial.
+    all_results : each sheet of results, as it was read, in the workbook's order
+    results : the one among them that gets the new runs: the last that is not just a copy
+    runs : the runs that count, with each replicate on its own. A run's position here is the id of its trial.
     goal : the study's goal
     fixed : the values that all new runs must have
     study : the study, once it is built
@@ -82,18 +86,24 @@ class Campaign:
         self.design = design
         self.options = options
         self.report = report
-        self.account = report  # OLD NAME
         self.goal = self._choose_goal()
         self.fixed = design.factors.fixed | dict(options.fixed or {})
 
         names = list(self.goal) if isinstance(self.goal, Mapping) else [options.response]
         responses = dict(zip(names, checked_responses(self.goal, ()).values(), strict=True))
         report.note(describe_aim(responses))
-        table = self._find_results(book, [*design.factors.space, *responses])
-        columns = Columns(table, design.factors, responses, error_bars=options.method == "auto")
-        self.results = Results(columns, options.meanings or {})
-        review(self.results)
-        self.runs = [run for run in self.results.runs if run.state != "skipped"]
+        self.all_results = []
+        for table in find_tables(book, options.sheet, design, responses, report):
+            columns = Columns(table, design.factors, responses, error_bars=options.method == "auto")
+            self.all_results.append(Results(columns, options.meanings or {}))
+            review(self.all_results[-1])
+        refuse_mixed_units(self.all_results)
+
+        self.runs: list[Run] = []
+        for results, own_runs in zip(self.all_results, without_copies(self.all_results), strict=True):
+            if own_runs or not results.runs:
+                self.results = results
+            self.runs += [each for run in own_runs if run.state != "skipped" for each in run.replicates or [run]]
 
     def _choose_goal(self) -> Goal:
         """Return the sheet of responses, unless the arguments ask for something else."""
@@ -105,64 +115,52 @@ class Campaign:
         self.report.caution("The sheet of responses is not used, since another response or goal was given.")
         return self.options.goal
 
-    def _find_results(self, book: Book, headers: list[str]) -> Sheet:
-        """Return the table of results, and say which sheets are left unread."""
-        taken = self.design.sheets if self.design.file == book.data else set()
-        table = Sheet(book, self.options.sheet, [*headers, WHY], self.report, self.design.options, taken)
-        for grid in book.grids:
-            if not grid.rows or grid is table.grid or grid.title in taken:
-                continue
-            if matches(grid, headers) == len(headers):
-                self.report.caution(
-                    f"{book.name}: the sheet {grid.title!r} has the same columns, but is not read."
-                )
-            else:
-                self.report.note(f"{book.name}: the sheet {grid.title!r} is not read.")
-        return table
-
     def build(self) -> None:
-        """Make the study, or raise an error that lists every bad cell.
+        """Make the study, or raise an error that lists every bad cell."""
+        design = self.design
+        self._wide_factors = factors_for_old_runs(design.factors, self.all_results)
+        with self._reporting_notices(), self.report.collecting():
+            self.study = self._new_study(design.factors.space if design.table is None else design.table)
+        self.report.raise_problems()
+
+        columns = self.results.columns
+        self.names = dict(zip(self.study.responses, columns.responses, strict=True))
+        factor_labels = {name: columns.label(name) for name in design.factors.space}
+        self.study.labels = factor_labels | {
+            response: columns.label(name) for response, name in self.names.items()
+        }
+
+    def _new_study(self, space: Any) -> Study:
+        """Return a study of this space that has been told each run without a bad cell.
 
         If old runs lie outside today's factors, the study starts with wider ones and is then narrowed.
         """
-        design = self.design
-        wide = factors_for_old_runs(self.results)
-        today = design.factors.space if design.table is None else design.table
-        rules: dict[str, Any] = {"forbidden": self._forbidden(), "candidates": design.candidates}
-        with self._reporting_notices(), self.report.collecting():
-            if wide == design.factors.space:
-                self._start_study(today, **rules)
-            else:
-                self._start_study(wide)
-                if not self.report.problems:
-                    self.study.change_space(today, **rules)
-        self.report.raise_problems()
-
-        label = self.results.columns.label
-        factor_labels = {name: label(name) for name in design.factors.space}
-        self.study.labels = factor_labels | {response: label(name) for response, name in self.names.items()}
-
-    def _start_study(self, space: Any, **rules: Any) -> None:
-        """Make a study, and tell it each run that has no bad cell."""
         options = self.options
-        self.study = Study(
-            space,
+        rules: dict[str, Any] = {"forbidden": self._forbidden(), "candidates": self.design.candidates}
+        starts_wider = self._wide_factors != self.design.factors.space
+        study = Study(
+            self._wide_factors if starts_wider else space,
             self.goal,
             options.method,
             options.count,
             options.seed,
             repeats=options.repeats,
             budget=len(self.runs) + options.count,
-            constraints=[*self.design.constraints, *_as_list(options.constraints)],
-            **rules,
+            constraints=self._constraints(),
+            **({} if starts_wider else rules),
         )
-        self.names = dict(zip(self.study.responses, self.results.columns.responses, strict=True))
-        bad_rows = {problem.place.row for problem in self.report.problems if problem.place}
+        bad_rows = {(problem.place.sheet, problem.place.row) for problem in self.report.problems if problem.place}
         for run in self.runs:
-            if run.row not in bad_rows:
-                where, place = self.results.table.place(run.row)
+            where, place = run.table.place(run.row)
+            if (place.sheet, place.row) not in bad_rows:
                 with self.report.collecting(where, place), self._reporting_notices(where):
-                    self._add(run)
+                    self._add(study, run)
+        if starts_wider and not self.report.problems:
+            study.change_space(space, **rules)
+        return study
+
+    def _constraints(self) -> list[str]:
+        return [*self.design.constraints, *_as_list(self.options.constraints)]
 
     def _forbidden(self) -> Rule:
         """Join the rules of the sheets and of the argument into one."""
@@ -176,20 +174,19 @@ class Campaign:
             return rules[0]
         return " or ".join(f"({rule})" for rule in rules)
 
-    def _add(self, run: Run) -> None:
+    def _add(self, study: Study, run: Run) -> None:
+        names = dict(zip(self.results.columns.responses, study.responses, strict=True))
         if run.state == "done":
-            values: Any = {
-                response: run.values[name] for response, name in self.names.items() if name in run.values
-            }
-            sd = {response: run.sd[name] for response, name in self.names.items() if name in run.sd}
-            trial = self.study.add(run.params, values, sd=sd or None)
+            values: Any = {names[name]: value for name, value in run.values.items()}
+            sd = {names[name]: size for name, size in run.sd.items()}
+            trial = study.add(run.params, values, sd=sd or None)
         else:
-            trial = self.study.add_pending(run.params)
+            trial = study.add_pending(run.params)
         if run.state == "failed":
-            self.study.fail(trial.id, "Marked as failed in the sheet.")
+            study.fail(trial.id, "Marked as failed in the sheet.")
         ignored = [name for name, value in run.params.items() if value and name not in trial.params]
         if ignored:
-            self.results.table.remark([run.row], f"{ignored[0]!r} is ignored, since it does not apply there")
+            run.table.remark([run.row], f"{ignored[0]!r} is ignored, since it does not apply there")
 
     @contextmanager
     def _reporting_notices(self, where: str = "") -> Iterator[None]:
@@ -205,55 +202,82 @@ class Campaign:
                 self.report.caution(f"{where}: {text}" if where else text)
 
     def suspects(self) -> dict[tuple[int, str], str]:
-        """Report the results that look like outliers, and return why, by row and header."""
+        """Report the results that look like outliers. Return why, by row and header, for those of `results`."""
         reasons = {}
         for suspect in self.study.suspects().itertuples():
-            row = self.runs[suspect.id].row
-            header = self.results.headers[self.names[suspect.response]]
+            run = self.runs[suspect.id]
+            header = run.headers[self.names[suspect.response]]
             reason = f"{suspect.value:g} is suspect, being {suspect.why}."
-            where, _ = self.results.table.place(row, header)
+            where, _ = run.table.place(run.row, header)
             self.report.caution(f"{where}: {reason}")
-            reasons[row, header] = reason
+            if run.table is self.results.table:
+                reasons[run.row, header] = reason
         return reasons
 
+    @property
+    def _same(self) -> list[str]:
+        return [*self.design.factors.same, *_as_list(self.options.same)]
+
+    @cached_property
+    def _settable(self) -> Domain | None:
+        """The settings of round values that the rules allow. None if runs are to be chosen without rounding."""
+        design = self.design
+        if design.table is not None or design.candidates is not None:
+            return None
+        factors = with_dials(design.factors.space, self._constraints(), self.fixed, self._same)
+        if factors == design.factors.space:
+            return None
+        try:
+            space = Space(factors, self._forbidden(), self._constraints(), modelled_factors=self._wide_factors)
+            return Domain(space, self.fixed)
+        except ValueError:  # the rules leave only a sliver, between the round values
+            return None
+
     def ask(self) -> list[Params]:
-        """Return the next runs. There are fewer than were wanted if no setting is left, and the report says so."""
-        count = self.options.count
-        same = [*self.design.factors.same, *_as_list(self.options.same)]
-        settings: list[Params] = []
-        if same:  # one plate, as full as the space allows
-            for size in range(count, 0, -1):
-                settings = self._ask_batch(size, same)
-                if settings:
-                    break
-        else:
-            for _ in range(count):
-                batch = self._ask_batch(1, same)
-                if not batch:
-                    break
-                settings += batch
-        if len(settings) < count:
-            self.report.note(self.study.stop_reason)
+        """Return the next runs, which become pending. The report says so if there are fewer than were wanted."""
+        if self._settable is None:
+            return self._ask(self.study)
+        # The user's study keeps the factors as they were declared, so the choosing is left to a twin.
+        space = self._settable.space
+        said = dict(self.report.lines)
+        with self._reporting_notices():
+            twin = self._new_study(dict(zip(space.names, space.factors, strict=True)))
+        self.report.lines = said  # the twin has nothing new to say of the old runs
+        settings = self._ask(twin)
+        self.study.stop_reason = twin.stop_reason
+        for params in settings:
+            self.study.add_pending(params)
         return settings
 
-    def _ask_batch(self, size: int, same: Sequence[str]) -> list[Params]:
+    def _ask(self, study: Study) -> list[Params]:
+        count = self.options.count
+        settings = self._ask_batch(study, count)  # at once, so that a first design is planned as a whole
+        if not settings and self._same:  # one plate, as full as the space allows
+            plates = (self._ask_batch(study, size) for size in range(count - 1, 0, -1))
+            settings = next(filter(None, plates), [])
+        elif not settings:  # whatever is left
+            singles = (self._ask_batch(study, 1) for _ in range(count - 1))
+            settings = [params for (params,) in itertools.takewhile(bool, singles)]
+        if len(settings) < count:
+            self.report.note(study.stop_reason)
+        return settings
+
+    def _ask_batch(self, study: Study, size: int) -> list[Params]:
         try:
             with self._reporting_notices():
-                trials = self.study.ask_batch(size, same=same, fixed=self.fixed)
+                trials = study.ask_batch(size, same=self._same, fixed=self.fixed)
         except Exhausted as error:
-            self.study.stop_reason = str(error)
+            study.stop_reason = str(error)
             return []
-        settings = []
-        for trial in trials:
-            settings.append(self.settable(trial.params, same))
-            self.study.correct(trial.id, params=settings[-1])
-        return settings
+        return [trial.params for trial in trials]
 
-    def settable(self, params: Params, same: Sequence[str] = ()) -> Params:
-        """Round a setting to what can be set at the bench. One from a table of candidates stays as it is."""
-        if self.design.table is not None or self.design.candidates is not None:
+    def settable(self, params: Params) -> Params:
+        """Return the nearest allowed setting of round values, or `params` if there is none near."""
+        if self._settable is None:
             return params
-        return rounded(self.study, params, self.fixed, same)
+        space = self._settable.space
+        nearest = self._settable.nearest_allowed(space.codes(params)[None])
+        return space.params(nearest[0]) if len(nearest) else params
 
 
 def _as_list(texts: Sequence[str]) -> list[str]:

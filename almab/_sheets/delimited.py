@@ -7,13 +7,14 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from almab._sheets.cells import as_text, cleaned, escape_formula, readings
+from almab._sheets.cells import as_text, cleaned, decimal_marks, escape_formula, readings
 from almab._sheets.grid import Rows
 
 _DELIMITERS = "\t;|,"  # the first wins a tie
 _NO_DELIMITER = "\x1f"  # a character that no text holds, for a file of one column
 _DECLARATION = re.compile(r'"?sep=(.)"?[;,\t]*(?=[\r\n])')
 _SAMPLE_LENGTH = 100_000  # characters: enough rows to tell the delimiter, and quick to split four ways
+_LONGEST_PREAMBLE = 50  # rows of titles and remarks above the header
 _MOST_ROWS = 0.75  # the share of rows that a delimiter must split; titles and remarks make up the rest
 
 
@@ -62,12 +63,37 @@ def _holds_further_rows(cell: str, delimiter: str) -> bool:
 def _detect_delimiter(text: str) -> str:
     tables = {delimiter: [row for row in _split(text, delimiter) if any(row)] for delimiter in _DELIMITERS}
     delimiter = max(tables, key=lambda each: _regularity(tables[each], each))
+    # Lists of options can fill most rows with bars or semicolons. Then the delimiter is the one in the header.
+    header_rows = {each: _header_position(rows) for each, rows in tables.items()}
+    earliest = min(header_rows, key=lambda each: header_rows[each])
+    if _splits_above(tables, earliest, header_rows[earliest], delimiter):
+        delimiter = earliest
     rows = tables[delimiter]
     first_split = next((row for row in rows if len(row) > 1), None)
     if first_split is None:
         return _NO_DELIMITER
     splits_only_decimals = len(rows[0]) == 1 and len(first_split) == 2 and all(map(readings, first_split))
     return _NO_DELIMITER if splits_only_decimals else delimiter
+
+
+def _header_position(rows: Rows) -> int:
+    """Return the position of the first row of words that heads a table, or the number of rows if none does."""
+    widths = [len(row) for row in rows]
+    for position, row in enumerate(rows[:_LONGEST_PREAMBLE]):
+        below = widths[position + 1 :]
+        if len(row) < 2 or any(map(readings, row)) or not below:
+            continue
+        if below[0] > 1 and max(below) <= len(row) and sum(width > 1 for width in below) > _MOST_ROWS * len(below):
+            return position
+    return len(rows)
+
+
+def _splits_above(tables: dict[str, Rows], delimiter: str, header: int, rival: str) -> bool:
+    """Tell whether `delimiter` finds a header that `rival` does not split, and cuts no decimal commas to do so."""
+    rival_rows = tables[rival]
+    if header >= min(len(tables[delimiter]), len(rival_rows)) or len(rival_rows[header]) > 1:
+        return False
+    return delimiter != "," or "," not in decimal_marks(cell.strip() for row in rival_rows for cell in row)
 
 
 def _regularity(rows: Rows, delimiter: str) -> tuple[bool, int]:

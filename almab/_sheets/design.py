@@ -8,18 +8,19 @@ import pandas as pd
 
 from almab._sheets.book import Book
 from almab._sheets.cells import is_missing, is_percent, key, split_bound
-from almab._sheets.factor_sheet import HEADERS, Factors, as_rule, option_for, read_factors
+from almab._sheets.factor_sheet import HEADERS, Factors, option_for, read_factors
 from almab._sheets.frames import to_frame
 from almab._sheets.grid import Grid
 from almab._sheets.read_report import ReadReport
 from almab._sheets.table import Sheet, matches
 from almab._space.constraints import Constraints
-from almab._space.factors import Choice, Factor
+from almab._space.factors import Choice
 from almab._space.responses import Response
 from almab._space.rules import Condition
 
 # A goal is known by its first three letters, so that "Maximise" and "max" both work.
 _GOALS = {"max": "maximize", "min": "minimize", "map": "map", "tar": None, "lim": None, "": None}
+_MUST_PASS = ("mustpass", "pass", "pass/fail", "passfail", "passorfail", "yes/no")
 _RESPONSE_HEADERS = ("response", "goal")
 _RESPONSE_AMOUNTS = ("target", "at_least", "at_most", "low", "high")
 _RULE_HEADERS = ("constraint", "constraints", "forbidden")
@@ -54,6 +55,8 @@ def describe_aim(responses: Mapping[str, Response]) -> str:
     aims = []
     for name, response in responses.items():
         words = [response.goal] if response.goal else []
+        if response.must_pass:
+            words.append("must pass")
         for amount in _RESPONSE_AMOUNTS:
             value = getattr(response, amount)
             if value is not None:
@@ -121,7 +124,7 @@ class _DesignReader:
                 cell = table.cell(row, column)
                 if not is_missing(cell):
                     with table.reading(row, column):
-                        add_rule(as_rule(cell))
+                        add_rule(str(cell))
 
     def _add_forbidden(self, rule: str) -> None:
         Condition(repr(rule), rule, self.design.factors.with_retired())  # raises if the rule is faulty
@@ -153,18 +156,22 @@ class _DesignReader:
         name = str(cells.get("response", ""))
         if not name or key(name) in map(key, [*design.responses, *design.factors.space]):
             raise table.refusal(row, columns["response"], "each response needs a name of its own.")
-        goal = key(cells.get("goal", ""))[:3]
-        if goal not in _GOALS:
-            raise ValueError(f"the goal must be maximize, minimize, map or empty, not {cells['goal']!r}.")
+        goal = key(cells.get("goal", ""))
+        must_pass = goal in _MUST_PASS
+        if goal[:3] not in _GOALS and not must_pass:
+            raise ValueError(
+                f"the goal must be maximize, minimize, map, must pass or empty, not {cells['goal']!r}."
+            )
 
+        implied_unit = "%" if any(map(is_percent, cells.values())) else ""
+        unit = str(cells.get("unit", implied_unit))
         amounts: dict[str, Any] = {}
         for amount in _RESPONSE_AMOUNTS:
             if amount in cells:
                 side, number = split_bound(cells[amount])  # "≤0.5" may stand under "at most", and only there
-                amounts[amount] = table.number(row, columns[amount], number if side == amount else None)
-        design.responses[name] = Response(_GOALS[goal], **amounts)
-        implied_unit = "%" if any(map(is_percent, cells.values())) else ""
-        design.factors.units[name] = str(cells.get("unit", implied_unit))
+                amounts[amount] = table.number(row, columns[amount], number if side == amount else None, unit)
+        design.responses[name] = Response(_GOALS.get(goal[:3]), must_pass=must_pass, **amounts)
+        design.factors.units[name] = unit
 
     def _read_descriptors(self, factor: str, source: str) -> pd.DataFrame:
         """Read a sheet, or else a file, that has the options in its first column and numbers in the others."""
@@ -177,22 +184,26 @@ class _DesignReader:
         return numbers.astype(float).set_axis(table.cells(options))
 
     def _read_candidates(self, table: Sheet) -> None:
-        chosen = {name: factor for name, factor in self.design.factors.space.items() if not factor.measured}
+        chosen = [name for name, factor in self.design.factors.space.items() if not factor.measured]
         values: dict[str, list[Any]] = {name: [] for name in chosen}
-        for name, factor in chosen.items():
+        for name in chosen:
             column = table.find(name)
             for row in table.rows:
                 with table.reading(row, column):
-                    values[name].append(_candidate_value(table, row, column, name, factor))
+                    values[name].append(self._candidate_value(table, row, column, name))
         self.report.raise_problems()
         self.report.note(f"New runs come from the {len(table.rows)} rows of {table.name}.")
         self.design.candidates = pd.DataFrame(values)
 
-
-def _candidate_value(table: Sheet, row: int, column: str | None, name: str, factor: Factor) -> Any:
-    cell = table.cell(row, column)
-    if cell == "" and factor.when:
-        return None
-    value = option_for(cell, factor.options) if isinstance(factor, Choice) else table.number(row, column)
-    factor.code(value, name)  # raises if the factor cannot take this value
-    return value
+    def _candidate_value(self, table: Sheet, row: int, column: str | None, name: str) -> Any:
+        factor = self.design.factors.space[name]
+        unit = self.design.factors.units[name]
+        cell = table.cell(row, column)
+        if cell == "" and factor.when:
+            return None
+        if isinstance(factor, Choice):
+            value = option_for(cell, factor.options, unit)
+        else:
+            value = table.number(row, column, unit=unit)
+        factor.code(value, name)  # raises if the factor cannot take this value
+        return value

@@ -10,6 +10,7 @@ import pandas as pd
 from almab._checks import nearest_hint
 from almab._sheets.cells import is_missing, is_number, is_numeric_type, is_percent, key, possible_numbers, readings
 from almab._sheets.table import Sheet
+from almab._sheets.units import split_unit, without_unit
 from almab._space.factors import Choice, Factor, Integer, Levels, Real
 from almab._space.space import Params
 
@@ -59,9 +60,6 @@ _ITEM_BETWEEN_COMMAS = re.compile(
     re.VERBOSE,
 )
 _LABEL_LIKE_A_NUMBER = re.compile(r"0\d+|\d+[eE]\d+|\+.*")  # 007, the well 1E5, the charge +2
-_RULE_SIGNS = str.maketrans(
-    {"≤": "<=", "≥": ">=", "≠": "!=", "×": "*", "−": "-", "‘": "'", "’": "'", "“": '"', "”": '"'}
-)
 _MOST_OPTIONS_SHOWN = 12  # in the report, so that a factor takes a line or two
 
 
@@ -128,24 +126,18 @@ def _list_in_words(items: Collection[Any]) -> str:
     return " | ".join(shown)
 
 
-def as_rule(cell: Any) -> str:
-    """Turn a spreadsheet's = and <>, and a word processor's quotes, into Python's."""
-    parts = re.split(r"""('[^']*'|"[^"]*"|`[^`]*`)""", str(cell).translate(_RULE_SIGNS))
-    for outside_quotes in range(0, len(parts), 2):
-        text = parts[outside_quotes].replace("<>", "!=")
-        text = re.sub(r"(?<![=<>!])=(?!=)", "==", text)
-        parts[outside_quotes] = re.sub(r"\b(AND|OR|NOT)\b", lambda word: word[0].lower(), text)
-    return "".join(parts)
+def option_for(cell: Any, options: Collection[Any], unit: str = "") -> Any:
+    """Return the one option that a cell means, or the cell itself if that is not clear.
 
-
-def option_for(cell: Any, options: Collection[Any]) -> Any:
-    """Return the one option that a cell means, or the cell itself if that is not clear."""
+    An option that is a number may be typed with the factor's `unit`.
+    """
     exact = [option for option in options if str(option) == str(cell)]
     if len(exact) == 1:
         return exact[0]
-    numbers = set(possible_numbers(cell))
+    numbers = set(possible_numbers(without_unit(cell, unit)))
     if numbers:
-        alike = [option for option in options if numbers.intersection(possible_numbers(option))]
+        amounts = {option: possible_numbers(without_unit(option, unit)) for option in options}
+        alike = [option for option in options if numbers.intersection(amounts[option])]
     else:
         alike = [option for option in options if _option_key(option) == _option_key(cell)]
     return alike[0] if len(alike) == 1 else cell
@@ -197,7 +189,7 @@ class _FactorRow:
         factor = self._factor(factors.descriptors.get(name), measured=role == "measured")
         factors.space[name] = factor
         factors.units[name] = self._unit()
-        factors.retired[name] = self._list("retired")
+        factors.retired[name] = self._list("retired") if isinstance(factor, Choice) else self._numbers("retired")
         if role in _PLATE_ROLES:
             factors.same.append(name)
         if self._text("fixed"):
@@ -207,7 +199,7 @@ class _FactorRow:
 
     def _factor(self, descriptors: pd.DataFrame | None, measured: bool) -> Factor:
         kind, log = self._type()
-        when = as_rule(self._text("when")) or None
+        when = self._text("when") or None
         ignored = [column for column in _COLUMNS_IGNORED_BY_TYPE[kind] if self._text(column)]
         if ignored:
             self.table.remark([self.row], f"{' and '.join(ignored)} ignored, since the type is {kind}")
@@ -219,10 +211,7 @@ class _FactorRow:
                 options = [option for option in descriptors.index if option not in retired]
             return Choice(options, descriptors=descriptors, when=when, measured=measured)
         if kind == "levels":
-            levels = [
-                self._number("options", item) if isinstance(item, str) else item for item in self._list("options")
-            ]
-            return Levels(levels, log, when=when, measured=measured)
+            return Levels(self._numbers("options"), log, when=when, measured=measured)
         low = self._number("low")
         high = self._number("high")
         step = self._number("step") if self._text("step") else None
@@ -249,11 +238,16 @@ class _FactorRow:
         return "real", log
 
     def _unit(self) -> str:
+        """Return the unit from its own column, or else as it is typed in the range or the levels."""
         if self._text("unit"):
             return self._text("unit")
         if is_percent(self._cell("low")) or is_percent(self._cell("high")) or self._text("options").endswith("%"):
             return "%"
-        return ""
+        amounts = [self._cell("low"), self._cell("high")]
+        if self._type()[0] == "levels":
+            amounts = _split_list(self._text("options"), self.table.decimal)
+        units = [split_unit(amount)[1] for amount in amounts]
+        return next(filter(None, units), "")
 
     def _cell(self, column: str) -> Any:
         return self.table.cell(self.row, self.headers[column])
@@ -268,12 +262,15 @@ class _FactorRow:
     def _number(self, column: str, part: Any = None) -> float:
         if not self._text(column):
             raise self._refusal(column, f"a range needs a number for {column}.")
-        return self.table.number(self.row, self.headers[column], part)
+        return self.table.number(self.row, self.headers[column], part, self._unit())
 
     def _setting(self, column: str, factor: Factor) -> Any:
         if isinstance(factor, Choice):
-            return option_for(self._cell(column), factor.options)
+            return option_for(self._cell(column), factor.options, self._unit())
         return self._number(column)
+
+    def _numbers(self, column: str) -> list[float]:
+        return [self._number(column, item) if isinstance(item, str) else item for item in self._list(column)]
 
     def _list(self, column: str) -> list[Any]:
         """Return the items of a cell such as "water | ethanol", with those that are numbers as numbers."""

@@ -56,7 +56,7 @@ class Formulas:
 
     def _inputs_on_other_sheets(self, cell: Cell) -> list[Any]:
         grid = self.table.grid
-        others = {other.title: other for other in self.table.book.grids if other is not grid}
+        others = {other.title: other for other in self.table.book.grids if other.title != grid.title}
         values = []
         for quoted_title, plain_title, letters, digits in _CELL_OF_A_SHEET.findall(grid.formulas[cell]):
             title = quoted_title or plain_title

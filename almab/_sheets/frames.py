@@ -20,6 +20,7 @@ from almab._sheets.cells import (
     why_no_number,
 )
 from almab._sheets.read_report import Problem, Unreadable
+from almab._sheets.units import without_unit
 
 if TYPE_CHECKING:
     from almab._sheets.table import Sheet
@@ -36,7 +37,8 @@ def to_frame(table: Sheet, columns: Collection[str]) -> pd.DataFrame:
 
 def to_series(table: Sheet, column: str) -> pd.Series:
     """Return a column as numbers or as booleans if it holds nothing else, and otherwise as it stands."""
-    cells = dict(zip(table.rows, table.cells(column), strict=True))
+    unit = table.unit_above(column)
+    cells = {row: without_unit(table.cell(row, column), unit) for row in table.rows}
     distinct = {cell for cell in cells.values() if not is_missing(cell)}
     errors = set(filter(is_error, distinct))
     for error in sorted(errors):
@@ -56,7 +58,7 @@ def to_series(table: Sheet, column: str) -> pd.Series:
         table.remark(
             word_rows, f"column {column!r} has {cells[word_rows[0]]!r} among numbers, so it is left as text"
         )
-    return pd.Series([np.nan if cell == "" or cell in errors else cell for cell in cells.values()])
+    return pd.Series([np.nan if cell == "" or cell in errors else cell for cell in table.cells(column)])
 
 
 def _numbers(table: Sheet, column: str, cells: dict[int, Any]) -> pd.Series:

@@ -1,7 +1,7 @@
 """One sheet's cells, whatever kind of file they came from. Rows and columns count from 1, as people see them."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 Rows = list[list[Any]]
@@ -58,6 +58,22 @@ class Area(NamedTuple):
         return range(self.left, self.right + 1)
 
 
+def overlap(first: range, second: range) -> bool:
+    return max(first.start, second.start) < min(first.stop, second.stop)
+
+
+class DeclaredTable(NamedTuple):
+    """An area that the workbook itself declares to be a table, as Excel's "Format as Table" does."""
+
+    name: str
+    area: Area  # with its header and its totals
+    has_totals: bool
+
+    @property
+    def last_data_row(self) -> int:
+        return self.area.bottom - 1 if self.has_totals else self.area.bottom
+
+
 @dataclass
 class Grid:
     """The values of a sheet, indexed by cell, and what the file says of them. An empty cell holds ""."""
@@ -69,6 +85,7 @@ class Grid:
     errors: dict[Cell, str] = field(default_factory=dict)
     formulas: dict[Cell, str] = field(default_factory=dict)  # without the leading "="
     merged: list[Area] = field(default_factory=list)
+    tables: list[DeclaredTable] = field(default_factory=list)
     hidden_rows: set[int] = field(default_factory=set)
     crossed_out: set[Cell] = field(default_factory=set)
 
@@ -85,15 +102,34 @@ class Grid:
         self.rows[row - 1] = padded(self.rows[row - 1], column)
         self.rows[row - 1][column - 1] = value
 
-    def is_blank(self, row: int) -> bool:
-        return row > len(self.rows) or all(cell == "" for cell in self.rows[row - 1])
-
-    def with_edits(self, edits: Edits) -> Rows:
-        """Return a copy of the rows in which these cells have been changed."""
+    def with_edits(self, edits: Edits, inserted: range = range(0)) -> Rows:
+        """Return a copy of the rows, in which empty ones have been `inserted`, and then these cells changed."""
         copy = Grid(rows=[list(row) for row in self.rows])
+        for row in inserted:
+            copy.rows.insert(row - 1, [])
         for cell, value in edits.items():
             copy[cell] = value
         return copy.rows
+
+    def without(self, tables: list[DeclaredTable]) -> "Grid":
+        """Return a copy in which these tables, with their values and formulas, have been cleared away."""
+        if not tables:
+            return self
+        cleared = {(row, column) for table in tables for row in table.area.rows for column in table.area.columns}
+        return replace(
+            self,
+            rows=self.with_edits({cell: "" for cell in cleared if self[cell] != ""}),
+            formulas={cell: formula for cell, formula in self.formulas.items() if cell not in cleared},
+            tables=[table for table in self.tables if table not in tables],
+        )
+
+    def merged_from(self, cell: Cell) -> Cell:
+        """Return the first cell of the merged area that a cell lies in, or else the cell itself."""
+        row, column = cell
+        for area in self.merged:
+            if row in area.rows and column in area.columns:
+                return area.top, area.left
+        return cell
 
     def references(self, cell: Cell) -> list[Area]:
         """Return the areas of this sheet that a cell's formula names."""

@@ -1,13 +1,15 @@
-"""Which rows of a sheet are not data: titles, the header, a second header line, and totals."""
+"""Which rows of a sheet are not data: titles, the header, a second header line, totals, and other tables."""
 
+import math
 import re
 import statistics
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 from almab._sheets.cells import is_error, is_missing, is_number, key, name_key, possible_numbers
-from almab._sheets.grid import Cell, Grid
+from almab._sheets.grid import Cell, DeclaredTable, Grid
+from almab._sheets.units import is_unit, split_unit
 
 NumberedRows = dict[int, list[Any]]
 
@@ -15,16 +17,6 @@ ROWS_SEARCHED = 200  # a header is looked for this far down, which is beyond any
 _LONGEST_LABEL = 23  # characters; longer text in a row is a remark, not the label of a total
 _ROUNDING = 0.005  # a total that was typed in is right to about three digits
 
-_UNIT = re.compile(
-    r"""
-      [(\[].*[)\]]                                              # anything in brackets
-    | (?!n/[ad]$)(?![-+.,<>≤≥\#\d]).*[°℃%/µμ²³].* | 1/\w+        # a unit's sign, but not n/a or a number
-    | [kmcdnpuMG]?(?:g|l|L|m|s|M|mol|Pa|bar|V|A|W|J|Hz|K|N)     # a metric unit
-    | (?i:h|hrs?|hours?|min|mins|minutes?|sec|seconds?|d|days?|c|deg\ ?[cf]?|celsius|eq\.?|equiv\.?
-         |pp[mbt]|rpm|psi|atm|torr|percent|a\.?u\.?|units?|usd|eur|[$€£]|ч|мин|г|мл)
-    """,
-    re.VERBOSE,
-)
 _TYPE_WORD = re.compile("data|text|string|number|numeric|float|int|integer|real|choice|categorical|units?")
 _TOTAL = re.compile(r"(grand|sub)?totals?|summe|gesamt|итого|всего|合计|总计|合計|합계")
 _STATISTIC = re.compile(
@@ -36,12 +28,9 @@ _SUMMARY_FORMULA = re.compile(
 )
 
 
-def is_unit(text: str) -> bool:
-    return bool(_UNIT.fullmatch(text))
-
-
 def is_mostly_numbers(cells: Collection[Any]) -> bool:
-    return sum(map(is_number, cells)) > len(cells) / 2
+    amounts = [cell for cell in cells if is_number(split_unit(cell)[0])]
+    return len(amounts) > len(cells) / 2
 
 
 def count_headers(row: list[Any], expected: Collection[str]) -> int:
@@ -77,6 +66,69 @@ def header_row(filled: NumberedRows, expected: Collection[str]) -> int:
     return first_full
 
 
+def unrelated_tables(grid: Grid, top: int, expected: Collection[str]) -> list[DeclaredTable]:
+    """Return the declared tables that are no part of the table whose header is in row `top`.
+
+    A table is a part if it continues that one under the same header, or stands beside it with further columns.
+    """
+
+    def header_of(table: DeclaredTable, row: int) -> list[Any]:
+        return [grid[row, column] for column in table.area.columns]
+
+    unrelated = []
+    still_expected = set(expected)
+    for table in sorted(grid.tables, key=lambda table: -count_headers(header_of(table, top), expected)):
+        header = header_of(table, table.area.top)
+        if top in table.area.rows:
+            is_part = not expected or count_headers(header_of(table, top), still_expected) > 0
+            still_expected -= {name for name in expected if count_headers(header, [name])}
+        else:
+            lacks_header_row = table.area.top == top + 1 and all(header_of(table, top))
+            is_part = lacks_header_row or header == header_of(table, top)
+        if not is_part:
+            unrelated.append(table)
+    return unrelated
+
+
+def other_table_rows(rows: NumberedRows, known_words: Collection[str]) -> list[int]:
+    """Return the rows of any other table that stands below the first, after an empty row.
+
+    `known_words` are the keys of headers and options. A row that has any of them belongs to the first table.
+    """
+    blocks: list[list[int]] = []
+    for number in rows:
+        if number - 1 not in rows:
+            blocks.append([])
+        blocks[-1].append(number)
+    found = []
+    for block in blocks[1:]:
+        first_table = [rows[number] for number in blocks[0][:ROWS_SEARCHED]]
+        if _is_other_table([rows[number] for number in block[:ROWS_SEARCHED]], first_table, known_words):
+            found += block
+    return found
+
+
+def _is_other_table(block: list[list[Any]], first_table: list[list[Any]], known_words: Collection[str]) -> bool:
+    """Tell whether a block has a header of its own, and then names where the first table has numbers."""
+
+    def filled(cells: Iterable[Any]) -> list[Any]:
+        return [cell for cell in cells if not is_missing(cell)]
+
+    def are_names(cells: list[Any]) -> bool:
+        are_words = all(isinstance(cell, str) and cell[0].isalpha() for cell in cells)
+        return are_words and len(set(cells)) == len(cells) and not set(map(name_key, cells)) & set(known_words)
+
+    has_title = len(filled(block[0])) == 1
+    rows = block[1:] if has_title else block
+    if len(rows) < 2 or len(filled(rows[0])) < 2 or not are_names(filled(rows[0])):
+        return False
+    header, *body = rows
+    first = next(at for at, cell in enumerate(header) if not is_missing(cell))
+    labels = filled(row[first] for row in body)
+    are_labels = all(isinstance(label, str) and not is_number(split_unit(label)[0]) for label in labels)
+    return bool(labels) and are_labels and is_mostly_numbers(filled(row[first] for row in first_table))
+
+
 def is_second_header(row: list[Any], header: list[Any], below: list[list[Any]]) -> bool:
     """Tell whether a row holds units or types. Words that could be results, such as "n.d.", are neither."""
     words = {at: str(cell) for at, cell in enumerate(row) if not is_missing(cell) and cell != header[at]}
@@ -102,13 +154,17 @@ def summary_rows(grid: Grid, rows: NumberedRows, options: Collection[str]) -> li
 
     A label alone is not enough, since "max" or "mean" may be data. `options` are the keys of words that are.
     """
-    by_formula = {row for row, column in grid.formulas if row in rows and _summarises_column(grid, (row, column))}
+    formulas = [(row, column) for row, column in grid.formulas if row in rows]
+    by_formula = {row for row, column in formulas if _summarises_column(grid, (row, column))}
+    by_formula |= {table.area.bottom for table in grid.tables if table.has_totals} & set(rows)
     labelled = {number for number, row in rows.items() if _has_summary_label(row, options)}
     data = {number: row for number, row in rows.items() if number not in labelled and number not in by_formula}
+    # Once new runs are inserted in a declared table, typed totals below it no longer add up.
+    end_of_runs = max([*data, *(table.area.bottom for table in grid.tables)]) if grid.tables else math.inf
     by_label = set()
     for number in labelled:
         above = [row for other, row in data.items() if other < number]
-        if above and _summarises_rows(rows[number], above):
+        if above and (number > end_of_runs or _summarises_rows(rows[number], above)):
             by_label.add(number)
     return sorted(by_formula | by_label)
 

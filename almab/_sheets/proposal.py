@@ -23,9 +23,9 @@ from almab._sheets.cells import is_error, is_missing, is_number, key, name_and_u
 from almab._sheets.columns import WHY
 from almab._sheets.design import Design, read_design
 from almab._sheets.grid import Grid
-from almab._sheets.layout import is_unit
 from almab._sheets.read_report import ReadReport
 from almab._sheets.table import Sheet
+from almab._sheets.units import is_unit
 
 SheetRow = dict[str, Any]  # a row of a sheet, by header
 SETUP_HEADERS = {

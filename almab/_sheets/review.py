@@ -4,11 +4,11 @@ import re
 from functools import partial
 from itertools import takewhile
 
-from almab._sheets.cells import is_number, key
+from almab._sheets.cells import is_number, key, name_key
 from almab._sheets.columns import WHY
 from almab._sheets.layout import is_mostly_numbers
-from almab._sheets.read_report import counted
-from almab._sheets.results import Results
+from almab._sheets.read_report import counted, quoted
+from almab._sheets.results import Results, Run
 from almab._sheets.writing import is_taken
 from almab._space.responses import Bound
 
@@ -16,6 +16,7 @@ _STATES_IN_WORDS = {"pending": "still running", "failed": "failed", "skipped": "
 _BOOKKEEPING_HEADER = re.compile(
     r"(run|entry|exp(eriment)?|sample|no\.?|nr\.?|id|#|column\d+)(no\.?|id|number|#)?|(note|comment|status|date).*"
 )
+_STATISTIC = re.compile("mean|average|avg|median|sd|std|sem|err")
 _RUNS_PER_OPTION = 3  # words that recur this often look like the options of a factor, not like notes
 
 
@@ -34,14 +35,20 @@ def _review_runs(results: Results) -> None:
     for state, words in _STATES_IN_WORDS.items():
         table.remark([run.row for run in results.runs if run.state == state], words, serious=False)
     for name in results.columns.responses:
-        bounded = [run.row for run in done if isinstance(run.values.get(name), Bound)]
+        readings = [each for run in done for each in run.replicates or [run]]
+        bounded = [each.row for each in readings if isinstance(each.values.get(name), Bound)]
         table.remark(bounded, f"{name!r} is known only as a bound", serious=False)
-        lacking = [run.row for run in done if name not in run.values]
+        measured = {each.row for each in readings if name in each.values}
+        lacking = [run.row for run in done if run.row not in measured]
         table.remark(lacking, f"no {name!r}; the rest is used", serious=False)
     if table.book.kind in ("text", "xls"):  # these do not show which cells were formulas
-        last_zeros = takewhile(lambda run: set(run.values.values()) == {0}, reversed(done))
+        last_zeros = takewhile(_has_only_zeros, reversed(done))
         warning = "0 counts as a result. If a formula gave it for none, empty the cell"
         table.remark([run.row for run in last_zeros], warning)
+
+
+def _has_only_zeros(run: Run) -> bool:
+    return {value for value in run.values.values() if not isinstance(value, bool)} == {0}
 
 
 def _review_other_rows(results: Results) -> None:
@@ -67,6 +74,8 @@ def _review_used_columns(results: Results) -> None:
     for header in columns.used:
         if len(results.table.marks_in(header)) > 1:
             report.note(f"In column {header!r}, both points and commas are read as decimal marks.")
+    for name, headers in columns.replicates.items():
+        report.note(f"The columns {quoted(headers)} hold replicates of {name!r}. Each counts as a run.")
     for name, header in columns.error_bars.items():
         report.note(f"Column {header!r} holds the error bars of {name!r}, as one standard deviation.")
     for name, header in columns.headers.items():
@@ -86,13 +95,15 @@ def _review_other_columns(results: Results) -> None:
     used = {*columns.used, table.find(WHY, required=False)}
     for run in results.runs:
         for name in columns.responses:
-            used |= results.formulas.inputs(run.row, columns.headers[name])
+            for header in columns.headers_of(name):
+                used |= results.formulas.inputs(run.row, header)
     table.report_unused(used, serious=partial(_looks_like_a_factor, results))
 
 
 def _looks_like_a_factor(results: Results, header: str) -> bool:
     """Tell whether a column holds typed numbers that vary, or a few words that recur."""
-    if _BOOKKEEPING_HEADER.fullmatch(key(header)):
+    is_of_replicates = any(name_key(name) in key(header) for name in results.columns.replicates)
+    if _BOOKKEEPING_HEADER.fullmatch(key(header)) or (is_of_replicates and _STATISTIC.search(key(header))):
         return False
     cells = [
         results.table.cell(run.row, header) for run in results.runs if not results.formulas.holds(run.row, header)

@@ -3,8 +3,8 @@
 import itertools
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,12 @@ from almab._errors import notify
 from almab._policy.algorithm1 import Paper
 from almab._sheets.book import Book, File, name_and_bytes
 from almab._sheets.campaign import Campaign, Options, design_of
+from almab._sheets.cells import key
+from almab._sheets.design import Design
+from almab._sheets.proposal import propose
 from almab._sheets.read_report import ReadReport
-from almab._sheets.writing import XLSX_SUFFIXES, new_rows, written
+from almab._sheets.result_sheets import table_to_propose_from
+from almab._sheets.writing import XLSX_SUFFIXES, place_runs, run_edits, written
 from almab._space.factors import Factor
 from almab._space.responses import Goal
 from almab._space.space import Params, Rule
@@ -24,6 +28,13 @@ from almab._study.study import Study
 from almab._views.reasons import reasons
 
 _NUMBERED_NAME = re.compile(r"(.*[^\d])-(\d{1,3})")  # "results-2", but not the date in "results-2026-03-02"
+
+
+class _Default(str):
+    """An argument's default, which can be told by its identity from the same text that a caller has given."""
+
+
+_GOAL_NOT_GIVEN = _Default("maximize")
 
 
 @dataclass(frozen=True)
@@ -65,13 +76,13 @@ class NextRuns:
 
 
 def next_runs(
-    factors: File | dict[str, Factor] | pd.DataFrame,
+    factors: File | dict[str, Factor] | pd.DataFrame | None,
     results: File,
     output: File | None = None,
     *,
     response: str = "result",
     count: int = 4,
-    goal: Goal = "maximize",
+    goal: Goal = _GOAL_NOT_GIVEN,
     method: str | Paper = "auto",
     forbidden: Rule = None,
     repeats: bool = True,
@@ -91,9 +102,11 @@ def next_runs(
 
     Parameters
     ----------
-    factors : str, path, dict or pandas.DataFrame
+    factors : str, path, dict, pandas.DataFrame or None
         A file with a row for each factor, under headers such as factor, type, low, high and options; or a space
         as `Study` takes it. One workbook may be given as both `factors` and `results`: see `write_template`.
+        With None, the factors and the response are proposed from the columns of `results`, and each assumption
+        is a warning.
     results : str or path
         A CSV, TSV, xlsx, ods or xls file with a column for each factor and each response. An empty result means
         that the run is still going, ``failed`` that it gave none, and ``<0.1`` is a bound. A header alone
@@ -119,7 +132,7 @@ def next_runs(
     encoding : str, optional
         The encoding of text files, if they leave it in doubt.
     sheet : str, optional
-        The sheet of `results` to read. By default it is found by its headers.
+        The one sheet of `results` to read. By default, all that have the factors and responses as columns.
     constraints : sequence of str, optional
         Linear constraints, as for `Study`, besides those in the sheets.
     same : sequence of str, optional
@@ -153,7 +166,7 @@ def next_runs(
     options = Options(
         response=response,
         count=whole("count", count, least=1),
-        goal=goal,
+        goal=Options.goal if goal is _GOAL_NOT_GIVEN else goal,
         method=method,
         forbidden=forbidden,
         repeats=repeats,
@@ -169,12 +182,12 @@ def next_runs(
     def open_book(path: File, words: Collection[str] = ()) -> Book:
         return Book(*name_and_bytes(path), decimal, encoding, words)
 
-    if isinstance(factors, str | os.PathLike):
-        folder = Path(factors).expanduser().parent
-        design = design_of(open_book(factors), report, lambda name: open_book(folder / name))
+    if factors is None:
+        book = open_book(results)
+        design, options = _proposed_design(book, options, report, goal_is_given=goal is not _GOAL_NOT_GIVEN)
     else:
-        design = design_of(factors, report, open_book)
-    book = open_book(results, words=[*design.factors.space, *design.options, str(response)])
+        design = _declared_design(factors, open_book, report)
+        book = open_book(results, words=[*design.factors.space, *design.options, str(response)])
     target = _free_path(book, Path(results).expanduser().parent, output)
 
     campaign = Campaign(design, book, options, report)
@@ -187,13 +200,47 @@ def next_runs(
     return NextRuns(runs, target, campaign.study, why, tuple(report.lines))
 
 
+def _declared_design(
+    factors: File | dict[str, Factor] | pd.DataFrame, open_book: Callable[[File], Book], report: ReadReport
+) -> Design:
+    if not isinstance(factors, str | os.PathLike):
+        return design_of(factors, report, open_book)
+    folder = Path(factors).expanduser().parent
+    return design_of(open_book(factors), report, lambda name: open_book(folder / name))
+
+
+def _proposed_design(
+    book: Book, options: Options, report: ReadReport, goal_is_given: bool
+) -> tuple[Design, Options]:
+    """Return a design for a table of results alone, and the options that go with it. Arguments beat guesses."""
+    if any(key(grid.title) == "factors" for grid in book.filled):
+        raise ValueError(f"{book.name} has a sheet of factors. Give the file as both factors and results.")
+    table = table_to_propose_from(book, options.sheet)
+    if isinstance(options.goal, Mapping):
+        named = list(options.goal)
+    else:
+        named = [] if options.response == Options.response else [options.response]
+    proposal = propose(table, named)
+    if not goal_is_given:
+        return proposal.design(report), options
+
+    proposal.assumptions = [each for each in proposal.assumptions if not each.endswith("is taken to be better.")]
+    design = proposal.design(report)
+    response = next(iter(design.responses))
+    return replace(design, responses={}), replace(options, response=response)
+
+
 def planned(campaign: Campaign, suffix: str) -> tuple[pd.DataFrame, pd.DataFrame, bytes]:
     """Ask for the next runs. Return them, their reasons, and the file that holds them in the form of `suffix`."""
     settings = campaign.ask()
     why = reasons(campaign.study, settings, campaign.names, campaign.fixed)
-    rows, edits = new_rows(campaign.results, settings, why["why"].tolist())
-    why.insert(0, "row", rows)
-    data = written(campaign.results.table, edits, suffix, campaign.results)
+    results = campaign.results
+    placement = place_runs(results, len(settings))
+    edits = run_edits(results, placement, settings, why["why"].tolist())
+    why.insert(0, "row", placement.rows)
+    if len(campaign.all_results) > 1:
+        campaign.report.note(f"The new runs are in {results.table.name}.")
+    data = written(results.table, edits, suffix, results, placement.inserted)
     return pd.DataFrame(settings, columns=list(campaign.study.factors)), why, data
 
 

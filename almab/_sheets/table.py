@@ -28,9 +28,18 @@ from almab._sheets.cells import (
     why_no_number,
 )
 from almab._sheets.frames import to_frame
-from almab._sheets.grid import Grid, address, padded
-from almab._sheets.layout import ROWS_SEARCHED, count_headers, header_row, is_second_header, summary_rows
+from almab._sheets.grid import Area, Grid, address, padded
+from almab._sheets.layout import (
+    ROWS_SEARCHED,
+    count_headers,
+    header_row,
+    is_second_header,
+    other_table_rows,
+    summary_rows,
+    unrelated_tables,
+)
 from almab._sheets.read_report import Place, Problem, ReadReport, Unreadable, quoted, rows_text
+from almab._sheets.units import same_unit, split_unit, why_other_unit, without_unit
 
 _MOST_EXTRA_HEADER_LINES = 2  # one of units and one of types
 # Ways in which a header may stand for a name, from the strictest to the loosest.
@@ -116,6 +125,12 @@ def _choose_grid(book: Book, title: str | None, expected: Collection[str], taken
     return found[0]
 
 
+def _filled_rows(grid: Grid) -> dict[int, list[Any]]:
+    """Return the rows that hold something, by their numbers. A ruled line of dashes holds nothing."""
+    numbered = enumerate(grid.rows, 1)
+    return {number: row for number, row in numbered if not all(cell == "" or is_dash(cell) for cell in row)}
+
+
 class Sheet:
     """The table in one sheet of a book, without its titles, lines of units and totals.
 
@@ -134,6 +149,7 @@ class Sheet:
     rows : the cells of each row of data, by its number; all are `width` long
     columns : the number of each column, by its header
     summaries : the numbers of the rows of totals
+    other_tables : the areas of other tables on the sheet, which are not read
     """
 
     def __init__(
@@ -147,34 +163,51 @@ class Sheet:
     ) -> None:
         self.book = book
         self.report = report or ReadReport()
-        self.account = self.report  # OLD NAME
         self.grid = _choose_grid(book, sheet, expect, taken)
         self.name = book.name if len(book.filled) < 2 else f"{book.name}, sheet {self.grid.title!r}"
         if book.remark:
             self.report.note(book.remark)
 
-        header = self._find_table(expect)
+        self.other_tables: list[Area] = []
+        own_grid = self._without_unrelated_tables(expect)
+        header = self._find_table(own_grid, expect)
         option_keys = {key(option) for option in options}
-        self._skip([number for number, row in self.rows.items() if row == header], "the header again", False)
+        self._skip_tables_below(header, option_keys)
+        self.skip([number for number, row in self.rows.items() if row == header], "the header again", False)
         self._units_line = self._skip_extra_header_lines(header, option_keys)
-        self.summaries = summary_rows(self.grid, self.rows, option_keys)
-        self._skip(self.summaries, "totals or statistics")
+        self.summaries = summary_rows(own_grid, self.rows, option_keys)
+        self.skip(self.summaries, "totals or statistics")
         self._remark_on_formats()
         self.columns = self._name_columns(header)
 
         # Each of these needs a pass over a column, and is asked for at every cell.
         self._marks_by_column: dict[str, set[str]] = {}
         self._is_percent_by_column: dict[str, bool] = {}
+        self._typed_unit_by_column: dict[str, str] = {}
 
     # Finding the table
 
-    def _find_table(self, expect: Collection[str]) -> list[Any]:
+    def _without_unrelated_tables(self, expect: Collection[str]) -> Grid:
+        filled = _filled_rows(self.grid) if self.grid.tables else {}
+        if not filled:
+            return self.grid
+        unrelated = unrelated_tables(self.grid, header_row(filled, expect), expect)
+        for table in unrelated:
+            self.other_tables.append(table.area)
+            header = [self.grid[table.area.top, column] for column in table.area.columns]
+            could_be_data = not expect or count_headers(header, expect) > 1
+            say = self.report.caution if could_be_data else self.report.note
+            say(f"{self.name}: the table {table.name!r} in {table.area} is not read.")
+        return self.grid.without(unrelated)
+
+    def _skip_tables_below(self, header: list[Any], option_keys: set[str]) -> None:
+        rows = other_table_rows(self.rows, option_keys | set(map(name_key, header)))
+        self.other_tables += [Area(row, 1, row, self.width) for row in rows]
+        self.skip(rows, "another table")
+
+    def _find_table(self, grid: Grid, expect: Collection[str]) -> list[Any]:
         """Set `top`, `width` and `rows`, and return the header's cells."""
-        filled = {
-            number: row
-            for number, row in enumerate(self.grid.rows, 1)
-            if not all(cell == "" or is_dash(cell) for cell in row)
-        }
+        filled = _filled_rows(grid)
         if not filled:
             raise ValueError(f"{self.name} is empty.")
         self.top = header_row(filled, expect)
@@ -212,10 +245,10 @@ class Sheet:
                 break
             said = [earlier or cell for earlier, cell in zip(said, row, strict=True)]
             shown = ", ".join(str(cell) for cell in row if cell != "")
-            self._skip([number], f"a second header line ({shown[:60]})")
+            self.skip([number], f"a second header line ({shown[:60]})")
         return said
 
-    def _skip(self, rows: Sequence[int], reason: str, serious: bool = True) -> None:
+    def skip(self, rows: Sequence[int], reason: str, serious: bool = True) -> None:
         self.remark(rows, f"skipped as {reason}", serious)
         for row in rows:
             del self.rows[row]
@@ -241,6 +274,13 @@ class Sheet:
             elif any(row[number - 1] != "" for row in self.rows.values()):
                 columns[f"column {number}"] = number
         return columns
+
+    def append_rows(self, other: "Sheet") -> None:
+        """Add the rows of a table with the same headers. They are numbered on from the end of this sheet."""
+        first_free = max([len(self.grid.rows), *self.rows]) + 1
+        header_at = {number: header for header, number in self.columns.items()}
+        for number, row in enumerate(other.rows, first_free):
+            self.rows[number] = [other.cell(row, header_at.get(column)) for column in range(1, self.width + 1)]
 
     # Telling the user
 
@@ -298,7 +338,13 @@ class Sheet:
         return None
 
     def unit(self, column: str) -> str:
-        """Return a column's unit, from its header, a line of units, or its percent signs; or else ""."""
+        """Return a column's unit: from above its cells, or else from the cells themselves; or else ""."""
+        if self.unit_above(column):
+            return self.unit_above(column)
+        return "%" if self.is_percent(column) else self.typed_unit(column)
+
+    def unit_above(self, column: str) -> str:
+        """Return the unit in a column's header or in a line of units, or ""."""
         _, in_header = name_and_unit(column)
         if in_header:
             return in_header
@@ -306,7 +352,17 @@ class Sheet:
         is_in_every_column = self._units_line.count(below) == self.width  # then it is a type, such as "DATA"
         if not is_missing(below) and below != column and not is_in_every_column:
             return below
-        return "%" if self.is_percent(column) else ""
+        return ""
+
+    def typed_unit(self, column: str) -> str:
+        """Return the unit that is typed after most of a column's numbers, as in "50 °C", or ""."""
+        if column not in self._typed_unit_by_column:
+            amounts = [split_unit(split_bound(cell)[1]) for cell in self.cells(column)]
+            units = [unit for number, unit in amounts if is_number(number)]
+            commonest = max(dict.fromkeys(filter(None, units)), key=units.count, default="")
+            is_usual = commonest and sum(same_unit(unit, commonest) for unit in units) > len(units) / 2
+            self._typed_unit_by_column[column] = commonest if is_usual else ""
+        return self._typed_unit_by_column[column]
 
     def is_percent(self, column: str) -> bool:
         """Tell whether a column holds percentages, or has no numbers yet and is formatted for them."""
@@ -319,7 +375,8 @@ class Sheet:
     def marks_in(self, column: str) -> set[str]:
         """Return the decimal marks that a column proves to be in use. "2,4" among names proves nothing."""
         if column not in self._marks_by_column:
-            cells = {bare(split_bound(cell)[1]) for cell in self.cells(column) if not is_missing(cell)}
+            amounts = {split_bound(cell)[1] for cell in self.cells(column) if not is_missing(cell)}
+            cells = {bare(split_unit(amount)[0]) for amount in amounts}
             is_numeric = sum(bool(readings(cell)) for cell in cells) > len(cells) / 2
             self._marks_by_column[column] = decimal_marks(cells) if is_numeric else set()
         return self._marks_by_column[column]
@@ -351,15 +408,22 @@ class Sheet:
     def cells(self, column: str) -> list[Any]:
         return [row[self.columns[column] - 1] for row in self.rows.values()]
 
-    def number(self, row: int, column: str | None, part: Any = None) -> float:
-        """Return the cell, or that `part` of it, as a number. An empty cell is NaN, and 21.5% is 21.5."""
+    def number(self, row: int, column: str | None, part: Any = None, unit: str = "") -> float:
+        """Return the cell, or that `part` of it, as a number. An empty cell is NaN, and 21.5% is 21.5.
+
+        The number may be followed by `unit`, which is by default the column's own.
+        """
         cell = self.cell(row, column)
         if column is None or (part is None and is_missing(cell)):
             return np.nan
         text = cell if part is None else part
         by_mark = readings(bare(text))
-        if not by_mark and isinstance(text, str):
-            by_mark = readings(text.removesuffix(self.unit(column)).strip())
+        if not by_mark:
+            unit = unit or self.unit(column)
+            text = without_unit(text, unit)
+            by_mark = readings(bare(text))
+        if not by_mark and split_unit(text)[1]:
+            raise self.refusal(row, column, why_other_unit(cell, unit))
         if not by_mark or (self.book.decimal and self.book.decimal not in by_mark):
             raise self.refusal(row, column, why_no_number(cell))
 

@@ -28,7 +28,7 @@ _COLUMNS = {
     },
     "responses": {
         "response": "Its name. Give the results sheet a column of the same name.",
-        "goal": "maximize, minimize or map; empty if it has a target or only limits.",
+        "goal": "maximize, minimize, map, or must pass (for pass/fail); empty if it has a target or only limits.",
         "target": "A value to come close to.",
         "at least": "Limits that a setting must meet.",
         "at most": "",
@@ -43,13 +43,14 @@ _COLUMNS = {
 }
 _RESULTS_HELP = (
     "A row per run. Leave a result empty while it is running; write failed if it gave none, skip to leave the row "
-    "out, or a bound such as <0.1. Error bars go in a column such as 'yield sd'. "
+    "out, or a bound such as <0.1. Error bars go in a column such as 'yield sd', and replicates in 'yield 1', "
+    "'yield 2' and so on. "
     "If you have no runs yet, leave the sheet as it is: the headers are added for you."
 )
 _DROP_DOWN_LISTS = {
     ("factors", "type"): "real,log,integer,levels,choice",
     ("factors", "role"): "measured,plate",
-    ("responses", "goal"): "maximize,minimize,map",
+    ("responses", "goal"): "maximize,minimize,map,must pass",
 }
 _LAST_ROW_WITH_LIST = 40  # more rows than a study can have factors
 _HEADER_COLOUR = "DDEBF7"  # a pale blue

@@ -105,9 +105,10 @@ class _OdsAnnotator:
             elif "value-type" not in attributes and len(element) == 0:
                 grid.errors[cell] = UNCALCULATED
         height = int(attributes.get("number-rows-spanned", 1))
-        if height > 1:
+        width = int(attributes.get("number-columns-spanned", 1))
+        if height > 1 or width > 1:
             row, column = cell
-            grid.merged.append(Area(row, column, row + height - 1, column))
+            grid.merged.append(Area(row, column, row + height - 1, column + width - 1))
 
 
 def _attributes(element: ElementTree.Element) -> dict[str, str]:

@@ -1,15 +1,16 @@
 """The user's file again, with rows added or cells changed."""
 
+import copy
 import itertools
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-from almab._sheets.cells import Percent, is_numeric_type
+from almab._sheets.cells import Percent, as_text, cleaned, is_numeric_type
 from almab._sheets.columns import WHY, Columns
 from almab._sheets.delimited import delimited_bytes
 from almab._sheets.formulas import Formulas
-from almab._sheets.grid import Cell, Edits, padded
+from almab._sheets.grid import Area, Cell, DeclaredTable, Edits, overlap, padded
 from almab._sheets.read_report import quoted, rows_text
 from almab._sheets.results import Results
 from almab._sheets.table import Sheet
@@ -20,49 +21,116 @@ XLSX_SUFFIXES = (".xlsx", ".xlsm")
 _SHORTEST_SERIES = 3  # fewer cells in a row could be remarks, or count up by chance
 
 
-def new_rows(results: Results, settings: list[Params], reasons: list[str]) -> tuple[list[int], Edits]:
-    """Return the rows for the new runs, which are the first free ones after the last run, and what to write."""
-    table = results.table
-    last_run = max((run.row for run in results.runs), default=table.top)
-    rows = _free_rows(results, last_run, len(settings))
-    if rows and table.grid.formulas and any(summary < rows[-1] for summary in table.summaries):
-        table.report.caution(
-            f"The new runs are in {rows_text(rows)}, below the totals, which do not include them."
-        )
+@dataclass(frozen=True)
+class Placement:
+    """The `rows` for new runs, and those among them that are `inserted`. Both count as in the new file."""
 
+    rows: list[int]
+    inserted: range = range(0)
+
+
+def place_runs(results: Results, count: int) -> Placement:
+    """Choose the first free rows after the last run. Rows are inserted where the table has no room to grow."""
+    table = results.table
+    last_run = _last_run(results)
+    declared = _declared_table(results)
+    free = (row for row in itertools.count(last_run + 1) if _is_free(results, row))
+    rows = list(itertools.islice(free, count))
+    obstacle = _first_obstacle(results, rows[-1] + 1) if rows else None
+    if obstacle is None:
+        if rows and table.grid.formulas and any(summary < rows[-1] for summary in table.summaries):
+            table.report.caution(
+                f"The new runs are in {rows_text(rows)}, below the totals, which do not include them."
+            )
+        return Placement(rows)
+
+    # Rows that were prepared for runs are used. Empty ones are left, to keep the table apart from what follows.
+    def is_prepared(row: int) -> bool:
+        return row in table.rows or (declared is not None and row <= declared.last_data_row)
+
+    prepared = [row for row in rows if row < obstacle and is_prepared(row)]
+    first_inserted = max([last_run, *prepared]) + 1
+    inserted = range(first_inserted, first_inserted + count - len(prepared))
+    if inserted:
+        table.report.note(
+            f"{table.name}: to make room for {rows_text(inserted)}, what stood below has moved down."
+        )
+    return Placement([*prepared, *inserted], inserted)
+
+
+def _last_run(results: Results) -> int:
+    return max((run.row for run in results.runs), default=results.table.top)
+
+
+def _declared_table(results: Results) -> DeclaredTable | None:
+    """Return the workbook's own table that holds the last run, if there is one."""
+    for declared in results.table.grid.tables:
+        is_ours = declared.area not in results.table.other_tables
+        if (
+            is_ours
+            and _last_run(results) in declared.area.rows
+            and overlap(declared.area.columns, results.columns.span)
+        ):
+            return declared
+    return None
+
+
+def _first_obstacle(results: Results, down_to: int) -> int | None:
+    """Return the first row after the runs, and no later than `down_to`, that new runs must stay above.
+
+    That is another table. A declared table cannot reach past its own totals either, or past anything below it.
+    """
+    table = results.table
+    last_run = _last_run(results)
+    below = [
+        area for area in table.other_tables if area.top > last_run and overlap(area.columns, results.columns.span)
+    ]
+    obstacles = [area.top for area in below if area.top <= down_to]
+    declared = _declared_table(results)
+    if declared and declared.has_totals:
+        obstacles.append(declared.area.bottom)
+    elif declared:
+        obstacles += [row for row in range(declared.area.bottom + 1, down_to) if not _is_free(results, row)]
+    return min(obstacles, default=None)
+
+
+def _is_free(results: Results, row: int) -> bool:
+    grid = results.table.grid
+    is_merged = any(row in area.rows and overlap(area.columns, results.columns.span) for area in grid.merged)
+    return not is_merged and row not in grid.hidden_rows and not is_taken(results, row)
+
+
+def is_taken(results: Results, row: int, ignoring: Collection[str] = ()) -> bool:
+    """Tell whether a row holds more than a template's spare row does: formulas, and labels or defaults."""
+    table, span = results.table, results.columns.span
+    if row not in table.rows:
+        return any(table.grid[row, column] != "" for column in span)
+    for header, column in table.columns.items():
+        is_typed = table.cell(row, header) != "" and not results.formulas.holds(row, header)
+        if is_typed and column in span and header not in ignoring:
+            is_label = header not in results.columns.used and _is_in_series(table, row, header)
+            if not is_label:
+                return True
+    return False
+
+
+def run_edits(results: Results, placement: Placement, settings: list[Params], reasons: list[str]) -> Edits:
+    """Return what to write for the new runs: their settings, their numbers and reasons, and any new headers."""
+    grid = results.table.grid
+    last_run = _last_run(results)
     column_of, edits = _columns_and_new_headers(results)
     run_numbers = _last_run_numbers(results)
-    for count, (row, params, reason) in enumerate(zip(rows, settings, reasons, strict=True), 1):
+    for count, (row, params, reason) in enumerate(zip(placement.rows, settings, reasons, strict=True), 1):
         for name, value in params.items():
             edits[row, column_of[name]] = _as_shown(results.columns, name, value)
         extras: dict[int, Any] = {column: last + count for column, last in run_numbers.items()}
         if WHY in column_of:
             extras[column_of[WHY]] = reason
         for column, value in extras.items():
-            if table.grid[row, column] == "" and (last_run, column) not in table.grid.formulas:
+            is_empty = row in placement.inserted or grid[row, column] == ""
+            if is_empty and (last_run, column) not in grid.formulas:
                 edits[row, column] = value
-    return rows, edits
-
-
-def _free_rows(results: Results, after: int, count: int) -> list[int]:
-    grid = results.table.grid
-    unusable = grid.hidden_rows | {row for area in grid.merged for row in area.rows}
-    free = (row for row in itertools.count(after + 1) if row not in unusable and not is_taken(results, row))
-    return list(itertools.islice(free, count))
-
-
-def is_taken(results: Results, row: int, ignoring: Collection[str] = ()) -> bool:
-    """Tell whether a row holds more than a template's spare row does: formulas, and labels or defaults."""
-    table = results.table
-    if row not in table.rows:
-        return not table.grid.is_blank(row)
-    for header in table.columns:
-        is_typed = table.cell(row, header) != "" and not results.formulas.holds(row, header)
-        if is_typed and header not in ignoring:
-            is_label = header not in results.columns.used and _is_in_series(table, row, header)
-            if not is_label:
-                return True
-    return False
+    return edits
 
 
 def _is_in_series(table: Sheet, row: int, header: str) -> bool:
@@ -81,7 +149,7 @@ def _columns_and_new_headers(results: Results) -> tuple[dict[str, int], Edits]:
     added = [name for name in [*results.factors.space, *columns.responses] if name not in column_of]
     if added:
         table.report.note(f"Columns are added for {quoted(added)}.")
-    first_free = max(table.columns.values()) + 1
+    first_free = max([*table.columns.values(), *(area.right for area in table.other_tables)]) + 1
     reasons_header = table.find(WHY, required=False)
     if reasons_header:
         column_of[WHY] = table.columns[reasons_header]
@@ -97,7 +165,8 @@ def _last_run_numbers(results: Results) -> dict[int, int]:
     last_numbers = {}
     for header, column in results.table.columns.items():
         cells = [str(results.table.cell(run.row, header)) for run in results.runs]
-        if header in results.columns.used or len(cells) < _SHORTEST_SERIES or not cells[0].isdecimal():
+        is_spare_column = column in results.columns.span and header not in results.columns.used
+        if not is_spare_column or len(cells) < _SHORTEST_SERIES or not cells[0].isdecimal():
             continue
         if cells == [str(int(cells[0]) + offset) for offset in range(len(cells))]:
             last_numbers[column] = int(cells[-1])
@@ -105,49 +174,78 @@ def _last_run_numbers(results: Results) -> dict[int, int]:
 
 
 def _as_shown(columns: Columns, name: str, value: Any) -> Any:
-    """Return a number as a percentage, if its column holds those."""
-    if not is_numeric_type(value) or not columns.is_percent(name):
+    """Return a number as its column shows them: as a percentage, or with a unit that only the cells state."""
+    table, header = columns.table, columns.headers.get(name)
+    if not is_numeric_type(value) or header is None:
         return value
-    return Percent.of(value) if name in columns.fractions else Percent(value)
+    if columns.is_percent(name):
+        return Percent.of(value) if name in columns.fractions else Percent(value)
+    if table.typed_unit(header) and not table.unit_above(header):
+        return f"{as_text(cleaned(value), table.decimal)} {table.typed_unit(header)}"
+    return value
 
 
-def written(table: Sheet, edits: Edits, suffix: str, results: Results | None = None) -> bytes:
-    """Return the file with these edits, in the form that `suffix` asks for. New rows are made like the runs."""
+def written(
+    table: Sheet, edits: Edits, suffix: str, results: Results | None = None, inserted: range = range(0)
+) -> bytes:
+    """Return the file with rows `inserted` and then these edits made, in the form that `suffix` asks for.
+
+    If the table's `results` are given, edited rows below its runs are new runs, and are made like them.
+    """
     if table.book.kind == "xlsx" and suffix in XLSX_SUFFIXES:
-        run_rows = [run.row for run in results.runs] if results else []
-        return _as_same_workbook(table, edits, suffix, run_rows)
-    if results:  # the formulas will be lost, and the 0 of one that is waiting would then pass for a result
-        edits = dict.fromkeys(results.formulas.idle, "") | edits
+        return _as_same_workbook(table, edits, suffix, results, inserted)
+    if results:
+        table = _with_plain_cells(results)
     if suffix in XLSX_SUFFIXES:
-        return _as_new_workbook(table, edits)
-    return _as_text_file(table, edits, suffix)
+        return _as_new_workbook(table, edits, inserted)
+    return _as_text_file(table, edits, suffix, inserted)
 
 
-def _as_text_file(table: Sheet, edits: Edits, suffix: str) -> bytes:
+def _with_plain_cells(results: Results) -> Sheet:
+    """Return the table as it must stand in a file without formulas and merged cells, to be read alike.
+
+    There, the 0 of a waiting formula would pass for a result, and a word merged across results would be lost.
+    """
+    table = copy.copy(results.table)
+    changes = dict.fromkeys(results.formulas.idle, "") | results.merged_words
+    table.grid = replace(table.grid, rows=table.grid.with_edits(changes))
+    return table
+
+
+def _as_text_file(table: Sheet, edits: Edits, suffix: str, inserted: range) -> bytes:
     book = table.book
     if book.kind != "text":
         table.report.caution(
             f"A text file keeps only the values of {table.name}: no other sheet, format or formula."
         )
-    rows = table.grid.with_edits(edits)
+    rows = table.grid.with_edits(edits, inserted)
     width = max([table.width, *(column for _, column in edits)])
     to_pad = {row for row, _ in edits}
     if width > table.width:
-        to_pad |= {table.top, *table.rows}
+        to_pad |= {table.top, *table.rows, *inserted}
     for row in to_pad:
         rows[row - 1] = padded(rows[row - 1], width)
     dialect = replace(book.dialect, delimiter="\t") if suffix == ".tsv" else book.dialect
     return delimited_bytes(rows, dialect, table.decimal)
 
 
-def _as_same_workbook(table: Sheet, edits: Edits, suffix: str, run_rows: list[int]) -> bytes:
-    from almab._sheets.xlsx_edit import edited_xlsx  # openpyxl is slow to import
+def _as_same_workbook(table: Sheet, edits: Edits, suffix: str, results: Results | None, inserted: range) -> bytes:
+    from almab._sheets.xlsx_edit import NewRows, edited_xlsx  # openpyxl is slow to import
+    from almab._sheets.xlsx_ranges import Growth
 
     book = table.book
     keep_macros = suffix == ".xlsm"
     if b"vbaProject" in book.data and not keep_macros:
         table.report.caution(f"The macros of {book.name} are kept only in a file that ends in .xlsm.")
-    return edited_xlsx(book.data, table.grid, edits, run_rows, _outdated_formulas(table, edits), keep_macros)
+    new = None
+    rows = sorted({row for row, _ in edits if results and row > _last_run(results)})
+    if results and rows:
+        like = [run.row for run in results.runs] or rows[:1]
+        span = results.columns.span
+        runs = Area(like[0], span[0], like[-1], span[-1])
+        new = NewRows(rows, like, Growth(runs, rows[-1], inserted))
+    edits_in_place = {cell: value for cell, value in edits.items() if cell[0] not in inserted}
+    return edited_xlsx(book.data, table.grid, edits, new, _outdated_formulas(table, edits_in_place), keep_macros)
 
 
 def _outdated_formulas(table: Sheet, edits: Edits) -> list[Cell]:
@@ -162,21 +260,21 @@ def _outdated_formulas(table: Sheet, edits: Edits) -> list[Cell]:
     return outdated
 
 
-def _as_new_workbook(table: Sheet, edits: Edits) -> bytes:
+def _as_new_workbook(table: Sheet, edits: Edits, inserted: range) -> bytes:
     from almab._sheets.workbooks import plain_workbook, workbook_bytes  # openpyxl is slow to import
 
-    book = table.book
+    book, grid = table.book, table.grid
     if book.kind == "text":
         numbers = {
             (row, column): table.typed(row, header)
             for row in table.rows
             for header, column in table.columns.items()
         }
-        edits = numbers | edits
+        grid = replace(grid, rows=grid.with_edits(numbers))
     else:
         table.report.caution(
             f"{book.name} comes back as xlsx, with the values of every sheet but without formats or formulas. "
             "To keep those, save it as xlsx first."
         )
-    edited = replace(table.grid, rows=table.grid.with_edits(edits))
-    return workbook_bytes(plain_workbook([edited if grid is table.grid else grid for grid in book.grids]))
+    edited = replace(grid, rows=grid.with_edits(edits, inserted))
+    return workbook_bytes(plain_workbook([edited if each.title == grid.title else each for each in book.grids]))

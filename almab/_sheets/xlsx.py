@@ -15,7 +15,7 @@ from openpyxl.formula.tokenizer import TokenizerError
 from openpyxl.formula.translate import Translator, TranslatorError
 
 from almab._sheets.cells import UNCALCULATED
-from almab._sheets.grid import Area, Cell, Grid, address, cell_at
+from almab._sheets.grid import Area, Cell, DeclaredTable, Grid, address, cell_at
 
 _TRUE = ("1", "true")
 _BUILT_IN_PERCENT_FORMATS = {"9": "0%", "10": "0.00%"}
@@ -121,7 +121,7 @@ class Package:
 
 
 class XlsxAnnotator:
-    """Adds formulas, errors, percentages, and merged, hidden and crossed-out cells to the grids of a workbook."""
+    """Adds formulas, errors, percentages, tables, and merged, hidden and crossed-out cells to the grids."""
 
     def __init__(self, data: bytes) -> None:
         self.package = Package(data)
@@ -131,6 +131,12 @@ class XlsxAnnotator:
     def annotate(self, grid: Grid) -> None:
         reader = _SheetReader(self.package, grid)
         reader.read()
+        for part in self.package.related(self.package.sheets[grid.title], "table"):
+            table = self.package.parsed(part)
+            has_totals = table.get("totalsRowCount", "0") != "0"
+            grid.tables.append(
+                DeclaredTable(table.get("displayName", ""), Area.parse(table.attrib["ref"]), has_totals)
+            )
         # XlsxWriter saves the value of every formula as 0, and asks the spreadsheet to calculate them.
         if self._asks_for_calculation and set(reader.saved_values.values()) <= {"0", "0.0"}:
             grid.errors |= dict.fromkeys(reader.saved_values, UNCALCULATED)

@@ -5,25 +5,20 @@ In the XML, `c` is a cell, `r` its address, `s` its style, `t` its type, `f` its
 """
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from typing import Any
 from xml.dom import minidom
 
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
 from almab._sheets.cells import Percent, fraction
-from almab._sheets.grid import Area, Cell, Edits, Grid, address, cell_at
+from almab._sheets.grid import Cell, Edits, Grid, address
 from almab._sheets.xlsx import Package, copied_formula
-from almab._sheets.xml_nodes import add_child, children, descendants, remove
+from almab._sheets.xlsx_ranges import Growth, addressed_cells, grow_ranges, unshare_formulas
+from almab._sheets.xml_nodes import add_child, children, descendants, remove, remove_attributes, text_of
 
-_RANGE_ATTRIBUTES = {
-    "conditionalFormatting": "sqref",
-    "dataValidation": "sqref",
-    "autoFilter": "ref",
-    "table": "ref",
-}
-_RANGE = re.compile(r"[A-Z]+\d+(:[A-Z]+\d+)?")
 _CONTENT_TYPES = "[Content_Types].xml"
 _TYPE_WITH_MACROS = b"application/vnd.ms-excel.sheet.macroEnabled.main+xml"
 _TYPE_WITHOUT_MACROS = b"application/vnd.openxmlformats-officedocument.spreadsheetml.sheet.main+xml"
@@ -34,38 +29,40 @@ _BEFORE_CALCULATION_SETTINGS = (
     "definedNames",
 )  # the format's order
 _DEFAULT_STYLE = "0"
+_OWN_ROW_OF_TABLE = re.compile(r"\[#This Row\]|\[@", re.IGNORECASE)  # this means nothing outside the table
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """The `rows` of new runs, the rows of old runs that they are to be made `like`, and how the table grows."""
+
+    rows: Sequence[int]
+    like: Sequence[int]
+    growth: Growth
 
 
 def edited_xlsx(
-    data: bytes, grid: Grid, edits: Edits, run_rows: Sequence[int], outdated: Collection[Cell], keep_macros: bool
+    data: bytes, grid: Grid, edits: Edits, new: NewRows | None, outdated: Collection[Cell], keep_macros: bool
 ) -> bytes:
-    """Return the workbook with edits to one sheet.
+    """Return the workbook with edits to one sheet. `outdated` formulas lose their saved values.
 
-    Edited rows below the `run_rows` take their formats and formulas. `outdated` formulas lose their saved values.
+    Rows are numbered as they will be after any have been inserted.
     """
     package = Package(data)
     part = package.sheets[grid.title]
-    sheet = _SheetXml(package, minidom.parseString(package.parts[part]), grid)
-    span = sorted({row for row, _ in edits})
-    if run_rows:
-        new_rows = [row for row in span if row > max(run_rows)]
-        span = [max(run_rows), *new_rows]
-        for row in new_rows:
-            sheet.make_like(row, run_rows)
+    document = minidom.parseString(package.parts[part])
+    remove(descendants(document, "dimension"))  # it is optional, and would become wrong
+    sheet = _SheetXml(package, document)
+    if new:
+        grow_ranges(package, grid.title, document, new.growth)
+        sheet = _SheetXml(package, document)  # since rows may have moved
+        is_in_table = any(new.growth.covers_last_run(table.area) for table in grid.tables)
+        sheet.make_like(new, grid.formulas.keys(), is_in_table)
     for cell, value in edits.items():
         sheet.put(cell, value)
     for cell in set(outdated) - set(edits):
         remove(children(sheet.element(cell), "v"))
-    remove(descendants(sheet.document, "dimension"))  # it is optional, and would now be wrong
-
-    if span:
-        _extend_ranges(sheet.document, span[0], span[-1])
-    package.parts[part] = sheet.document.toxml("utf-8")
-    for table_part in package.related(part, "table"):
-        table = minidom.parseString(package.parts[table_part])
-        if span and span[-1] - span[0] < len(span):  # across a gap, a table would swallow its totals
-            _extend_ranges(table, span[0], span[-1])
-        package.parts[table_part] = table.toxml("utf-8")
+    package.parts[part] = document.toxml("utf-8")
 
     _ask_for_calculation(package)
     if not keep_macros:  # Excel refuses a file whose contents do not suit its ending
@@ -77,30 +74,18 @@ def edited_xlsx(
 
 
 class _SheetXml:
-    """A sheet's XML, with its rows and cells indexed. `grid` holds what the sheet said before any edit."""
+    """A sheet's XML, with its rows and cells indexed."""
 
-    def __init__(self, package: Package, document: Any, grid: Grid) -> None:
-        self.document = document
-        self.grid = grid
+    def __init__(self, package: Package, document: Any) -> None:
+        self._document = document
         self._percent_styles = package.percent_styles
         self._sheet_data = descendants(document, "sheetData")[0]
         groups = children(document.documentElement, "cols")
         self._column_formats = [column for group in groups for column in children(group, "col")]
-        self._rows: dict[int, Any] = {}
-        self._cells: dict[int, dict[int, Any]] = {}  # by row, and then by column
-
-        # An address may be left out, and then follows from the order. Inserting needs them all to be explicit.
-        row = 0
-        for row_element in children(self._sheet_data, "row"):
-            row = int(row_element.getAttribute("r") or row + 1)
-            row_element.setAttribute("r", str(row))
-            self._rows[row] = row_element
-            self._cells[row] = {}
-            column = 0
-            for element in children(row_element, "c"):
-                column = cell_at(element.getAttribute("r"))[1] if element.hasAttribute("r") else column + 1
-                element.setAttribute("r", address((row, column)))
-                self._cells[row][column] = element
+        self._cells: dict[int, dict[int, Any]] = defaultdict(dict)  # by row, and then by column
+        for (row, column), element in addressed_cells(document):
+            self._cells[row][column] = element
+        self._rows = {int(element.getAttribute("r")): element for element in children(self._sheet_data, "row")}
 
     def element(self, cell: Cell) -> Any:
         """Return a cell's element, which is made if the sheet has none."""
@@ -108,11 +93,9 @@ class _SheetXml:
         if row not in self._rows:
             self._rows[row] = add_child(self._sheet_data, "row", before=_following(self._rows, row))
             self._rows[row].setAttribute("r", str(row))
-            self._cells[row] = {}
         elements = self._cells[row]
         if column not in elements:
-            if self._rows[row].hasAttribute("spans"):  # an optional hint of which columns the row has
-                self._rows[row].removeAttribute("spans")
+            remove_attributes(self._rows[row], ["spans"])  # an optional hint of which columns the row has
             elements[column] = add_child(self._rows[row], "c", before=_following(elements, column))
             elements[column].setAttribute("r", address(cell))
             for columns in self._column_formats:
@@ -122,58 +105,61 @@ class _SheetXml:
 
     def _style(self, cell: Cell) -> str:
         row, column = cell
-        element = self._cells.get(row, {}).get(column)
+        element = self._cells[row].get(column)
         if element is None:
             return _DEFAULT_STYLE
         return element.getAttribute("s") or _DEFAULT_STYLE
 
-    def make_like(self, row: int, run_rows: Sequence[int]) -> None:
-        """Give a row the formats and formulas that most runs have. The last may be highlighted or typed over."""
-        columns = {column for run_row in run_rows for column in self._cells.get(run_row, ())}
-        for column in sorted(columns):
-            target = row, column
-            models = [(above, column) for above in reversed(run_rows) if column in self._cells.get(above, ())]
+    def make_like(self, new: NewRows, formulas: Collection[Cell], is_in_table: bool) -> None:
+        """Give new rows the formats and formulas of most runs. The last may be highlighted or typed over."""
+        for column in new.growth.runs.columns:
+            models = [(row, column) for row in reversed(new.like) if column in self._cells[row]]
+            if not models:
+                continue
             ((usual_style, _),) = Counter(map(self._style, models)).most_common(1)
-            own_style = self._style(target)
-            changes_scale = (usual_style in self._percent_styles) != (own_style in self._percent_styles)
-            if own_style == _DEFAULT_STYLE or changes_scale:
-                self.element(target).setAttribute("s", usual_style)
+            calculated = [cell for cell in models if cell in formulas]
+            is_calculated = (new.like[-1], column) in calculated or len(calculated) >= len(new.like) / 2
+            for row in new.rows:
+                self._take_style((row, column), usual_style)
+                if is_calculated and self._is_empty((row, column)):
+                    self._fill_down(calculated[0], (row, column), is_in_table)
 
-            with_formula = [cell for cell in models if cell in self.grid.formulas]
-            is_calculated = (run_rows[-1], column) in with_formula or len(with_formula) >= len(run_rows) / 2
-            if is_calculated and self.grid[target] == "" and target not in self.grid.formulas:
-                self._fill_down(with_formula[0], target)
+    def _take_style(self, cell: Cell, style: str) -> None:
+        """Set a style, unless the cell has one of its own that shows numbers on the same scale."""
+        own_style = self._style(cell)
+        changes_scale = (style in self._percent_styles) != (own_style in self._percent_styles)
+        if own_style == _DEFAULT_STYLE or changes_scale:
+            self.element(cell).setAttribute("s", style)
 
-    def _fill_down(self, source: Cell, target: Cell) -> None:
-        formula = self.grid.formulas[source]
-        depends_on_row = self.grid.references(source) or re.search(r"[\[!]|ROW\(", formula)
-        if not depends_on_row:  # "=12.1/50" is a reading that was worked out by hand, not a rule for the column
-            return
+    def _is_empty(self, cell: Cell) -> bool:
+        return not any(children(self.element(cell), name) for name in ("f", "v", "is"))
+
+    def _fill_down(self, source: Cell, target: Cell, is_in_table: bool) -> None:
+        (original,) = children(self.element(source), "f")
+        if not text_of(original):
+            unshare_formulas(self._document)
+        formula = text_of(original)
         copy = copied_formula(formula, source, target)
-        if not copy:
+        # "=12.1/50" is a reading that was worked out by hand, and not a rule for the column.
+        is_rule = copy != formula or re.search(r"[\[!$]|ROW\(", formula)
+        is_array = original.getAttribute("t") == "array"
+        fills_many_cells = is_array and ":" in original.getAttribute("ref")
+        needs_table = _OWN_ROW_OF_TABLE.search(formula) and not is_in_table
+        if not copy or not is_rule or fills_many_cells or needs_table:
             return
         element = add_child(self._emptied(target), "f", copy)
-        if children(self.element(source), "f")[0].getAttribute("t") == "array":
+        if is_array:
             element.setAttribute("t", "array")
             element.setAttribute("ref", address(target))
 
     def _emptied(self, cell: Cell) -> Any:
         """Return a cell's element, with nothing left but its address and style."""
         element = self.element(cell)
-        if any(formula.getAttribute("t") == "shared" and formula.firstChild for formula in children(element, "f")):
-            self._unshare_formulas()  # others rely on the text in this cell
+        if any(formula.getAttribute("t") == "shared" and text_of(formula) for formula in children(element, "f")):
+            unshare_formulas(self._document)  # others rely on the text in this cell
         remove(element.childNodes)
-        for name in set(element.attributes.keys()) - {"r", "s"}:
-            element.removeAttribute(name)
+        remove_attributes(element, set(element.attributes.keys()) - {"r", "s"})
         return element
-
-    def _unshare_formulas(self) -> None:
-        """Give each cell that shares a formula its own copy."""
-        for cell, text in self.grid.formulas.items():
-            for formula in children(self.element(cell), "f"):
-                if formula.getAttribute("t") == "shared":
-                    add_child(formula.parentNode, "f", text, before=formula)
-                    remove([formula])
 
     def put(self, cell: Cell, value: Any) -> None:
         element = self._emptied(cell)
@@ -197,25 +183,6 @@ def _following(elements: dict[int, Any], number: int) -> Any:
     """Return the element with the next higher number, or None."""
     later = [other for other in elements if other > number]
     return elements[min(later)] if later else None
-
-
-def _extend_ranges(document: Any, last_run: int, new_last_run: int) -> None:
-    """Make the tables, filters, lists and colour rules that covered the last run cover the new ones."""
-
-    def extended(match: re.Match[str]) -> str:
-        area = Area.parse(match[0])
-        if area.top <= last_run <= area.bottom < new_last_run:
-            return str(area._replace(bottom=new_last_run))
-        return match[0]
-
-    if document.documentElement.getAttribute("totalsRowCount") not in ("", "0"):
-        return
-    for name, attribute in _RANGE_ATTRIBUTES.items():
-        for node in descendants(document, name):
-            if node.hasAttribute(attribute):
-                node.setAttribute(attribute, _RANGE.sub(extended, node.getAttribute(attribute)))
-    for node in descendants(document, "sqref"):  # Excel 2010's additions have an element in place of the attribute
-        node.firstChild.data = _RANGE.sub(extended, node.firstChild.data)
 
 
 def _ask_for_calculation(package: Package) -> None:

@@ -25,3 +25,25 @@ def add_child(parent: Any, name: str, text: str = "", before: Any = None) -> Any
     if text:
         node.appendChild(document.createTextNode(text))
     return parent.insertBefore(node, before)
+
+
+def remove_attributes(element: Any, names: Iterable[str]) -> None:
+    for name in names:
+        if element.hasAttribute(name):
+            element.removeAttribute(name)
+
+
+def text_of(node: Any) -> str:
+    """Return the text in an element, or the value of an attribute."""
+    return "".join(child.data for child in node.childNodes if child.nodeType == node.TEXT_NODE)
+
+
+def set_text(node: Any, text: str) -> None:
+    """Set the text in an element, or the value of an attribute."""
+    if text == text_of(node):
+        return
+    if node.nodeType == node.ATTRIBUTE_NODE:
+        node.value = text
+    else:
+        remove(node.childNodes)
+        node.appendChild(node.ownerDocument.createTextNode(text))

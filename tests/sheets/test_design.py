@@ -111,7 +111,7 @@ def test_an_empty_template_carries_a_whole_campaign(lab):
     factors, runs = plan.study.factors, plan.runs
     assert (factors["oven"], factors["conc"]) == (Integer(40, 120, step=20), Levels([0.05, 0.1, 0.4]))
     assert (factors["dose"], factors["humidity"]) == (
-        Real(0.1, 5, True, when="salt != 'none'"),
+        Real(0.1, 5, True, when="salt <> ‘none’"),
         Real(20, 80, measured=True),
     )
     assert factors["salt"].descriptors.rows == ((0,), (76,), (138,))

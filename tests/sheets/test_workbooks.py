@@ -83,7 +83,12 @@ def test_the_workbook_comes_back_whole_with_formulas_filled_down(lab):
     plan = lab.plan(source, count=2)
     assert (values(plan), lab.warnings, source.read_bytes()) == (lab.yields, [], before)
     old, new = parts(source), parts(plan.path)
-    assert {name for name in old if old[name] != new[name]} == {SHEET, "xl/workbook.xml", "xl/tables/table1.xml"}
+    assert {name for name in old if old[name] != new[name]} == {
+        SHEET,
+        "xl/workbook.xml",
+        "xl/tables/table1.xml",
+        "xl/charts/chart1.xml",
+    }
     sheet = openpyxl.load_workbook(plan.path)["runs"]
     assert [cell.value for cell in sheet[11]] == [*plan.runs.iloc[1], "=E11/200", None]
     assert (sheet["D11"].number_format, sheet["A11"].fill.fill_type, sheet.column_dimensions["C"].width) == (
@@ -142,10 +147,10 @@ def test_a_ruled_and_numbered_template_gets_its_runs_at_the_top(lab):
     assert (sheet["B2"].border.bottom.style, sheet.max_row) == ("thin", 200)
 
 
-def test_an_empty_table_grows_and_one_above_totals_does_not(lab):
+def test_a_table_grows_if_it_is_empty_and_if_it_is_above_totals(lab):
     for rows, before, after in (
         ([], "A1:D2", "A1:D4"),
-        ([*lab.runs, ["Total", None, None, 298.1]], "A1:D9", "A1:D9"),
+        ([*lab.runs, ["Total", None, None, 298.1]], "A1:D9", "A1:D12"),
     ):
         book = lab.workbook({"runs": [lab.header, *rows]})
         book["runs"].add_table(Table(displayName="Runs", ref=before))
@@ -233,8 +238,8 @@ def test_a_cost_known_beforehand_does_not_finish_a_run(lab):
 
 def test_another_sheet_of_results_is_not_passed_over_silently(lab):
     book = lab.workbook({"May": [lab.header, *lab.runs[:4]], "June": [lab.header, *lab.runs[4:]]})
-    with pytest.raises(ValueError, match="Choose one with sheet="):
-        lab.plan(book)
+    assert values(lab.plan(book, sheet="June")) == lab.yields[4:]
+    assert lab.warned("'May' has the same columns")
     book["May"].sheet_state, book.active = "hidden", 1
     assert values(lab.plan(book)) == lab.yields[4:]
     assert lab.warned("'May' has the same columns")

@@ -1,0 +1,115 @@
+"""Which sheets of a workbook hold results. People often start a new one for each round."""
+
+from collections import Counter
+from collections.abc import Collection, Hashable
+
+from almab._sheets.book import Book
+from almab._sheets.cells import is_number
+from almab._sheets.columns import WHY, replicate_headers
+from almab._sheets.design import Design
+from almab._sheets.grid import Grid
+from almab._sheets.layout import ROWS_SEARCHED, count_headers
+from almab._sheets.read_report import ReadReport
+from almab._sheets.results import Results, Run
+from almab._sheets.table import Sheet
+from almab._sheets.units import is_unit, same_unit
+
+
+def find_tables(
+    book: Book, title: str | None, design: Design, responses: Collection[str], report: ReadReport
+) -> list[Sheet]:
+    """Return the sheet with this `title`, or else each visible one with the columns. Say which are not read."""
+    factors = design.factors
+    taken = design.sheets if design.file == book.data else set()
+    free = [grid for grid in book.grids if grid.rows and grid.title not in taken]
+    required = [name for name in factors.space if name not in factors.earlier]
+    complete = [grid.title for grid in free if _has_columns(grid, required, responses)]
+
+    # Without any complete sheet, the closest is taken, so that the error can say what it lacks.
+    visible = [grid.title for grid in book.filled if grid.title in complete]
+    titles: list[str | None] = [*visible] if title is None and visible else [title]
+    first_replicates = [f"{name} 1" for name in responses]
+    expected = [*factors.space, *responses, *first_replicates, WHY]
+    tables = [Sheet(book, each, expected, report, design.options, taken) for each in titles]
+
+    for grid in free:
+        if any(table.grid is grid for table in tables):
+            continue
+        if grid.title in complete:
+            report.caution(f"{book.name}: the sheet {grid.title!r} has the same columns, but is not read.")
+        elif any(_has_columns(grid, required, [name]) for name in responses):
+            report.caution(f"{book.name}: the sheet {grid.title!r} is not read, since it lacks some responses.")
+        else:
+            report.note(f"{book.name}: the sheet {grid.title!r} is not read.")
+    return tables
+
+
+def _has_columns(grid: Grid, factors: Collection[str], responses: Collection[str]) -> bool:
+    for row in grid.rows[:ROWS_SEARCHED]:
+        if all(count_headers(row, [name]) for name in factors):
+            headers = [str(cell) for cell in row]
+            if all(count_headers(row, [name]) or replicate_headers(name, headers) for name in responses):
+                return True
+    return False
+
+
+def table_to_propose_from(book: Book, title: str | None) -> Sheet:
+    """Return the sheet with this `title`, or else the largest, with the rows of all that have its headers.
+
+    What is skipped is not reported here, since the sheets are read again once their factors are known.
+    """
+    if title is not None or len(book.filled) < 2:
+        return Sheet(book, title)
+    tables = []
+    failures = ReadReport()
+    for grid in book.filled:
+        with failures.collecting():  # a sheet of remarks need not be a table
+            tables.append(Sheet(book, grid.title))
+    if not tables:
+        failures.raise_problems()
+    largest = max(tables, key=lambda table: sum(is_number(cell) for row in table.rows.values() for cell in row))
+    for other in tables:
+        if other is not largest and set(other.columns) == set(largest.columns):
+            largest.append_rows(other)
+    return largest
+
+
+def without_copies(all_results: list[Results]) -> list[list[Run]]:
+    """Return the runs of each sheet, without those that an earlier sheet has with the very same results.
+
+    Such a row was copied, into a summary or into the next round's sheet, and must not count twice.
+    """
+    earlier: Counter[Hashable] = Counter()
+    runs_by_sheet = []
+    for results in all_results:
+        seen: Counter[Hashable] = Counter()
+        own, copies = [], []
+        for run in results.runs:
+            content = _content(run)
+            seen[content] += 1
+            if seen[content] <= earlier[content]:
+                copies.append(run.row)
+            else:
+                own.append(run)
+        results.table.remark(copies, "the same as on an earlier sheet, so counted once")
+        earlier |= seen
+        runs_by_sheet.append(own)
+    return runs_by_sheet
+
+
+def _content(run: Run) -> Hashable:
+    readings = tuple(tuple(each.values.items()) for each in run.replicates or [run])
+    return run.state, tuple(run.params.items()), readings
+
+
+def refuse_mixed_units(all_results: list[Results]) -> None:
+    """Refuse a column whose unit differs from that on an earlier sheet."""
+    units: dict[str, str] = {}
+    for results in all_results:
+        table = results.table
+        for name, header in results.headers.items():
+            unit = results.columns.unit(name)
+            if is_unit(unit) and not same_unit(units.setdefault(name, unit), unit):
+                raise table.refusal(
+                    table.top, header, f"an earlier sheet has it in {units[name]}. No unit is converted."
+                )
