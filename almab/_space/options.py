@@ -28,6 +28,8 @@ def plain(value: Any) -> Any:
 
 def as_option(value: Any) -> Any:
     """The option that a value stands for. JSON turns a tuple into a list, and a DataFrame turns None into NaN."""
+    if type(value) in (str, int, float):  # These are most of a large table's cells, and pandas is slow to ask.
+        return None if is_absent(value) else value
     if isinstance(value, list | tuple):
         return tuple(map(as_option, value))
     if pd.api.types.is_scalar(value) and pd.isna(value):

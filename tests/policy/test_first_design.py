@@ -72,6 +72,12 @@ def test_twelve_runs_try_twelve_ligands_at_spread_temperatures(singly):
     assert np.diff([20, *sorted(runs["temp"]), 120]).max() < 2 * 100 / 12
 
 
+def test_a_large_plate_is_balanced():
+    runs = frame(Study(LIGANDS).ask_batch(150))
+    assert is_balanced(runs, LIGANDS)
+    assert not runs.duplicated().any()
+
+
 def test_continuous_factors_are_spread_better_than_by_a_latin_hypercube():
     runs = frame(Study(dict.fromkeys("abcd", Real(0, 1))).ask_batch(16)).to_numpy()
     hypercubes = [qmc.LatinHypercube(4, seed=seed).random(16) for seed in range(20)]

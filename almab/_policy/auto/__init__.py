@@ -1,5 +1,6 @@
 """`method="auto"`, our default. Start at `policy`, which decides what kind of run comes next.
 
+first_design     the runs before results can guide: an exchange algorithm on the cost in `design_criterion`
 fitting          when to refit each response's Gaussian process, and what is stored of a fit
 model_selection  the choice of kernel, warp and outliers, by the marginal likelihood
 outliers         which readings to doubt, and the run that checks one

@@ -139,6 +139,13 @@ class DesignCriterion:
             effects.append(factor.effects[cells[:, column]])
         return Runs(codes, cells, np.hstack(effects), self._space.features(codes))
 
+    def is_balanced(self, design: Runs) -> bool:
+        """Whether the options and levels of each factor are used equally often, to within one run."""
+        for factor, cells in zip(self._factors, design.cells.T, strict=True):
+            if factor.are_levels and round(np.ptp(_surplus(factor, cells))) > 1:
+                return False
+        return True
+
     def cost(self, design: Runs, level_weight: float) -> float:
         """The cost of a whole design. `level_weight` weighs the imbalance of options and levels."""
         imbalance = 0.0
@@ -177,9 +184,8 @@ class DesignCriterion:
         ratio = np.linalg.det(np.diag([1, 1, -1, -1]) + changed @ covariance @ changed.swapaxes(1, 2))
 
         # A swap keeps the distance between its two runs, so only their distances from the others change.
-        among_design = self._kernel(design, design)
         kernel_rise = self._kernel(new, design) + self._kernel(new_partners, design)
-        kernel_rise -= among_design[row] + among_design[partners]
+        kernel_rise -= self._kernel(design[[row]], design) + self._kernel(old_partners, design)
         kernel_rise[:, row] = 0
         kernel_rise[np.arange(len(partners)), partners] = 0
         return -np.log(np.maximum(ratio, np.finfo(float).tiny)) + _CROWDING_WEIGHT * kernel_rise.sum(axis=1)

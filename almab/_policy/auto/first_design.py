@@ -34,16 +34,21 @@ _MOVES_TESTED = 24
 _LIGHT_BALANCE = 0.02
 _STRICT_BALANCE = 10.0
 
-# Exchange ends in a local optimum, so it starts afresh until it has made this many moves for each run and level,
-# or has reached its best cost a few times. The cap on moves is about two seconds.
-_MOVES_PER_RUN_AND_LEVEL = 3
+# Exchange ends in a local optimum, so it starts afresh until it has made this many moves for each run and each
+# factor with levels, or has reached its best cost a few times. The cap on moves is about two seconds.
+_MOVES_PER_RUN_AND_FACTOR = 7
 _MOST_MOVES = 800
 _ENOUGH_TIES = 3
 _MOST_PASSES = 6
+# In a design of more runs than this, a greedy choice is efficient already, and is only brought into balance.
+_LARGE_DESIGN = 128
+_PASSES_IF_LARGE = 2
 # Costs are rounded, so that the CPU's last digits cannot decide between equal moves.
 _COST_DECIMALS = 7
 # Older runs than these are too many to weigh, and a new one could hardly change their balance.
 _MOST_EARLIER_RUNS = 1000
+# A longer batch is planned in parts of this size, which is that of a large plate.
+_LONGEST_PLAN = 384
 # Single asks are planned at most this far ahead, since results usually take over long before.
 _LONGEST_LOOKAHEAD = 24
 # A round of this many runs is long enough to be balanced by itself; see `_runs_to_plan`.
@@ -61,7 +66,7 @@ def next_design_run(
         if run is not None:
             return run, {}
     if request.batch_size > 1:
-        count = request.batch_size - request.batch
+        count = min(request.batch_size - request.batch, _LONGEST_PLAN)
     else:
         count = _runs_to_plan(domain, len(history.tried))
         count = min(count, request.remaining or count)
@@ -139,11 +144,16 @@ def plan_design(
     sample = domain.even_sample(rng, _SAMPLE_SIZE, domain.design_set)
     criterion = DesignCriterion(domain.space, domain.design_values, sample, len(earlier) + count)
     earlier_runs = criterion.runs(earlier)
-    pool = criterion.runs(available[rng.permutation(len(available))[: max(_MOST_CANDIDATES, count)]])
+    pool = criterion.runs(available[rng.permutation(len(available))[:_MOST_CANDIDATES]])
+
+    if len(earlier) + count > _LARGE_DESIGN:
+        search = _Exchange(domain, criterion, earlier_runs, pool, avoided, rng)
+        search.run_quickly(count)
+        return search.design.codes[len(earlier) :]
 
     designs: list[Runs] = []
     costs: list[float] = []
-    moves_left = min(_MOVES_PER_RUN_AND_LEVEL * count * sum(_level_counts(domain)), _MOST_MOVES)
+    moves_left = min(_MOVES_PER_RUN_AND_FACTOR * count * len(_level_counts(domain)), _MOST_MOVES)
     while not costs or (moves_left > 0 and costs.count(min(costs)) < _ENOUGH_TIES):
         search = _Exchange(domain, criterion, earlier_runs, pool, avoided, rng)
         search.run(count)
@@ -193,6 +203,16 @@ class _Exchange:
         if self._criterion.has_levels:
             self._improve(_LIGHT_BALANCE)
         self._improve(_STRICT_BALANCE)
+
+    def run_quickly(self, count: int) -> None:
+        """Add `count` runs greedily, and balance their levels."""
+        for _ in range(count):
+            self._add_run()
+        for _ in range(_PASSES_IF_LARGE):
+            for row in range(self._first_new, len(self.design)):
+                if self._criterion.is_balanced(self.design):
+                    return
+                self._replace(row, _STRICT_BALANCE)
 
     def _add_run(self) -> None:
         """Add the best unused setting of the pool."""
