@@ -19,8 +19,7 @@ def space_to_json(space: Space) -> dict[str, Any]:
     """The fields that describe a space in a `create` or `space` event."""
     stored: dict[str, Any] = {}
     if space.table is not None:
-        columns = space.table.to_dict("list")
-        stored["table"] = {name: list(map(as_option, columns[name])) for name in columns}
+        stored["table"] = {name: list(map(as_option, column.tolist())) for name, column in space.table.items()}
     if not space.inferred:
         stored["factors"] = _factors_to_json(space.names, space.factors)
     if space.modelled_factors != space.factors:

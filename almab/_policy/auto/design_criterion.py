@@ -5,7 +5,8 @@ Imbalance    Each factor's values are sorted into cells, and each cell should ge
              there are runs, as in a Latin hypercube.
 D-criterion  Minus the log determinant of the information matrix of a model of main effects. It is low when no
              factor moves in step with others, so that their effects can be told apart.
-Crowding     A Gaussian kernel summed over pairs of runs, which keeps them apart in all factors together.
+Discrepancy  The maximum mean discrepancy between the runs and the domain, under a Gaussian kernel. Runs repel
+             each other, which spreads them, and the domain attracts them, which keeps them out of its corners.
 
 Shares and distances come from a sample of the allowed settings, so the terms suit a domain of any shape.
 """
@@ -30,9 +31,9 @@ _MOST_INTERVALS = 128
 _RIDGE = 0.05
 # The weights of the terms, beside the D-criterion's 1. That of the levels' imbalance is the caller's.
 _INTERVAL_WEIGHT = 0.25
-_CROWDING_WEIGHT = 0.1
-# The kernel's width is measured among this many settings of the sample.
-_WIDTH_SAMPLE = 96
+_DISCREPANCY_WEIGHT = 0.1
+# This many settings of the sample stand for the domain in the discrepancy.
+_KERNEL_SAMPLE = 192
 
 
 @dataclass(frozen=True)
@@ -47,18 +48,23 @@ class Runs:
     effects : (n, P) array
         The rows of the model matrix.
     features : (n, D) array
+    attraction : (n,) array
+        How many runs of an even design would lie near each setting, as the kernel counts them.
     """
 
     codes: np.ndarray
     cells: np.ndarray
     effects: np.ndarray
     features: np.ndarray
+    attraction: np.ndarray
 
     def __len__(self) -> int:
         return len(self.codes)
 
     def __getitem__(self, rows: np.ndarray | list[int] | slice) -> "Runs":
-        return Runs(self.codes[rows], self.cells[rows], self.effects[rows], self.features[rows])
+        return Runs(
+            self.codes[rows], self.cells[rows], self.effects[rows], self.features[rows], self.attraction[rows]
+        )
 
     def __add__(self, other: "Runs") -> "Runs":
         return Runs(
@@ -66,6 +72,7 @@ class Runs:
             np.vstack([self.cells, other.cells]),
             np.vstack([self.effects, other.effects]),
             np.vstack([self.features, other.features]),
+            np.append(self.attraction, other.attraction),
         )
 
 
@@ -129,7 +136,11 @@ class DesignCriterion:
             if len(values[index]) > 1 and not space.measured[index]:
                 self._factors.append(_Cells(space, index, values[index], column[~np.isnan(column)], run_count))
         self.has_levels = any(factor.are_levels for factor in self._factors)
-        self._squared_width = _squared_spacing(space.features(sample[:_WIDTH_SAMPLE]), run_count)
+        self._run_count = run_count
+        # Balance alone keeps levels out of the corners. A lone run would be drawn to the centre whatever the seed.
+        self._attracts = run_count > 1 and not all(factor.are_levels for factor in self._factors)
+        self._sample_features = space.features(sample[:_KERNEL_SAMPLE])
+        self._squared_width = _squared_spacing(self._sample_features, run_count)
 
     def runs(self, codes: np.ndarray) -> Runs:
         cells = np.empty((len(codes), len(self._factors)), int)
@@ -137,7 +148,11 @@ class DesignCriterion:
         for column, factor in enumerate(self._factors):
             cells[:, column] = factor.of(codes[:, factor.index])
             effects.append(factor.effects[cells[:, column]])
-        return Runs(codes, cells, np.hstack(effects), self._space.features(codes))
+        features = self._space.features(codes)
+        attraction = np.zeros(len(codes))
+        if self._attracts:
+            attraction = self._run_count * self._kernel(features, self._sample_features).mean(axis=1)
+        return Runs(codes, cells, np.hstack(effects), features, attraction)
 
     def is_balanced(self, design: Runs) -> bool:
         """Whether the options and levels of each factor are used equally often, to within one run."""
@@ -151,8 +166,8 @@ class DesignCriterion:
         imbalance = 0.0
         for factor, cells in zip(self._factors, design.cells.T, strict=True):
             imbalance += _weight(factor, level_weight) * (_surplus(factor, cells) ** 2).sum()
-        crowding = np.triu(self._kernel(design, design), 1).sum()
-        return imbalance - np.linalg.slogdet(_information(design))[1] + _CROWDING_WEIGHT * crowding
+        discrepancy = np.triu(self._kernel(design.features, design.features), 1).sum() - design.attraction.sum()
+        return imbalance - np.linalg.slogdet(_information(design))[1] + _DISCREPANCY_WEIGHT * discrepancy
 
     def cost_of_adding(self, design: Runs, candidates: Runs, level_weight: float) -> np.ndarray:
         """How much each of the `candidates` would raise the cost of a `design`."""
@@ -165,8 +180,8 @@ class DesignCriterion:
             imbalance += _weight(factor, level_weight) * np.append(rise, 0)[new_cells]
         covariance = np.linalg.inv(_information(design))
         leverage = ((candidates.effects @ covariance) * candidates.effects).sum(axis=1)
-        crowding = self._kernel(candidates, design).sum(axis=1)
-        return imbalance - np.log1p(leverage) + _CROWDING_WEIGHT * crowding
+        discrepancy = self._kernel(candidates.features, design.features).sum(axis=1) - candidates.attraction
+        return imbalance - np.log1p(leverage) + _DISCREPANCY_WEIGHT * discrepancy
 
     def cost_of_swapping(
         self, design: Runs, row: int, partners: np.ndarray, new: Runs, new_partners: Runs
@@ -184,14 +199,16 @@ class DesignCriterion:
         ratio = np.linalg.det(np.diag([1, 1, -1, -1]) + changed @ covariance @ changed.swapaxes(1, 2))
 
         # A swap keeps the distance between its two runs, so only their distances from the others change.
-        kernel_rise = self._kernel(new, design) + self._kernel(new_partners, design)
-        kernel_rise -= self._kernel(design[[row]], design) + self._kernel(old_partners, design)
-        kernel_rise[:, row] = 0
-        kernel_rise[np.arange(len(partners)), partners] = 0
-        return -np.log(np.maximum(ratio, np.finfo(float).tiny)) + _CROWDING_WEIGHT * kernel_rise.sum(axis=1)
+        discrepancy = np.zeros(len(partners))
+        for runs, sign in ((new, 1), (new_partners, 1), (old, -1), (old_partners, -1)):
+            repulsion = self._kernel(runs.features, design.features)
+            repulsion[:, row] = 0
+            repulsion[np.arange(len(partners)), partners] = 0
+            discrepancy += sign * (repulsion.sum(axis=1) - runs.attraction)
+        return -np.log(np.maximum(ratio, np.finfo(float).tiny)) + _DISCREPANCY_WEIGHT * discrepancy
 
-    def _kernel(self, runs: Runs, others: Runs) -> np.ndarray:
-        return np.exp(-squared_distances(runs.features, others.features) / self._squared_width)
+    def _kernel(self, features: np.ndarray, other_features: np.ndarray) -> np.ndarray:
+        return np.exp(-squared_distances(features, other_features) / self._squared_width)
 
 
 def _weight(factor: _Cells, level_weight: float) -> float:
