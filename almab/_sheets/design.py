@@ -87,7 +87,8 @@ class _DesignReader:
 
     def _read_sheet_of_factors(self) -> None:
         title = next((grid.title for grid in self.book.filled if key(grid.title) == "factors"), None)
-        table = self._take(title, [header for headers in HEADERS.values() for header in headers])
+        factor_headers = [header for headers in HEADERS.values() for header in headers]
+        table = self._take(title, [*factor_headers, *_RULE_HEADERS])
         rule_columns = [table.find(header, required=False) for header in _RULE_HEADERS]
         factors = read_factors(table, self._read_descriptors, [column for column in rule_columns if column])
         self.design.factors = factors

@@ -15,6 +15,8 @@ _BYTE_ORDER_MARKS = {  # UTF-32 is first, since its mark starts with that of UTF
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_PADDING = re.compile(rb"\x00+(?=[,;\t|\"\r\n]|$)")  # zeros at the end of a cell, which fixed-width exports leave
+_CONTROL_BYTE = re.compile(rb"[\x00-\x08]")
 _WESTERN = "cp1252"
 # What other code pages look like when they are read as Western text.
 _NOT_WESTERN = re.compile(
@@ -40,7 +42,7 @@ _EVERYDAY_BYTES = {
 _ALPHABETS = {"cp1251": "Ѐ-ӿ", "koi8_r": "Ѐ-ӿ", "cp866": "Ѐ-ӿ", "cp1253": "Ά-ώ", "cp1250": "A-Za-zÀ-ž"}
 _PUNCTUATION = "°±µ№–—«»“”„’…·\u00a0"
 
-_UTF16_ZERO_SHARE = 1 / 8  # digits and delimiters each have a zero byte in UTF-16, and no other text has any
+_UTF16_ZERO_SHARE = 1 / 8  # digits and delimiters each have a zero byte in UTF-16, and other text has few
 _EVERYDAY_SHARE = 0.8  # of the characters; names and technical terms may use rarer ones
 _WELL_SPELT_SHARE = 0.9  # of the words; units and formulas may mix alphabets
 _CLEARLY_KOREAN = 8  # different syllables. Korean's bytes are also Chinese ones, but Chinese seldom keeps to them
@@ -56,10 +58,12 @@ def decoded(name: str, data: bytes, encoding: str | None, words: Collection[str]
         if data.startswith(mark):
             encoding = marked
             break
-    if encoding is None and b"\0" in data:
-        if data.count(0) <= _UTF16_ZERO_SHARE * len(data):
-            raise ValueError(not_text)
+    if encoding is None and data.count(0) > _UTF16_ZERO_SHARE * len(data):
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    elif encoding is None and b"\0" in data:
+        data = _PADDING.sub(b"", data)
+        if _CONTROL_BYTE.search(data):
+            raise ValueError(not_text)
     encoding = encoding or _detect(name, data, words)
     try:
         text = data.decode(encoding)

@@ -15,11 +15,12 @@ from almab._errors import notify
 from almab._policy.algorithm1 import Paper
 from almab._sheets.book import Book, File, name_and_bytes
 from almab._sheets.campaign import Campaign, Options, design_of
-from almab._sheets.cells import key
+from almab._sheets.cells import is_number, key
 from almab._sheets.design import Design
 from almab._sheets.proposal import propose
 from almab._sheets.read_report import ReadReport
 from almab._sheets.result_sheets import table_to_propose_from
+from almab._sheets.table import Sheet
 from almab._sheets.writing import XLSX_SUFFIXES, place_runs, run_edits, written
 from almab._space.factors import Factor
 from almab._space.responses import Goal
@@ -219,7 +220,8 @@ def _proposed_design(
     if isinstance(options.goal, Mapping):
         named = list(options.goal)
     else:
-        named = [] if options.response == Options.response else [options.response]
+        is_given = options.response != Options.response
+        named = [options.response] if is_given or _has_numbers_under(table, options.response) else []
     proposal = propose(table, named)
     if not goal_is_given:
         return proposal.design(report), options
@@ -228,6 +230,11 @@ def _proposed_design(
     design = proposal.design(report)
     response = next(iter(design.responses))
     return replace(design, responses={}), replace(options, response=response)
+
+
+def _has_numbers_under(table: Sheet, name: str) -> bool:
+    header = table.find(name, required=False)
+    return header is not None and any(map(is_number, table.cells(header)))
 
 
 def planned(campaign: Campaign, suffix: str) -> tuple[pd.DataFrame, pd.DataFrame, bytes]:

@@ -1,5 +1,6 @@
 """The table in a sheet: where it is, what its columns are called, and the numbers in its cells."""
 
+import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
@@ -42,6 +43,7 @@ from almab._sheets.read_report import Place, Problem, ReadReport, Unreadable, qu
 from almab._sheets.units import same_unit, split_unit, why_other_unit, without_unit
 
 _MOST_EXTRA_HEADER_LINES = 2  # one of units and one of types
+_CODE_FENCE = re.compile(r"```\w*")  # around a table that was copied from a chat or a README
 # Ways in which a header may stand for a name, from the strictest to the loosest.
 _HEADER_MATCHES: tuple[Callable[[str, str], bool], ...] = (
     lambda header, name: header == name,
@@ -68,7 +70,7 @@ def read_table(
     encoding : str, optional
         The encoding of a text file, such as ``"cp1251"``. It is needed only if the file leaves it in doubt.
     sheet : str, optional
-        The sheet to read, if a workbook has several.
+        The sheet to read, if a workbook has several with numbers in them.
 
     Returns
     -------
@@ -95,6 +97,9 @@ def read_table(
     ('assay.csv, row 1: above the header, so skipped.',)
     """
     table = Sheet(Book(*name_and_bytes(path), decimal, encoding), sheet)
+    for grid in table.book.filled:
+        if sheet is None and grid is not table.grid:
+            table.report.caution(f"{table.book.name}: the sheet {grid.title!r} has no numbers, and is not read.")
     frame = to_frame(table, table.columns)
     frame.attrs["account"] = tuple(table.report.lines)
     for caution in table.report.cautions:
@@ -117,6 +122,8 @@ def _choose_grid(book: Book, title: str | None, expected: Collection[str], taken
     elif book.filled:
         hits = {grid.title: -1 if grid.title in taken else matches(grid, expected) for grid in book.filled}
         found = [grid for grid in book.filled if hits[grid.title] == max(hits.values())]
+        if not expected:  # a sheet without any number is taken for notes
+            found = [grid for grid in found if _has_numbers(grid)] or found
     else:
         found = book.grids[:1]
     if len(found) != 1:
@@ -125,10 +132,18 @@ def _choose_grid(book: Book, title: str | None, expected: Collection[str], taken
     return found[0]
 
 
+def _is_decoration(cell: Any) -> bool:
+    return cell == "" or is_dash(cell) or (isinstance(cell, str) and bool(_CODE_FENCE.fullmatch(cell)))
+
+
+def _has_numbers(grid: Grid) -> bool:
+    return bool(grid.formulas) or any(is_number(cell) for row in grid.rows for cell in row)
+
+
 def _filled_rows(grid: Grid) -> dict[int, list[Any]]:
-    """Return the rows that hold something, by their numbers. A ruled line of dashes holds nothing."""
+    """Return the rows that hold something, by their numbers. A line of dashes, or a code fence, does not."""
     numbered = enumerate(grid.rows, 1)
-    return {number: row for number, row in numbered if not all(cell == "" or is_dash(cell) for cell in row)}
+    return {number: row for number, row in numbered if not all(map(_is_decoration, row))}
 
 
 class Sheet:
@@ -195,7 +210,7 @@ class Sheet:
         for table in unrelated:
             self.other_tables.append(table.area)
             header = [self.grid[table.area.top, column] for column in table.area.columns]
-            could_be_data = not expect or count_headers(header, expect) > 1
+            could_be_data = not expect or count_headers(header, expect) > 0
             say = self.report.caution if could_be_data else self.report.note
             say(f"{self.name}: the table {table.name!r} in {table.area} is not read.")
         return self.grid.without(unrelated)

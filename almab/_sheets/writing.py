@@ -4,17 +4,21 @@ import copy
 import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from almab._sheets.cells import Percent, as_text, cleaned, is_numeric_type
 from almab._sheets.columns import WHY, Columns
 from almab._sheets.delimited import delimited_bytes
 from almab._sheets.formulas import Formulas
 from almab._sheets.grid import Area, Cell, DeclaredTable, Edits, overlap, padded
+from almab._sheets.proposal import run_number_column
 from almab._sheets.read_report import quoted, rows_text
 from almab._sheets.results import Results
 from almab._sheets.table import Sheet
 from almab._space.space import Params
+
+if TYPE_CHECKING:
+    from almab._sheets.xlsx_edit import NewRows
 
 XLSX_SUFFIXES = (".xlsx", ".xlsm")
 
@@ -33,7 +37,7 @@ def place_runs(results: Results, count: int) -> Placement:
     """Choose the first free rows after the last run. Rows are inserted where the table has no room to grow."""
     table = results.table
     last_run = _last_run(results)
-    declared = _declared_table(results)
+    declared = _declared_tables(results)
     free = (row for row in itertools.count(last_run + 1) if _is_free(results, row))
     rows = list(itertools.islice(free, count))
     obstacle = _first_obstacle(results, rows[-1] + 1) if rows else None
@@ -46,7 +50,7 @@ def place_runs(results: Results, count: int) -> Placement:
 
     # Rows that were prepared for runs are used. Empty ones are left, to keep the table apart from what follows.
     def is_prepared(row: int) -> bool:
-        return row in table.rows or (declared is not None and row <= declared.last_data_row)
+        return row in table.rows or any(row <= each.last_data_row for each in declared)
 
     prepared = [row for row in rows if row < obstacle and is_prepared(row)]
     first_inserted = max([last_run, *prepared]) + 1
@@ -62,17 +66,11 @@ def _last_run(results: Results) -> int:
     return max((run.row for run in results.runs), default=results.table.top)
 
 
-def _declared_table(results: Results) -> DeclaredTable | None:
-    """Return the workbook's own table that holds the last run, if there is one."""
-    for declared in results.table.grid.tables:
-        is_ours = declared.area not in results.table.other_tables
-        if (
-            is_ours
-            and _last_run(results) in declared.area.rows
-            and overlap(declared.area.columns, results.columns.span)
-        ):
-            return declared
-    return None
+def _declared_tables(results: Results) -> list[DeclaredTable]:
+    """Return the workbook's own table that holds the last run, if any; or several, if they stand side by side."""
+    table = results.table
+    own = [declared for declared in table.grid.tables if declared.area not in table.other_tables]
+    return [declared for declared in own if _last_run(results) in declared.area.rows]
 
 
 def _first_obstacle(results: Results, down_to: int) -> int | None:
@@ -86,11 +84,11 @@ def _first_obstacle(results: Results, down_to: int) -> int | None:
         area for area in table.other_tables if area.top > last_run and overlap(area.columns, results.columns.span)
     ]
     obstacles = [area.top for area in below if area.top <= down_to]
-    declared = _declared_table(results)
-    if declared and declared.has_totals:
-        obstacles.append(declared.area.bottom)
-    elif declared:
-        obstacles += [row for row in range(declared.area.bottom + 1, down_to) if not _is_free(results, row)]
+    for declared in _declared_tables(results):
+        if declared.has_totals:
+            obstacles.append(declared.area.bottom)
+        else:
+            obstacles += [row for row in range(declared.area.bottom + 1, down_to) if not _is_free(results, row)]
     return min(obstacles, default=None)
 
 
@@ -104,7 +102,7 @@ def is_taken(results: Results, row: int, ignoring: Collection[str] = ()) -> bool
     """Tell whether a row holds more than a template's spare row does: formulas, and labels or defaults."""
     table, span = results.table, results.columns.span
     if row not in table.rows:
-        return any(table.grid[row, column] != "" for column in span)
+        return any(table.grid[row, column] != "" for column in table.columns.values() if column in span)
     for header, column in table.columns.items():
         is_typed = table.cell(row, header) != "" and not results.formulas.holds(row, header)
         if is_typed and column in span and header not in ignoring:
@@ -119,7 +117,7 @@ def run_edits(results: Results, placement: Placement, settings: list[Params], re
     grid = results.table.grid
     last_run = _last_run(results)
     column_of, edits = _columns_and_new_headers(results)
-    run_numbers = _last_run_numbers(results)
+    run_numbers = _last_run_number(results)
     for count, (row, params, reason) in enumerate(zip(placement.rows, settings, reasons, strict=True), 1):
         for name, value in params.items():
             edits[row, column_of[name]] = _as_shown(results.columns, name, value)
@@ -160,17 +158,17 @@ def _columns_and_new_headers(results: Results) -> tuple[dict[str, int], Edits]:
     return column_of, {(table.top, column_of[name]): columns.label(name) for name in added}
 
 
-def _last_run_numbers(results: Results) -> dict[int, int]:
-    """Return the last number in each column that counts the runs."""
-    last_numbers = {}
-    for header, column in results.table.columns.items():
-        cells = [str(results.table.cell(run.row, header)) for run in results.runs]
-        is_spare_column = column in results.columns.span and header not in results.columns.used
-        if not is_spare_column or len(cells) < _SHORTEST_SERIES or not cells[0].isdecimal():
-            continue
-        if cells == [str(int(cells[0]) + offset) for offset in range(len(cells))]:
-            last_numbers[column] = int(cells[-1])
-    return last_numbers
+def _last_run_number(results: Results) -> dict[int, int]:
+    """Return {column: its last number} if the runs are numbered without a gap, and otherwise {}."""
+    table = results.table
+    header = run_number_column(table)
+    if header is None or header in results.columns.used:
+        return {}
+    cells = [str(table.cell(run.row, header)) for run in results.runs]
+    if len(cells) < _SHORTEST_SERIES or not cells[0].isdecimal():
+        return {}
+    counts_up = cells == [str(int(cells[0]) + offset) for offset in range(len(cells))]
+    return {table.columns[header]: int(cells[-1])} if counts_up else {}
 
 
 def _as_shown(columns: Columns, name: str, value: Any) -> Any:
@@ -230,22 +228,35 @@ def _as_text_file(table: Sheet, edits: Edits, suffix: str, inserted: range) -> b
 
 
 def _as_same_workbook(table: Sheet, edits: Edits, suffix: str, results: Results | None, inserted: range) -> bytes:
-    from almab._sheets.xlsx_edit import NewRows, edited_xlsx  # openpyxl is slow to import
-    from almab._sheets.xlsx_ranges import Growth
+    from almab._sheets.xlsx_edit import edited_xlsx  # openpyxl is slow to import
 
     book = table.book
     keep_macros = suffix == ".xlsm"
     if b"vbaProject" in book.data and not keep_macros:
         table.report.caution(f"The macros of {book.name} are kept only in a file that ends in .xlsm.")
-    new = None
-    rows = sorted({row for row, _ in edits if results and row > _last_run(results)})
-    if results and rows:
-        like = [run.row for run in results.runs] or rows[:1]
-        span = results.columns.span
-        runs = Area(like[0], span[0], like[-1], span[-1])
-        new = NewRows(rows, like, Growth(runs, rows[-1], inserted))
+    new = _new_rows(results, edits, inserted) if results else None
     edits_in_place = {cell: value for cell, value in edits.items() if cell[0] not in inserted}
     return edited_xlsx(book.data, table.grid, edits, new, _outdated_formulas(table, edits_in_place), keep_macros)
+
+
+def _new_rows(results: Results, edits: Edits, inserted: range) -> "NewRows | None":
+    """Describe the edited rows below the last run, if there are any and the table can grow to take them in."""
+    from almab._sheets.xlsx_edit import NewRows
+    from almab._sheets.xlsx_ranges import Growth
+
+    last_run = _last_run(results)
+    rows = sorted({row for row, _ in edits if row > last_run})
+    if not rows:
+        return None
+    obstacle = _first_obstacle(results, rows[-1])
+    if obstacle is not None and obstacle <= rows[-1] and not inserted:
+        return None
+    like = [run.row for run in results.runs] or rows[:1]
+    span = results.columns.span
+    columns = [column for column in results.table.columns.values() if column in span]
+    tables = tuple(declared.area for declared in _declared_tables(results))
+    growth = Growth(Area(like[0], span[0], like[-1], span[-1]), rows[-1], inserted, tables)
+    return NewRows(rows, columns, like, growth)
 
 
 def _outdated_formulas(table: Sheet, edits: Edits) -> list[Cell]:

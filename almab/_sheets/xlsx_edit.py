@@ -34,9 +34,10 @@ _OWN_ROW_OF_TABLE = re.compile(r"\[#This Row\]|\[@", re.IGNORECASE)  # this mean
 
 @dataclass(frozen=True)
 class NewRows:
-    """The `rows` of new runs, the rows of old runs that they are to be made `like`, and how the table grows."""
+    """The cells of new runs, the rows of old runs that they are to be made `like`, and how the table grows."""
 
     rows: Sequence[int]
+    columns: Sequence[int]
     like: Sequence[int]
     growth: Growth
 
@@ -56,8 +57,7 @@ def edited_xlsx(
     if new:
         grow_ranges(package, grid.title, document, new.growth)
         sheet = _SheetXml(package, document)  # since rows may have moved
-        is_in_table = any(new.growth.covers_last_run(table.area) for table in grid.tables)
-        sheet.make_like(new, grid.formulas.keys(), is_in_table)
+        sheet.make_like(new, grid.formulas.keys())
     for cell, value in edits.items():
         sheet.put(cell, value)
     for cell in set(outdated) - set(edits):
@@ -110,9 +110,9 @@ class _SheetXml:
             return _DEFAULT_STYLE
         return element.getAttribute("s") or _DEFAULT_STYLE
 
-    def make_like(self, new: NewRows, formulas: Collection[Cell], is_in_table: bool) -> None:
+    def make_like(self, new: NewRows, formulas: Collection[Cell]) -> None:
         """Give new rows the formats and formulas of most runs. The last may be highlighted or typed over."""
-        for column in new.growth.runs.columns:
+        for column in new.columns:
             models = [(row, column) for row in reversed(new.like) if column in self._cells[row]]
             if not models:
                 continue
@@ -122,7 +122,7 @@ class _SheetXml:
             for row in new.rows:
                 self._take_style((row, column), usual_style)
                 if is_calculated and self._is_empty((row, column)):
-                    self._fill_down(calculated[0], (row, column), is_in_table)
+                    self._fill_down(calculated[0], (row, column), is_in_table=bool(new.growth.tables))
 
     def _take_style(self, cell: Cell, style: str) -> None:
         """Set a style, unless the cell has one of its own that shows numbers on the same scale."""

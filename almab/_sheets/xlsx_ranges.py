@@ -19,12 +19,13 @@ Change = Callable[[Area], Area]
 
 _LAST_ROW = 1_048_576  # of any sheet
 _CELL = r"\$?[A-Z]{1,3}\$?\d+"
+_RANGE = rf"{_CELL}(?::{_CELL})?"
 _FORMULA_TOKEN = re.compile(
     rf"""
       "[^"]*"                                           # text, which only looks like a reference
     | (?<![\w.\]])
       (?P<sheet>(?:'(?:[^']|'')+'|(?:\[\d+\])?[\w.]+(?::[\w.]+)?)!)?
-      (?P<reference>{_CELL}(?::{_CELL})?|\$?\d+:\$?\d+) # B2, B2:D9, or the whole rows 2:9
+      (?P<reference>{_RANGE}|\$?\d+:\$?\d+)            # B2, B2:D9, or the whole rows 2:9
       (?![\w.(\[!])                                     # but not the start of a name, such as LOG10(
     | '(?:[^']|'')*'
     | \[[^\[\]]*\]                                      # the name of a table's column
@@ -52,11 +53,13 @@ class Growth:
     runs : the area of the old runs, or of the first new one if there are none
     new_bottom : the row of the last new run
     inserted : the rows that are inserted to make room, if any. They lie between the two.
+    tables : the areas of the declared tables that hold the runs
     """
 
     runs: Area
     new_bottom: int
     inserted: range = range(0)
+    tables: tuple[Area, ...] = ()
 
     def moved_row(self, row: int) -> int:
         if row < self.inserted.start:
@@ -66,13 +69,10 @@ class Growth:
     def moved(self, area: Area) -> Area:
         return area._replace(top=self.moved_row(area.top), bottom=self.moved_row(area.bottom))
 
-    def covers_last_run(self, area: Area) -> bool:
-        return self.runs.bottom in area.rows and overlap(area.columns, self.runs.columns)
-
     def grown(self, area: Area) -> Area:
         """Move an area, and extend it over the new runs if it covered the last old one."""
         moved = self.moved(area)
-        if self.covers_last_run(area):
+        if self.runs.bottom in area.rows and overlap(area.columns, self.runs.columns):
             return moved._replace(bottom=max(moved.bottom, self.new_bottom))
         return moved
 
@@ -92,7 +92,8 @@ def grow_ranges(package: Package, title: str, sheet: Any, growth: Growth) -> Non
     _update_names(package, title, growth)
     _update_charts_and_pivots(package, title, growth)
     for other in set(package.sheets.values()) - {part}:
-        if growth.inserted or b"sparkline" in package.parts[other]:
+        xml = package.parts[other]  # a large sheet is slow to parse, and most have nothing to change
+        if b"sparkline" in xml or (growth.inserted and b"!" in xml):
             with _editing(package, other) as document:
                 _update_formulas(document, title, growth, is_local=False)
     if growth.inserted:
@@ -125,11 +126,6 @@ def _changed_reference(reference: str, change: Change) -> str:
     return first if len(ends) == 1 and first == last else f"{first}:{last}"
 
 
-def _changed_addresses(addresses: str, change: Change) -> str:
-    """Change a list of ranges such as "A2:A9 C2:C9"."""
-    return re.sub(rf"{_CELL}(?::{_CELL})?", lambda found: _changed_reference(found[0], change), addresses)
-
-
 def changed_formula(
     formula: str, title: str, is_local: bool, fixed: Change, relative: Change | None = None
 ) -> str:
@@ -155,8 +151,10 @@ def changed_formula(
 
 def _update_sheet(document: Any, title: str, growth: Growth) -> None:
     _update_formulas(document, title, growth, is_local=True)
-    lists = [_range_holder(node) for node in descendants(document, "dataValidation")]
-    list_areas = [Area.parse(text) for holder in lists for text in text_of(holder).split()]
+    lists = " ".join(
+        text_of(holder) for node in descendants(document, "dataValidation") for holder in _holders(node)
+    )
+    list_areas = [Area.parse(text.replace("$", "")) for text in re.findall(_RANGE, lists)]
 
     def grown_list(area: Area) -> Area:
         """A cell may have only one list of allowed values, so a list stops above the next."""
@@ -175,15 +173,16 @@ def _update_sheet(document: Any, title: str, growth: Growth) -> None:
         _move_rows(document, growth)
 
 
-def _range_holder(node: Any) -> Any:
-    """Return the attribute that has a node's ranges, or the child that has them in Excel 2010's additions."""
-    return node.getAttributeNode("sqref") or children(node, "sqref")[0]
+def _holders(node: Any) -> list[Any]:
+    """Return the attributes that have a node's addresses, or the child that has them in Excel 2010's additions."""
+    attributes = [node.getAttributeNode(name) for name in _ADDRESS_ATTRIBUTES if node.hasAttribute(name)]
+    return [*attributes, *children(node, "sqref")]
 
 
 def _change_addresses(node: Any, change: Change) -> None:
-    holders = [node.getAttributeNode(name) for name in _ADDRESS_ATTRIBUTES if node.hasAttribute(name)]
-    for holder in [*holders, *children(node, "sqref")]:
-        set_text(holder, _changed_addresses(text_of(holder), change))
+    """Change a node's list of ranges, such as "A2:A9 C2:C9"."""
+    for holder in _holders(node):
+        set_text(holder, re.sub(_RANGE, lambda found: _changed_reference(found[0], change), text_of(holder)))
 
 
 def _move_rows(document: Any, growth: Growth) -> None:
@@ -260,7 +259,7 @@ def unshare_formulas(document: Any) -> None:
 
 def _update_table(document: Any, title: str, growth: Growth) -> None:
     """Grow the table that holds the runs, with its filter. Any other table only moves."""
-    holds_runs = growth.covers_last_run(Area.parse(document.documentElement.getAttribute("ref")))
+    holds_runs = Area.parse(document.documentElement.getAttribute("ref")) in growth.tables
     change = growth.grown if holds_runs else growth.moved
     for node in descendants(document, "*"):
         _change_addresses(node, change)
@@ -278,6 +277,8 @@ def _update_names(package: Package, title: str, growth: Growth) -> None:
     with _editing(package, package.workbook) as document:
         for node in descendants(document, "definedName"):
             name = node.getAttribute("name")
+            if changed_formula(text_of(node), title, False, growth.grown) == text_of(node):
+                continue  # it has nothing to do with the runs
             if name in ("_xlnm.Print_Area", "_xlnm._FilterDatabase"):
                 change = growth.grown
             elif name.startswith("_xlnm.") or _is_used_with_fixed_range(package, name):

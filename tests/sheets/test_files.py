@@ -32,6 +32,8 @@ SAVED = {
     "units row": CLEAN.replace("result\n", "result\n°C,,kg\n").encode(),
     "full-width": CLEAN.replace("180.5", "１８０．５").encode(),
     "NA": CLEAN.replace("water,\n", "water,NA\n").encode(),
+    "code fence": f"```csv\n{CLEAN}```\n".encode(),
+    "padded with zeros": CLEAN.replace("water", "water\0\0").encode(),
     "trailing delimiter": CLEAN.replace("\n", ",\n").encode(),
 }
 SPACE = {"temp": Real(0, 1), "solvent": Choice(["water", "=1+1"])}
@@ -204,3 +206,9 @@ def test_a_declared_separator_and_the_line_ends_are_kept(tmp_path, newline):
     text = newline.join(["sep=;", "temp;solvent;result", "0,5;water;2", ""]).encode()
     written = almab.next_runs(SPACE, saved(tmp_path, text), count=1).path.read_bytes()
     assert written.startswith(text) and written.count(newline.encode()) == 4
+
+
+def test_a_sheet_of_notes_is_passed_over_aloud(tmp_path):
+    with pytest.warns(almab.Notice, match="'Sheet' has no numbers"):
+        table = almab.read_table(workbook(tmp_path, [["Read me"], ["Runs of March"]], [["a", "b"], [1, 2]]))
+    assert table.to_dict("list") == {"a": [1], "b": [2]}

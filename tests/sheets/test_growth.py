@@ -230,6 +230,27 @@ def test_only_the_table_of_results_grows(lab):
     assert (sheet["G10"].value, str(sheet.data_validations.dataValidation[0].sqref)) == (None, "F7:F9")
 
 
+def test_a_new_column_beyond_a_side_table_does_not_draw_it_in(lab):
+    book = lab.workbook({"runs": [lab.header, *lab.runs]})
+    put(book.active, [["reagent", "MW"], ["KOH", "=A8*2"], ["CsF", "=A9*2"]], 7, left=6)
+    add_table(book.active, "Runs", "A1:D9")
+    add_table(book.active, "Stock", "F7:G9")
+    factors = "factor,low,high,options,earlier\ntemp,40,120\ntime,1,24\nsolvent,,,water|ethanol\nrpm,1,9,,3\n"
+    path = lab.plan(lab.plan(book, factors).path, factors).path
+    check_format(path)
+    sheet = openpyxl.load_workbook(path).active
+    assert dict(sheet.tables.items()) == {"Runs": "A1:D11", "Stock": "F7:G9"}
+    assert (sheet["H1"].value, sheet["G10"].value, sheet["G11"].value) == ("rpm", None, None)
+
+
+def test_rules_in_a_table_beside_the_factors_are_read(lab):
+    book = lab.workbook({"factors": [line.split(",") for line in lab.factors.splitlines()]})
+    put(book.active, [["forbidden"], ["solvent = 'ethanol'"]], 1, left=7)
+    add_table(book.active, "Factors", "A1:E4")
+    add_table(book.active, "Rules", "G1:G2")
+    assert set(lab.plan(factors=lab.file("factors.xlsx", book), count=3).runs["solvent"]) == {"water"}
+
+
 def test_without_totals_the_print_area_and_filter_grow_and_a_list_stops_at_the_next(lab):
     book = lab.workbook({"runs": [lab.header, *lab.runs]})
     sheet = book.active

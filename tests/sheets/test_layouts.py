@@ -252,3 +252,13 @@ def test_a_goal_that_is_given_beats_a_guess(lab, given, goal):
 def test_replicates_are_proposed_as_one_response(lab):
     plan = lab.plan("x,yield 1,yield 2\n1,10,11\n4,30,29\n6,20,22\n", None, response="result")
     assert values(plan, "yield") == [10, 11, 30, 29, 20, 22]
+
+
+def test_a_column_named_result_is_the_response(lab):
+    plan = lab.plan("x,conversion,result\n1,10,3\n4,30,9\n6,20,5\n", None, response="result")
+    assert values(plan, "result") == [3, 9, 5]
+
+
+def test_only_run_numbers_are_counted_on(lab):
+    plan = lab.plan("x,run,mass,yield\n1,7,11,3\n4,8,12,9\n6,9,13,5\n", X)
+    assert plan.path.read_text().endswith(",10,,\n")
