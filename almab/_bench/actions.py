@@ -102,7 +102,7 @@ class Actions:
             history.save()
         return Reply({"revision": len(history.steps()), "saved": history.is_saved, "failure": history.failure})
 
-    def show(self, study: str) -> Reply:
+    def show(self, study: str, sheet: str | None = None) -> Reply:
         saved = self._study(study)
         state, workbook = saved.current()
         saved.write_copy(state, workbook)
@@ -120,7 +120,7 @@ class Actions:
             "canUndo": len(state.steps) > 1,
             "canRedo": bool(state.undone),
         }
-        return Reply(content | tables(workbook))
+        return Reply(content | tables(workbook, sheet))
 
     def download(self, study: str, as_csv: bool = False) -> Reply:
         _, workbook = self._study(study).current()
@@ -160,11 +160,11 @@ class Actions:
         self._study(study).history.add(Step(details={"decimal": decimal or None, "meanings": meanings}))
         return Reply()
 
-    def use_column(self, study: str, header: str, role: str) -> Reply:
+    def use_column(self, study: str, header: str, role: str, sheet: str | None = None) -> Reply:
         """Enter a column of the results among the "factors" or the "responses"."""
         saved = self._study(study)
         _, workbook = saved.current()
-        column = Column(workbook.results, header)
+        column = Column(workbook.table(sheet).sheet, header)
         row = factor_row(column) if role == "factors" else response_row(column)
         saved.history.add(Step(cells=tuple(workbook.new_setup_row(role, row))))
         return Reply()

@@ -1,6 +1,7 @@
 """What the model makes of a workbook: the best run beside the recommended one, pictures, and the next runs."""
 
 import io
+import math
 import re
 import warnings
 from dataclasses import replace
@@ -12,6 +13,7 @@ from almab._bench.workbook import Workbook
 from almab._errors import Notice
 from almab._sheets.campaign import Campaign
 from almab._sheets.read_report import Problem, ReadReport
+from almab._sheets.results import Run
 from almab._sheets.round_trip import planned
 from almab._space.space import Params
 from almab._views.mixtures import mixture_parts
@@ -45,15 +47,18 @@ class Advice:
             self.campaign = campaign
 
     def summary(self) -> Json:
-        summary = findings(self.workbook, self.report)
         campaign = self.campaign
         if campaign is None:
-            return summary
+            return findings(self.workbook, self.report)
         study = campaign.study
-        summary["suspects"] = [
-            located(self.workbook, Problem(why, *campaign.results.table.place(row, header)))
+        suspects = [
+            Problem(why, *campaign.results.table.place(row, header))
             for (row, header), why in campaign.suspects().items()
         ]
+        for suspect in suspects:  # these are marked in the grid, and only those of other sheets stay as cautions
+            self.report.lines.pop(str(suspect), None)
+        summary = findings(self.workbook, self.report)
+        summary["suspects"] = [located(self.workbook, suspect) for suspect in suspects]
         summary["labels"] = [study.labels[name] for name in [*study.factors, *study.responses]]
         summary["factorCount"] = len(study.factors)
         summary["measured"] = self._best_measured(campaign)
@@ -69,8 +74,11 @@ class Advice:
         if front.empty:
             return None
         run = campaign.runs[front["id"].iloc[0]]
+        columns = next(each.columns for each in campaign.all_results if each.table is run.table)
         results = [
-            campaign.results.table.cell(run.row, campaign.results.headers[name])
+            " / ".join(
+                self.workbook.text_of(run.table.cell(run.row, header)) for header in columns.headers_of(name)
+            )
             for name in campaign.names.values()
         ]
         remarks = []
@@ -80,8 +88,8 @@ class Advice:
         if front["id"].iloc[0] in set(study.suspects()["id"]):
             remarks.append("This result is suspect, so the recommendation does not rely on it.")
         return {
-            "name": self.workbook.run_name(run.row),
-            "values": [*self._settings(campaign, run.params), *map(self.workbook.text_of, results)],
+            "name": self._name_of(run),
+            "values": [*self._settings(campaign, run.params), *results],
             "remarks": remarks,
         }
 
@@ -90,18 +98,24 @@ class Advice:
         best = study.recommend(fixed=campaign.fixed)
         params = campaign.settable(best.params)
         predictions = []
-        for name in study.responses:
+        for name, response in study.responses.items():
             row = study.predict(completed(study, [params]), response=name, interval=0.95).iloc[0]
-            predictions.append(with_interval(row["mean"], row["low"], row["high"]))
+            if response.must_pass and math.isfinite(row["mean"]):
+                predictions.append(f"{min(max(row['mean'], 0), 1):.0%} likely to pass")
+            else:
+                predictions.append(with_interval(row["mean"], row["low"], row["high"]))
         remarks = [note for note in best.notes if not note.startswith("Trial ")]  # suspects are marked in the grid
         if best.probability is not None:
             remarks.insert(0, f"Its chance of working and meeting the limits is {best.probability:.0%}.")
-        same = [run.row for run in campaign.runs if run.params == params and run.state == "done"]
+        same = [run for run in campaign.runs if run.params == params and run.state == "done"]
         return {
-            "name": f"as in {self.workbook.run_name(same[0])}" if same else "not run yet",
+            "name": f"as in {self._name_of(same[0])}" if same else "not run yet",
             "values": [*self._settings(campaign, params), *predictions],
             "remarks": remarks,
         }
+
+    def _name_of(self, run: Run) -> str:
+        return self.workbook.table(run.table.grid.title).run_name(run.row)
 
     def _settings(self, campaign: Campaign, params: Params) -> list[str]:
         return [self.workbook.text_of(params.get(name, "")) for name in campaign.study.factors]
@@ -147,14 +161,17 @@ def with_next_runs(workbook: Workbook, count: int, seed: int) -> Workbook:
         raise ValueError(campaign.study.stop_reason)
     rows = [int(row) for row in reasons["row"]]
     remarks = [caution for caution in report.cautions if caution not in known_cautions]
+    sheet = campaign.results.table.grid.title
+    earlier_reasons = workbook.details.reasons if sheet == workbook.details.sheet else {}
     details = replace(
         workbook.details,
+        sheet=sheet,
         new_rows=rows,
-        reasons=workbook.details.reasons | dict(zip(map(str, rows), reasons["why"], strict=True)),
+        reasons=earlier_reasons | dict(zip(map(str, rows), reasons["why"], strict=True)),
         remarks=list(dict.fromkeys([*workbook.details.remarks, *remarks])),
     )
     extended = Workbook(data, details)
-    return extended.edited(_run_numbers(extended, workbook.run_number_header, rows))
+    return extended.edited(_run_numbers(extended, workbook.table(sheet).label_header, rows))
 
 
 def _run_numbers(workbook: Workbook, header: str | None, new_rows: list[int]) -> list[CellEdit]:

@@ -11,13 +11,14 @@ from pathlib import Path
 
 from almab._bench.added_sheets import with_sheets
 from almab._bench.history import CellEdit
-from almab._bench.workbook import LABEL, Details, Workbook, names_in, setup_sheets
+from almab._bench.workbook import LABEL, Details, RunTable, Workbook, names_in, setup_sheets
 from almab._sheets.book import Book
 from almab._sheets.cells import is_number, key
 from almab._sheets.columns import WHY
 from almab._sheets.formulas import Formulas
 from almab._sheets.grid import Grid
 from almab._sheets.proposal import Proposal, propose
+from almab._sheets.result_sheets import table_to_propose_from
 from almab._sheets.round_trip import suffix_for
 from almab._sheets.table import Sheet, matches
 from almab._sheets.workbooks import plain_workbook, workbook_bytes
@@ -95,6 +96,7 @@ def imported(files: dict[str, bytes], options: ImportOptions, open_now: Workbook
         sheet=title,
         headers=list(table.columns) if table else _FIRST_HEADERS,
         setup_titles=titles,
+        only_sheet=bool(options.sheet),
         confirmed=bool(table and table.rows and sources.factors and names_response and not sources.borrowed),
         assumptions=[*sources.borrowed, *proposal.assumptions],
         left_out=proposal.left_out,
@@ -149,15 +151,19 @@ def _sorted_out(files: dict[str, bytes], options: ImportOptions) -> tuple[Book |
 
 
 def _has_column(table: Sheet | None, name: str) -> bool:
-    return table is not None and table.find(name, required=False) is not None
+    return table is not None and bool(RunTable(table, [], names_sheet=False).headers_of(name))
 
 
 def _has_columns(book: Book, names: list[str]) -> bool:
-    return bool(names) and any(matches(grid, names) == len(names) for grid in book.filled)
+    return any(_has_columns_in(grid, names) for grid in book.filled)
+
+
+def _has_columns_in(grid: Grid, names: list[str]) -> bool:
+    return bool(names) and matches(grid, names) == len(names)
 
 
 def _table_of_results(book: Book, sheet: str | None, names: list[str]) -> Sheet | None:
-    """The sheet that was asked for, or else the longest of those with the most of these names."""
+    """The sheet that was asked for, or else the last of those with the most of these names."""
     expected = [*names, WHY]
     setup = setup_sheets(book)
     if sheet and book.kind != "text":
@@ -169,26 +175,28 @@ def _table_of_results(book: Book, sheet: str | None, names: list[str]) -> Sheet 
         grids = [grid for grid in grids if matches(grid, expected)]
     if not grids:
         return None
-    grid = max(reversed(grids), key=lambda grid: (matches(grid, expected), len(grid.rows)))
+    if not names and not setup:
+        expected = list(table_to_propose_from(book, None).columns)
+    grid = max(reversed(grids), key=lambda grid: matches(grid, expected))
     return Sheet(book, grid.title or None, expected)
 
 
 def _proposal(table: Sheet | None, factors: list[str], responses: list[str], options: ImportOptions) -> Proposal:
     """For what the user's own sheets do not say. If nothing can be proposed, the user fills it in."""
-    if table is None or (factors and responses):
+    if table is None or (factors and responses) or set(table.columns) <= set(_FIRST_HEADERS):
         return Proposal()
     named = [options.response] if _has_column(table, options.response) else []
+    if not factors and not options.sheet and not setup_sheets(table.book):
+        table = table_to_propose_from(table.book, None)  # with the rows of every round
     try:
         proposal = propose(table, named, factors)
     except ValueError as error:
-        if not table.rows and not factors and len(table.columns) < 2:
+        if not table.rows and len(table.columns) < 2:
             raise ValueError(f"{table.name} holds no table of runs.") from error
         return Proposal(assumptions=[str(error)])
     if named and (factors or options.goal != _USUAL_GOAL):  # as `next_runs` does, go by the goal that was given
         proposal.responses[0]["goal"] = options.goal
         proposal.assumptions = [line for line in proposal.assumptions if not line.endswith("to be better.")]
-    if not factors and len(table.book.filled) > 1:
-        proposal.assumptions.insert(0, f"The results are taken from the sheet {table.grid.title!r}.")
     return proposal
 
 
@@ -200,21 +208,28 @@ def _as_xlsx(book: Book, table: Sheet | None, factors: list[str]) -> bytes:
         return workbook_bytes(
             plain_workbook([replace(grid, title=grid.title or "factors") for grid in book.grids])
         )
+    titles = [grid.title for grid in book.filled if grid is not table.grid and _has_columns_in(grid, factors)]
+    tables = [table, *(Sheet(book, title, factors) for title in titles)]
+    copies = {each.grid.title: _plain_copy(each, factors) for each in tables}
+    workbook = plain_workbook([copies.get(grid.title, grid) for grid in book.grids])
+    for each in tables:
+        sheet = workbook.worksheets[book.grids.index(each.grid)]
+        for header, row in itertools.product(filter(each.is_percent, each.columns), each.rows):
+            if not is_number(each.cell(row, header)):  # so that a result typed there is a percentage too
+                sheet.cell(row, each.columns[header]).number_format = "0.0#%"
+    return workbook_bytes(workbook)
+
+
+def _plain_copy(table: Sheet, factors: list[str]) -> Grid:
     copy = replace(table.grid, title=table.grid.title or "results", rows=table.grid.with_edits({}))
     formulas = Formulas(table, [table.find(name, required=False) or "" for name in factors])
     for header, column in table.columns.items():
-        if book.kind == "text":
+        if table.book.kind == "text":
             _store_as_numbers(table, header, copy)
         for row in table.rows:
             if formulas.awaits_input(row, header):  # without its formula, a 0 would pass for a result
                 copy[row, column] = ""
-    workbook = plain_workbook([copy if grid is table.grid else grid for grid in book.grids])
-    sheet = workbook.worksheets[book.grids.index(table.grid)]
-    for header in filter(table.is_percent, table.columns):
-        for row in table.rows:
-            if not is_number(table.cell(row, header)):  # so that a result typed there is a percentage too
-                sheet.cell(row, table.columns[header]).number_format = "0.0#%"
-    return workbook_bytes(workbook)
+    return copy
 
 
 def _store_as_numbers(table: Sheet, header: str, grid: Grid) -> None:
@@ -276,7 +291,7 @@ def _with_arguments(workbook: Workbook, options: ImportOptions) -> Workbook:
         workbook = workbook.edited(workbook.new_setup_row("rules", {"forbidden": options.forbidden}))
     listed = workbook.response_names
     names_another = options.response not in (_USUAL_RESPONSE, *listed)
-    is_in_results = workbook.header_of(options.response) or not workbook.results.rows
+    is_in_results = workbook.table().headers_of(options.response) or not workbook.results.rows
     if names_another and is_in_results:
         response = options.response
     elif options.goal != _USUAL_GOAL and listed:

@@ -70,15 +70,11 @@ class SavedStudy:
                 cell.row for cell in now.cells if cell.sheet == details.sheet and cell not in earlier_cells
             }
             undone = {step.key for step in before.steps} - {step.key for step in now.steps}
-            if undone or typed_rows & set(details.new_rows):
+            if undone or max(typed_rows, default=0) >= min(details.new_rows):
                 raise ValueError("The table changed while the runs were being chosen. Ask for them again.")
-            step = Step(
-                key,
-                workbook=workbook.data,
-                includes=tuple(step.id for step in before.steps),
-                details={"new_rows": details.new_rows, "reasons": details.reasons, "remarks": details.remarks},
-            )
-            self.history.add(step)
+            changes = {name: getattr(details, name) for name in ("sheet", "new_rows", "reasons", "remarks")}
+            includes = tuple(step.id for step in before.steps)
+            self.history.add(Step(key, workbook=workbook.data, includes=includes, details=changes))
 
     def write_copy(self, state: State, workbook: Workbook) -> None:
         """Leave a workbook beside the history, for anyone who opens the folder without the page.

@@ -3,11 +3,11 @@
 import re
 from typing import Any
 
-from almab._bench.workbook import USUAL_COLUMNS, Workbook
-from almab._sheets.campaign import Campaign
-from almab._sheets.cells import UNCALCULATED
+from almab._bench.workbook import USUAL_COLUMNS, RunTable, Workbook, names_in
+from almab._sheets.cells import UNCALCULATED, key
 from almab._sheets.columns import WHY
 from almab._sheets.read_report import Problem, ReadReport
+from almab._sheets.results import Results
 from almab._sheets.table import Sheet
 
 Json = dict[str, Any]
@@ -16,30 +16,38 @@ _MOST_PROBLEMS = 200  # more than anyone mends in one go
 _ROWS = re.compile(r"^, rows? (\d+(?:(?: to |, )\d+)*)")
 
 
-def tables(workbook: Workbook) -> Json:
-    """The grids, the columns that are not used or are missing, and the problems that reading the cells finds."""
+def tables(workbook: Workbook, sheet: str | None) -> Json:
+    """The grids, the columns that are not used or are missing, and the problems that reading the cells finds.
+
+    Of several sheets of results, the grid shows the one titled `sheet`, or else the one that gets new runs.
+    """
     report = ReadReport()
-    campaign = None
+    read: dict[str, Results] = {}
     with report.collecting():
         campaign = workbook.campaign(report)
+        read = {results.table.grid.title: results for results in campaign.all_results}
+        sheet = sheet or campaign.results.table.grid.title
+    table = workbook.table(sheet)
+    results = read.get(table.sheet.grid.title)
     grids = {role: _setup_grid(workbook, role) for role in USUAL_COLUMNS}
-    grids["results"] = _results_grid(workbook, campaign)
-    used = {*_used_headers(workbook, campaign), WHY}
+    grids["results"] = _results_grid(workbook, table, results)
+    left_out = workbook.details.left_out
+    unused = [column["header"] for column in grids["results"]["columns"] if column["role"] == "other"]
+    if table.label_header in left_out:  # a setting that counts up can be mistaken for run numbers
+        unused.insert(0, table.label_header)
     return {
         "grids": grids,
-        "unused": [
-            {"header": header, "reason": workbook.details.left_out.get(header, "")}
-            for header in workbook.results.columns
-            if header not in used
-        ],
-        "missing": [] if campaign else missing_columns(workbook),
+        "resultSheets": list(dict.fromkeys([*read, table.sheet.grid.title, workbook.details.sheet])),
+        "unused": [{"header": header, "reason": left_out.get(header, "")} for header in unused],
+        "missing": [] if read else missing_columns(workbook),
         **findings(workbook, report),
     }
 
 
 def missing_columns(workbook: Workbook) -> list[str]:
     """The factors and responses that have no column among the results."""
-    return [name for name in [*workbook.factor_names, *workbook.response_names] if not workbook.header_of(name)]
+    names = [*workbook.factor_names, *workbook.response_names]
+    return [name for name in names if not workbook.table().headers_of(name)]
 
 
 def findings(workbook: Workbook, report: ReadReport) -> Json:
@@ -66,40 +74,38 @@ def located(workbook: Workbook, problem: Problem) -> Json:
     place = problem.place
     if place is None:
         return {"text": by_run_number(workbook, str(problem))}
-    where = problem.where
-    for table in [workbook.results, *workbook.setup.values()]:
-        if table.grid.title != place.sheet:
-            continue
-        if table is workbook.results:
-            row_name = workbook.run_name(place.row)
-        else:
-            row_name = str(table.grid[place.row, min(table.columns.values())]) or table.grid.title
-        headers = [header for header, number in table.columns.items() if number == place.column]
-        where = ", ".join([row_name, *headers])
-    return {"text": f"{where}: {problem.cause}", "sheet": place.sheet, "row": place.row, "column": place.column}
+    setup = {sheet.grid.title: sheet for sheet in workbook.setup.values()}
+    if place.sheet in setup:
+        sheet = setup[place.sheet]
+        row_name = str(sheet.grid[place.row, min(sheet.columns.values())]) or place.sheet
+    elif _has_runs(workbook, place.sheet):
+        sheet = workbook.table(place.sheet).sheet
+        row_name = workbook.table(place.sheet).run_name(place.row)
+    else:  # candidates or descriptors, which the page does not show
+        return {"text": str(problem)}
+    headers = [header for header, number in sheet.columns.items() if number == place.column]
+    text = f"{', '.join([row_name, *headers])}: {problem.cause}"
+    return {"text": text, "sheet": place.sheet, "row": place.row, "column": place.column}
+
+
+def _has_runs(workbook: Workbook, title: str) -> bool:
+    descriptors = names_in(workbook.setup["factors"], "descriptors")
+    return key(title) not in map(key, ["candidates", *descriptors])
 
 
 def by_run_number(workbook: Workbook, line: str) -> str:
     """A line of a report, with "Entry 13" in place of "runs.xlsx, sheet 'results', row 14"."""
-    table = workbook.results
-    if not line.startswith(table.name):
+    table = workbook.table()
+    if not line.startswith(table.sheet.name):
         return line
-    rest = line.removeprefix(table.name)
+    rest = line.removeprefix(table.sheet.name)
     rows = _ROWS.match(rest)
     if rows is None:
         return f"Results{rest}"
-    header = workbook.run_number_header
-    names = {number: workbook.run_name(int(number)) for number in re.findall(r"\d+", rows[1])}
-    if header is None or not all(name.startswith(f"{header} ") for name in names.values()):
+    if not all(table.label(int(row)) for row in re.findall(r"\d+", rows[1])):
         return rest.removeprefix(", ")
-    labels = re.sub(r"\d+", lambda number: names[number[0]].removeprefix(f"{header} "), rows[1])
-    return f"{header} {labels}{rest[rows.end() :]}"
-
-
-def _used_headers(workbook: Workbook, campaign: Campaign | None) -> list[str | None]:
-    if campaign:
-        return list(campaign.results.columns.used)
-    return [workbook.header_of(name) for name in [*workbook.factor_names, *workbook.response_names]]
+    labels = re.sub(r"\d+", lambda row: table.label(int(row[0])), rows[1])
+    return f"{table.label_header} {labels}{rest[rows.end() :]}"
 
 
 def _grid(workbook: Workbook, table: Sheet, columns: list[Json]) -> Json:
@@ -127,22 +133,33 @@ def _setup_grid(workbook: Workbook, role: str) -> Json:
     return _grid(workbook, table, columns)
 
 
-def _results_grid(workbook: Workbook, campaign: Campaign | None) -> Json:
-    table = workbook.results
-    settings = [workbook.header_of(name) for name in workbook.factor_names]
-    roles: dict[str | None, str] = dict.fromkeys(_used_headers(workbook, campaign), "result")
-    roles |= dict.fromkeys(settings, "setting")
-    roles |= {workbook.run_number_header: "label", WHY: "reason"}
+def _results_grid(workbook: Workbook, table: RunTable, results: Results | None) -> Json:
+    """`results` are the runs of this sheet, if the setup can be read. They give each row its state."""
+    sheet = table.sheet
+    if results:
+        used = results.columns.used
+    else:
+        used = [header for name in workbook.response_names for header in table.headers_of(name)]
+    roles: dict[str | None, str] = dict.fromkeys(used, "result")
+    roles |= dict.fromkeys(table.settings, "setting")
+    roles |= {table.label_header: "label", WHY: "reason"}
     columns = [
         {"header": header, "number": number, "role": roles.get(header, "other")}
-        for header, number in table.columns.items()
+        for header, number in sheet.columns.items()
     ]
-    grid = _grid(workbook, table, columns)
-    grid["reasons"] = {} if WHY in table.columns else workbook.details.reasons
-    grid["newRows"] = workbook.details.new_rows
-    grid["states"] = {run.row: run.state for run in campaign.results.runs} if campaign else {}
+    grid = _grid(workbook, sheet, columns)
+    details = workbook.details
+    gets_new_runs = sheet.grid.title == details.sheet
+    grid["reasons"] = details.reasons if gets_new_runs and WHY not in sheet.columns else {}
+    grid["newRows"] = details.new_rows if gets_new_runs else []
+    grid["states"] = {}
+    if results is None:
+        return grid
+    rows = dict(enumerate(grid["rows"], sheet.top + 1))
+    grid["states"] = dict.fromkeys(rows, "no run") | {run.row: run.state for run in results.runs}
     # A formula that still waits for its inputs shows 0 or an error, which is no result.
-    for row, number in campaign.results.formulas.idle if campaign else ():
-        if row - table.top <= len(grid["rows"]):
-            grid["rows"][row - table.top - 1][list(table.columns.values()).index(number)] = ""
+    for row, texts in rows.items():
+        for position, number in enumerate(sheet.columns.values()):
+            if (row, number) in results.formulas.idle:
+                texts[position] = ""
     return grid

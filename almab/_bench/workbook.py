@@ -7,14 +7,23 @@ from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 from almab._bench.history import CellEdit
 from almab._sheets.book import Book
 from almab._sheets.campaign import Campaign, Options
-from almab._sheets.cells import Percent, bare, cleaned, is_number, is_percent, key, name_and_unit, readings
-from almab._sheets.columns import WHY
+from almab._sheets.cells import (
+    Percent,
+    bare,
+    cleaned,
+    is_error,
+    is_number,
+    is_percent,
+    key,
+    name_and_unit,
+    readings,
+)
+from almab._sheets.columns import WHY, replicate_headers
 from almab._sheets.design import Design, read_design
 from almab._sheets.factor_sheet import HEADERS
 from almab._sheets.grid import Edits, Grid
@@ -55,6 +64,8 @@ class Details:
     sheet, headers, setup_titles
         The title and the headers of its sheet of results, and the title of each sheet of the setup by its role.
         They are settled once, so that nothing that is typed later can make one sheet pass for another.
+    only_sheet
+        Whether the user chose that sheet. Otherwise, all sheets with its columns are read, such as one a round.
     confirmed
         Whether the user wrote the setup, or has accepted it.
     assumptions, left_out
@@ -66,13 +77,14 @@ class Details:
     csv
         If the results came in a text file: its name, its decimal mark and the fields of its `Dialect`.
     reasons, new_rows
-        Why each suggested run was chosen, by its row as text, and the rows of the latest ones.
+        Why each suggested run was chosen, by its row in `sheet` as text, and the rows of the latest ones.
     """
 
     name: str
     sheet: str
     headers: list[str]
     setup_titles: dict[str, str]
+    only_sheet: bool = False
     confirmed: bool = False
     assumptions: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
@@ -126,6 +138,35 @@ def names_in(sheet: Sheet | None, header: str) -> list[str]:
     return [str(cell) for cell in sheet.cells(column) if cell != ""] if sheet and column else []
 
 
+class RunTable:
+    """A sheet of results, with the names that the user has for its runs. `label_header` heads those, if any."""
+
+    def __init__(self, sheet: Sheet, factor_names: list[str], names_sheet: bool) -> None:
+        self.sheet = sheet
+        self.prefix = f"{sheet.grid.title}, " if names_sheet else ""
+        self.settings = [header for name in factor_names for header in self.headers_of(name)]
+        header = run_number_column(sheet)
+        self.label_header = None if header in self.settings else header
+
+    def headers_of(self, name: str) -> list[str]:
+        """The column of a factor or a response, or those of its replicates. Empty if it has none."""
+        with suppress(ValueError):
+            header = self.sheet.find(name, required=False)
+            if header:
+                return [header]
+        return replicate_headers(name, list(self.sheet.columns))
+
+    def label(self, row: int) -> str:
+        """The user's own number for the run in this row, or ""."""
+        cell = self.sheet.grid[row, self.sheet.columns[self.label_header]] if self.label_header else ""
+        return "" if is_error(cell) else str(cell)
+
+    def run_name(self, row: int) -> str:
+        """Such as "Entry 13"; or else the row's number."""
+        label = self.label(row)
+        return f"{self.prefix}{self.label_header} {label}" if label else f"{self.prefix}row {row}"
+
+
 class Workbook:
     """A study's workbook at one moment. Its sheets can be shown and edited even while it has bad cells."""
 
@@ -137,29 +178,19 @@ class Workbook:
         self.setup = {role: _setup_sheet(self.book, role, title) for role, title in details.setup_titles.items()}
         self.factor_names = names_in(self.setup["factors"], "factor")
         self.response_names = names_in(self.setup["responses"], "response")
+        self._tables: dict[str, RunTable] = {}
 
-    @cached_property
+    def table(self, title: str | None = None) -> RunTable:
+        """A sheet of results: by default, the one that gets the new runs."""
+        title = title or self.details.sheet
+        if title not in self._tables:
+            sheet = Sheet(self.book, title, [*self.details.headers, *self.factor_names])
+            self._tables[title] = RunTable(sheet, self.factor_names, names_sheet=title != self.details.sheet)
+        return self._tables[title]
+
+    @property
     def results(self) -> Sheet:
-        return Sheet(self.book, self.details.sheet, [*self.details.headers, *self.factor_names])
-
-    @cached_property
-    def run_number_header(self) -> str | None:
-        header = run_number_column(self.results)
-        return None if header in map(self.header_of, self.factor_names) else header
-
-    def header_of(self, name: str) -> str | None:
-        """The column of results that a factor or a response has, if it has exactly one."""
-        with suppress(ValueError):
-            return self.results.find(name, required=False)
-        return None
-
-    def run_name(self, row: int) -> str:
-        """What the user calls the run in this row, such as "Entry 13"; or else the row's number."""
-        header = self.run_number_header
-        label = self.results.grid[row, self.results.columns[header]] if header else ""
-        if label == "" or str(label).startswith("#"):
-            return f"row {row}"
-        return f"{header} {label}"
+        return self.table().sheet
 
     def design(self, report: ReadReport) -> Design:
         if not self.factor_names:
@@ -174,7 +205,8 @@ class Workbook:
         """The runs as read, before `build` makes a study of them."""
         pairs = [pair.partition("=") for pair in self.details.meanings.split(";") if pair.strip()]
         meanings = {word.strip(): meaning.strip() for word, _, meaning in pairs}
-        options = Options(count=count, seed=seed, sheet=self.details.sheet, meanings=meanings)
+        sheet = self.details.sheet if self.details.only_sheet else None
+        options = Options(count=count, seed=seed, sheet=sheet, meanings=meanings)
         return Campaign(self.design(report), self.book, options, report)
 
     def edited(self, cells: Iterable[CellEdit]) -> "Workbook":
@@ -183,13 +215,13 @@ class Workbook:
             by_sheet[cell.sheet].append(cell)
         workbook = self
         # The results come last, since it takes the setup to tell which of their rows are runs.
-        for title in sorted(by_sheet, key=lambda title: title == self.details.sheet):
+        for title in sorted(by_sheet, key=lambda title: title not in self.details.setup_titles.values()):
             workbook = Workbook(workbook._with_cells(title, by_sheet[title]), self.details)
         return workbook
 
     def _with_cells(self, title: str, cells: list[CellEdit]) -> bytes:
         setup = {sheet.grid.title: sheet for sheet in self.setup.values()}
-        table = setup.get(title) or (self.results if title == self.details.sheet else Sheet(self.book, title))
+        table = setup.get(title) or self.table(title).sheet
         headers = {number: header for header, number in table.columns.items()}
         as_text = [table.find(*spellings(name), required=False) for name in _TEXT_COLUMNS if title in setup]
         edits: Edits = {}
@@ -200,14 +232,22 @@ class Workbook:
             else:
                 in_percent = header is not None and table.is_percent(header)
                 edits[row, column] = _cell_value(cleaned(text), self.details.decimal, in_percent)
-        adds_rows = any(row > table.top and row not in table.rows for row, _ in edits)
-        runs = self._runs() if adds_rows and title == self.details.sheet else None
+        runs = None if title in setup else self._runs_to_continue(table, {row for row, _ in edits})
         return written(runs.table if runs else table, edits, self.suffix, runs)
 
-    def _runs(self) -> Results | None:
-        """The runs so far, whose formats and formulas a new row takes, if they can be read."""
+    def _runs_to_continue(self, table: Sheet, rows: set[int]) -> Results | None:
+        """The runs so far, whose formats and formulas are to be carried on, if these rows add to them.
+
+        Not past totals or another table, which the runs' own table would then swallow.
+        """
+        new_rows = [row for row in rows if row > table.top and row not in table.rows]
+        obstacles = [*table.summaries, *(area.top for area in table.other_tables if area.top > table.top)]
+        if not new_rows or any(obstacle <= max(new_rows) for obstacle in obstacles):
+            return None
         with suppress(ValueError):
-            return self.campaign(ReadReport()).results
+            for results in self.campaign(ReadReport()).all_results:
+                if results.table.grid is table.grid:
+                    return results
         return None
 
     def setup_columns(self, role: str) -> dict[str, int]:

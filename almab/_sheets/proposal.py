@@ -20,8 +20,9 @@ import numpy as np
 
 from almab._sheets.book import Book
 from almab._sheets.cells import is_error, is_missing, is_number, key, name_and_unit, split_bound
-from almab._sheets.columns import WHY
+from almab._sheets.columns import WHY, replicate_headers
 from almab._sheets.design import Design, read_design
+from almab._sheets.formulas import Formulas
 from almab._sheets.grid import Grid
 from almab._sheets.read_report import ReadReport
 from almab._sheets.table import Sheet
@@ -51,7 +52,10 @@ _MAXIMIZED = re.compile(
     r"|tit(er|re)|viability|accuracy|score|results?|response|output|outcome|objective|ausbeute|rendement|выход|[产收]率"
 )
 _MINIMIZED = re.compile(r"loss|error|rmse|mse|mae|cost|impurit(y|ies)|degradation|defects?|roughness|waste|pdi")
-_SETTING = re.compile(r"temp|temperature|time|pressure|ph|speed|rate|conc|concentration|equiv|eq|ratio|dose|flow")
+_SETTING = re.compile(
+    r"temp|temperature|time|pressure|ph|speed|rate|conc|concentration|equiv|eq|ratio|dose|flow"
+    r"|solvent|catalyst|ligand|base|additive|material|method"
+)
 _STATISTIC = re.compile(r"sd|std|stdev|se|sem|err|uncertainty|rsd|cv|±|σ")
 _AVERAGE = re.compile(r"mean|average|avg|median")
 # These match a cell.
@@ -59,6 +63,8 @@ _DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](\d\d?|[A-Za-z]{3})[-/
 _NO_RESULT = re.compile(r"fail(ed)?|skip(ped)?|pending|running|planned|tbd|n\.?[dr]\.?|traces?|<lo[dq]", re.I)
 _NUMBER_AND_UNIT = re.compile(r"([-+]?[\d.,]*\d)\s*([^\d\s.,].*)")
 _REPLICATE = re.compile(r"(.+?)[\s_.#-]*(?:rep(?:licate)?|run|trial)?[\s_.#-]*\d{1,2}", re.IGNORECASE)
+
+_VERDICTS = {"pass", "passed", "fail", "failed"}
 
 _FEWEST_STEPS = 8  # a coarser step would leave nothing to try between the levels of a factorial design
 _MOST_STEPS = 1000  # a finer step is the precision of a record, and no limit on what can be set
@@ -113,7 +119,10 @@ class Column:
         spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name_and_unit(header)[0])
         self.words = re.findall(r"[^\W\d_]+|±", spaced.casefold())
         self.cells = {row: table.cell(row, header) for row in table.rows if table.cell(row, header) != ""}
-        self.is_calculated = any((row, table.columns[header]) in table.grid.formulas for row in self.cells)
+        formulas = Formulas(table)
+        calculated_rows = [row for row in table.rows if formulas.holds(row, header)]
+        self.is_calculated = 2 * len(calculated_rows) > len(self.cells)
+        self.inputs = formulas.inputs(calculated_rows[0], header) if self.is_calculated else set()
         self.numbers: dict[int, float] = {}
         for row, cell in self.cells.items():
             self._read_number(table, row, cell)
@@ -157,7 +166,13 @@ class Column:
 
     @property
     def has_name_of_result(self) -> bool:
-        return (self.is_called(_MAXIMIZED) or self.is_called(_MINIMIZED)) and not self.is_called(_SETTING)
+        """The last telling word decides: "catalyst cost" is a result, and "recovery time" a setting."""
+        for word in reversed(self.words):
+            if _SETTING.fullmatch(word):
+                return False
+            if _MAXIMIZED.fullmatch(word) or _MINIMIZED.fullmatch(word):
+                return True
+        return False
 
 
 def propose(table: Sheet, responses: Sequence[str] = (), factors: Collection[str] = ()) -> Proposal:
@@ -185,6 +200,10 @@ def propose(table: Sheet, responses: Sequence[str] = (), factors: Collection[str
     if not factors:
         data = [column for column in columns if column.header not in proposal.left_out]
         results = [column for group in chosen.values() for column in group]
+        for column in data:
+            if not given and column not in results and _is_pass_or_fail(column):
+                _add_response(proposal, column.name, [column])
+                results.append(column)
         _add_factors(proposal, table, _settings_among(data, results, proposal))
         reasons = [f"{header!r} ({reason})" for header, reason in proposal.left_out.items() if header != WHY]
         if reasons:
@@ -239,6 +258,8 @@ def _rounded(value: float, digits: int, direction: str) -> float:
 def response_row(column: Column) -> SheetRow:
     """The row of the sheet of responses for this column, with the goal that its name suggests."""
     goal = "minimize" if column.is_called(_MINIMIZED) else "maximize"
+    if column.values and column.values <= {*_VERDICTS, "yes", "no", "true", "false"}:
+        goal = "must pass"
     return {"response": column.name, "goal": goal, "unit": column.unit}
 
 
@@ -283,7 +304,8 @@ def _replicate_groups(columns: list[Column]) -> dict[str, list[Column]]:
     return {
         name: group
         for name, group in groups.items()
-        if len(group) > 1 and (group[0].has_name_of_result or _agree(group))
+        if replicate_headers(name, [column.header for column in group])
+        and (group[0].has_name_of_result or _agree(group))
     }
 
 
@@ -334,12 +356,19 @@ def _likeliest_response(
     return chosen
 
 
+def _is_pass_or_fail(column: Column) -> bool:
+    return len(column.values) > 1 and column.values <= _VERDICTS
+
+
 def _add_response(proposal: Proposal, name: str, group: list[Column]) -> None:
     row = response_row(group[0]) | {"response": name}
     proposal.responses.append(row)
     if len(group) > 1:
         headers = ", ".join(repr(column.header) for column in group)
         proposal.assumptions.append(f"{headers} are taken as replicates of {name!r}.")
+    if row["goal"] == "must pass":
+        proposal.assumptions.append(f"{name!r} is taken as a test that a setting must pass.")
+        return
     better = "Lower" if row["goal"] == "minimize" else "Higher"
     proposal.assumptions.append(f"{better} {name!r} is taken to be better.")
 
@@ -347,7 +376,7 @@ def _add_response(proposal: Proposal, name: str, group: list[Column]) -> None:
 def _settings_among(data: list[Column], results: list[Column], proposal: Proposal) -> list[Column]:
     """The columns that were set and not measured. The others are entered in `left_out`."""
     others = [column for column in data if column not in results]
-    first_result = min(data.index(column) for column in results)
+    first_result = data.index(results[0])
     before = [column for column in data[:first_result] if not column.has_name_of_result]
     settings = []
     for column in others:
@@ -364,8 +393,10 @@ def _settings_among(data: list[Column], results: list[Column], proposal: Proposa
 
 
 def _looks_measured(column: Column, others: list[Column], result: Column, follows_results: bool) -> bool:
+    if follows_results and not column.is_called(_SETTING):
+        return True
     if not column.is_numeric:
-        return column.has_name_of_result or column.values <= {"pass", "fail", "ok", "failed"}
+        return column.has_name_of_result or column.values <= {*_VERDICTS, "ok"}
     if column.has_name_of_result or column.is_called(_AVERAGE):
         return True
     is_series = len(column.words) > 1 and column.words == result.words  # as "size on day 1" and "size on day 7"
@@ -373,8 +404,8 @@ def _looks_measured(column: Column, others: list[Column], result: Column, follow
         return True
     if column.is_called(_SETTING):
         return False
-    if follows_results:
-        return not _has_few_levels(column) or len(column.numbers) < len(result.numbers)
+    if column.header in result.inputs and not _has_few_levels(column):  # as the mass that a yield comes from
+        return True
     # Settings are known before a run is made, so they are filled in where the result is still to come.
     unfinished = set(others[0].cells) - set(result.numbers)
     if unfinished and set(column.numbers) == set(result.numbers):

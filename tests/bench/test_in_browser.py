@@ -254,6 +254,29 @@ def test_2000_rows_cost_the_browser_no_more_than_those_in_sight(tab):
     assert {row: note for row, note in enumerate(notes, 2) if note} == {52: "far down", 2001: "the last"}
 
 
+def test_a_column_that_appears_while_one_types_takes_neither_the_cursor_nor_a_keystroke(tab):
+    tab.plate("meanwhile", 2)
+    tab.button("Suggest the next runs").click()
+    tab.type(2, "result", "12")
+    expect(tab.cell(4, "why chosen")).to_be_visible()
+    tab.page.keyboard.type("34")
+    assert column_of(tab.download(), "result")[0] == 1234
+
+
+def test_a_problem_on_an_earlier_sheet_leads_to_its_cell(tab):
+    workbook = openpyxl.Workbook()
+    for sheet, result in ((workbook.active, "n.d."), (workbook.create_sheet("later"), 7)):
+        for row in [("temp", "yield"), (20, 5), (45, result), (80, 6), (60, 4)]:
+            sheet.append(row)
+    data = io.BytesIO()
+    workbook.save(data)
+    tab.upload(rounds_xlsx=data.getvalue())
+    tab.part("setup-screen .problems div").click()
+    expect(tab.cell(3, "yield")).to_be_focused()
+    tab.page.keyboard.type("3")
+    assert column_of(tab.download(), "yield", "Sheet") == [5, 3, 6, 4]
+
+
 def test_the_users_text_stays_text(tab):
     name = "<img src=x onerror=alert(1)> $温度$"
     tab.upload(words_csv=f"{name};result;notes\n2;1,5;\n4;3,5;\n7;2,5;\n9;1;\n")

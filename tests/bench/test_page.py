@@ -89,6 +89,19 @@ def test_showing_the_page_writes_nothing_and_the_given_file_never_changes(tmp_pa
     assert path.read_bytes() == before
 
 
+def test_the_empty_template_can_be_filled_in_on_the_page(user, tmp_path):
+    view = user.upload(empty_xlsx=almab.write_template(tmp_path / "empty.xlsx").read_bytes())
+    assert not view["confirmed"] and view["assumptions"] == []
+    for column, text in [(1, "x"), (3, "0"), (4, "9")]:
+        user.type(2, column, text, sheet="factors")
+    user.type(2, 1, "gloss", sheet="responses")
+    user.type(2, 2, "minimize", sheet="responses")
+    user.actions.confirm(user.study)
+    user.suggest()
+    assert [cell.value for cell in user.workbook()["results"][1]] == ["x", "gloss", "why chosen"]
+    assert len(user.column("A")) == 2
+
+
 def test_the_folder_holds_a_workbook_that_opens_without_the_page(at_work):
     at_work.type(3, 3, "7")
     copy = Path(at_work.show()["folder"], "latest copy.xlsx").expanduser()
@@ -284,3 +297,41 @@ def test_a_history_that_cannot_be_read_says_so(at_work):
     Path(at_work.view["folder"], history.FILE_NAME).expanduser().write_bytes(b"damaged" * 100)
     with pytest.raises(ValueError, match="cannot be read"):
         at_work.another_tab()
+
+
+def test_a_pass_or_fail_column_is_proposed_and_takes_pass_and_fail(user):
+    user.upload(r_csv=b"x,yield,stable\n1,5,pass\n3,6,pass\n8,9,fail\n9,10,fail\n5,7,\n")
+    assert user.column("B", "responses") == ["maximize", "must pass"]
+    user.type(6, 3, "pass")
+    advice = user.actions.advise(user.study).content
+    assert advice["measured"]["values"] == ["5", "7", "pass"]
+    assert advice["recommended"]["values"][-1].endswith("likely to pass")
+
+
+def test_replicates_side_by_side_are_all_results(user):
+    view = user.upload(r_csv=b"run,x,yield 1,yield 2\n1,1,5,6\n2,4,9,8\n3,9,2,\n")
+    assert [column["role"] for column in view["grids"]["results"]["columns"]] == [
+        "label",
+        "setting",
+        "result",
+        "result",
+    ]
+    measured = user.actions.advise(user.study).content["measured"]
+    assert (measured["name"], measured["values"]) == ("run 2", ["4", "9 / 8"])
+
+
+def test_every_round_is_read_and_can_be_edited_when_each_has_a_sheet(user):
+    workbook = openpyxl.Workbook()
+    workbook.remove(workbook.active)
+    for title, rows in {"one": [(1, 10, 5), (2, 90, 9), (3, 30, 4)], "two": [(4, 40, 6), (5, 50, 7)]}.items():
+        sheet = workbook.create_sheet(title)
+        for row in [("Entry", "temp", "yield"), *rows]:
+            sheet.append(row)
+    view = user.upload(rounds_xlsx=saved(workbook))
+    assert (view["resultSheets"], view["grids"]["results"]["sheet"]) == (["one", "two"], "two")
+    assert user.actions.advise(user.study).content["measured"]["name"] == "one, Entry 2"
+    user.type(3, 3, "n.d.", sheet="one")
+    assert user.show()["problems"][0]["text"].startswith("one, Entry 2, yield:")
+    user.type(3, 3, "8", sheet="one")
+    user.suggest()
+    assert (user.column("C", "one"), user.column("A", "two")) == ([5, 8, 4], [4, 5, 6, 7])

@@ -131,6 +131,17 @@ def test_a_column_that_is_empty_until_the_run_is_made_is_no_factor():
     assert list(space(text)) == ["x"]
 
 
+def test_what_follows_the_result_is_an_observation_unless_it_has_the_name_of_a_setting():
+    columns = {"x": [3, 1, 7, 4], "yield": [5, 6, 7, 8], "colour": ["red", "pale"] * 2, "solvent": ["a", "b"] * 2}
+    assert list(space(table(**columns))) == ["x", "solvent"]
+
+
+def test_the_measurement_that_the_result_is_calculated_from_is_no_factor():
+    sheet = Sheet(book(table(temp=[20, 50, 30], mass=[10, 25, 20], gloss=[20, 50, 40])))
+    sheet.grid.formulas = {(row, 3): f"B{row}*2" for row in sheet.rows}
+    assert [row["factor"] for row in propose(sheet).factors] == ["temp"]
+
+
 def test_a_plan_without_results_keeps_all_its_factors():
     text = table(a=[1, 1, 2, 2, 1, 2], b=[5, 9, 5, 9, 9, 5], gloss=[""] * 6)
     assert list(space(text)) == ["a", "b"]

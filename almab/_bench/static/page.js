@@ -35,7 +35,7 @@ const SETUP_LOOKS = {
   responses: {
     removable: true,
     choices: {
-      goal: { "": "", maximize: "as high as possible", minimize: "as low as possible", map: "map it everywhere" },
+      goal: { "": "", maximize: "as high as possible", minimize: "as low as possible", map: "map it everywhere", "must pass": "must pass" },
     },
     widths: { response: "190px", goal: "160px", target: "90px", "at least": "90px", "at most": "90px", unit: "80px" },
     examples: { response: "e.g. yield", unit: "%" },
@@ -107,6 +107,7 @@ class Page {
       this.upload([...event.dataTransfer.files]);
     };
     for (const box of this.root.querySelectorAll(".count")) box.onchange = () => this.setCount(box.value);
+    this.find("result-sheets").onchange = (event) => this.showSheet(event.target.value);
     this.find("rare-columns").onchange = (event) => {
       for (const role of Object.keys(SETUP_LOOKS)) this.grids[role].showsRare = event.target.checked;
       this.drawView();
@@ -236,7 +237,7 @@ class Page {
     const forgetShown = typing.beforeFetch();
     const view = await this.connection.request("show", { study });
     forgetShown();
-    Object.assign(this, { study, typing, view, advice: null, downloadedRevision: null });
+    Object.assign(this, { study, typing, view, sheet: view.grids.results.sheet, advice: null, downloadedRevision: null });
     this.status = await this.ask("status");
     this.find("earlier-work").hidden = true;
     this.advicePanel.clear();
@@ -259,12 +260,19 @@ class Page {
   async fetchView() {
     const study = this.study;
     const forgetShown = this.typing.beforeFetch();
-    const view = await this.ask("show");
+    const view = await this.ask("show", { sheet: this.sheet });
     if (study !== this.study) return;
     forgetShown();
     this.view = view;
     this.drawView();
     this.renewAdvice();
+  }
+
+  /** Show another sheet of results, or with null the one that gets the new runs. */
+  async showSheet(sheet) {
+    this.sheet = sheet;
+    await this.refresh();
+    this.sheet = this.view.grids.results.sheet;
   }
 
   async fetchAdvice() {
@@ -284,6 +292,7 @@ class Page {
 
   async suggest() {
     await this.change("suggest", { count: Number(this.find("count").value), key: uniqueId() });
+    if (!this.view.grids.results.newRows.length) await this.showSheet(null);
     const grid = this.grids.results;
     const newRows = grid.sheet.newRows;
     if (!grid.box.contains(document.activeElement)) {
@@ -400,6 +409,12 @@ class Page {
     this.find("study-folder").textContent = view.folder;
     this.find("download-csv").hidden = !view.hasCsv;
     for (const [role, grid] of Object.entries(this.grids)) grid.show(view.grids[role]);
+    const sheets = this.find("result-sheets");
+    if (document.activeElement !== sheets) {
+      sheets.replaceChildren(...view.resultSheets.map((title) => new Option(title, title)));
+      sheets.value = view.grids.results.sheet;
+    }
+    sheets.hidden = view.resultSheets.length < 2;
     const states = Object.values(view.grids.results.states);
     const count = (state) => states.filter((each) => each === state).length;
     const counts = [[count("done"), "with results"], [count("failed"), "failed"], [count("pending"), "to do"]];
@@ -420,7 +435,7 @@ class Page {
   drawColumnOffers() {
     const { unused, grids } = this.view;
     const missing = grids.results.rows.length ? this.view.missing : [];
-    const offers = JSON.stringify([unused, missing]);
+    const offers = JSON.stringify([unused, missing, grids.results.sheet]);
     this.find("unused").hidden = !grids.results.rows.length || unused.length + missing.length === 0;
     if (offers === this.offers) return;
     this.offers = offers;
@@ -432,8 +447,8 @@ class Page {
         line(
           header,
           reason,
-          offer("Use as a factor", "use_column", { header, role: "factors" }),
-          offer("Use as a result", "use_column", { header, role: "responses" }),
+          offer("Use as a factor", "use_column", { header, role: "factors", sheet: grids.results.sheet }),
+          offer("Use as a result", "use_column", { header, role: "responses", sheet: grids.results.sheet }),
         ),
       ),
       ...missing.map((name) => line(name, "not in your table", offer("Add a column", "add_column", { name }))),
@@ -462,7 +477,8 @@ class Page {
   }
 
   findingLine(mark) {
-    const goToCell = () => {
+    const goToCell = async () => {
+      if (mark.sheet !== this.sheet && this.view.resultSheets.includes(mark.sheet)) await this.showSheet(mark.sheet);
       const [role, grid] = Object.entries(this.grids).find(([, each]) => each.sheet.sheet === mark.sheet) ?? [];
       if (!grid) return;
       this.root.dataset.screen = role === "results" ? "runs" : "setup";
