@@ -31,7 +31,9 @@ function saveFile(name, content) {
 
 /** An id that no other tab makes. crypto.randomUUID is missing from pages that are served without TLS. */
 function uniqueId() {
-  return [...crypto.getRandomValues(new Uint32Array(4))].map((number) => number.toString(16).padStart(8, "0")).join("");
+  return [...crypto.getRandomValues(new Uint32Array(4))]
+    .map((number) => number.toString(16).padStart(8, "0"))
+    .join("");
 }
 
 /** Wrap an async function so that calls never overlap: those that come during one lead to a single further one. */

@@ -37,6 +37,7 @@ class Grid {
 
   /** Show a sheet as tables.py gives it. The cursor, and what is being typed, stay where they are. */
   show(sheet) {
+    if (sheet.sheet !== this.sheet?.sheet) this.visit = null;
     this.sheet = sheet;
     const columns = sheet.columns
       .map((column, index) => ({ ...column, index }))
@@ -56,7 +57,10 @@ class Grid {
   /** Put the cursor back after the boxes were made anew, as when a column appears while one types. */
   resumeVisit(visit) {
     const old = visit.box;
-    this.focus(old.place.row, this.columns.findIndex((column) => column.header === visit.column.header));
+    this.focus(
+      old.place.row,
+      this.columns.findIndex((column) => column.header === visit.column.header),
+    );
     const box = this.visit?.box;
     if (!box || box.dataset.column !== visit.column.header) return;
     this.visit = { ...visit, box };
@@ -190,7 +194,8 @@ class Grid {
       const text = this.textAt(row, column);
       const isBeingTyped = this.visit?.box === box && this.visit.typed;
       if (box.value !== text && !isBeingTyped) {
-        if (box.options && ![...box.options].some((option) => option.value === text)) box.add(new Option(text, text));
+        if (box.options && ![...box.options].some((option) => option.value === text))
+          box.add(new Option(text, text));
         box.value = text;
       }
       const mark = this.marks.get(`${row}/${column.number}`) ?? (position === 0 && this.marks.get(`${row}/`));
@@ -218,7 +223,10 @@ class Grid {
   }
 
   focusCell(row, columnNumber) {
-    this.focus(row, this.columns.findIndex((column) => column.number === columnNumber));
+    this.focus(
+      row,
+      this.columns.findIndex((column) => column.number === columnNumber),
+    );
   }
 
   /** All that is typed during one visit to a box is one step for Undo. */
@@ -260,7 +268,10 @@ class Grid {
 
   emptyRow(row) {
     const filled = this.columns.filter((column) => this.textAt(row, column));
-    this.host.enter(uniqueId(), filled.flatMap((column) => this.cellsFor(row, column, "")));
+    this.host.enter(
+      uniqueId(),
+      filled.flatMap((column) => this.cellsFor(row, column, "")),
+    );
     this.draw();
   }
 
@@ -274,7 +285,9 @@ class Grid {
     const block = parseClipboard(text);
     const room = this.columns.filter((column) => !column.readOnly).length - position;
     if (block.some((texts) => texts.slice(room).some(Boolean))) {
-      this.host.complain("Nothing was pasted, since it has more columns than there is room for from this cell on.");
+      this.host.complain(
+        "Nothing was pasted, since it has more columns than there is room for from this cell on.",
+      );
       return;
     }
     const cells = block.flatMap((texts, down) =>

@@ -20,9 +20,25 @@ const SETUP_LOOKS = {
       },
       role: { "": "", measured: "only measured", plate: "same on a plate" },
     },
-    widths: { factor: "190px", type: "160px", options: "minmax(200px, 1fr)", when: "170px", role: "140px",
-      low: "90px", high: "90px", step: "70px", unit: "80px" },
-    examples: { factor: "e.g. temperature", low: "20", high: "80", step: "5", options: "or: water | ethanol", unit: "°C" },
+    widths: {
+      factor: "190px",
+      type: "160px",
+      options: "minmax(200px, 1fr)",
+      when: "170px",
+      role: "140px",
+      low: "90px",
+      high: "90px",
+      step: "70px",
+      unit: "80px",
+    },
+    examples: {
+      factor: "e.g. temperature",
+      low: "20",
+      high: "80",
+      step: "5",
+      options: "or: water | ethanol",
+      unit: "°C",
+    },
     help: {
       step: "Only low, low + step, ... are suggested. Leave it empty for any value.",
       options: "For a choice or listed numbers: water | ethanol, or 0.1 | 0.5 | 2",
@@ -35,9 +51,22 @@ const SETUP_LOOKS = {
   responses: {
     removable: true,
     choices: {
-      goal: { "": "", maximize: "as high as possible", minimize: "as low as possible", map: "map it everywhere", "must pass": "must pass" },
+      goal: {
+        "": "",
+        maximize: "as high as possible",
+        minimize: "as low as possible",
+        map: "map it everywhere",
+        "must pass": "must pass",
+      },
     },
-    widths: { response: "190px", goal: "160px", target: "90px", "at least": "90px", "at most": "90px", unit: "80px" },
+    widths: {
+      response: "190px",
+      goal: "160px",
+      target: "90px",
+      "at least": "90px",
+      "at most": "90px",
+      unit: "80px",
+    },
     examples: { response: "e.g. yield", unit: "%" },
     help: {
       target: "A value to come close to, in place of a goal",
@@ -48,7 +77,10 @@ const SETUP_LOOKS = {
   rules: {
     removable: true,
     widths: { constraint: "minmax(260px, 1fr)", forbidden: "minmax(260px, 1fr)" },
-    examples: { constraint: "e.g. oil + water + wax = 100", forbidden: "e.g. temperature > 70 and solvent = 'ethanol'" },
+    examples: {
+      constraint: "e.g. oil + water + wax = 100",
+      forbidden: "e.g. temperature > 70 and solvent = 'ethanol'",
+    },
   },
 };
 
@@ -64,7 +96,8 @@ class Page {
     this.status = {};
     this.isBusy = false;
     this.grids = { results: new Grid(this.find("results"), this) };
-    for (const [role, look] of Object.entries(SETUP_LOOKS)) this.grids[role] = new Grid(this.find(role), this, look);
+    for (const [role, look] of Object.entries(SETUP_LOOKS))
+      this.grids[role] = new Grid(this.find(role), this, look);
     this.advicePanel = new AdvicePanel(this.find, (kind, response) => this.ask("picture", { kind, response }));
     this.refresh = oneAtATime(() => this.fetchView().catch((error) => this.complain(error.message)));
     this.renewAdvice = oneAtATime(() => this.fetchAdvice().catch((error) => this.complain(error.message)));
@@ -95,7 +128,8 @@ class Page {
       rescue: () => this.saveScreen(),
     };
     this.root.addEventListener("click", (event) => this.ignoreSecondClick(event), true);
-    for (const control of this.root.querySelectorAll("[data-action]")) control.onclick = actions[control.dataset.action];
+    for (const control of this.root.querySelectorAll("[data-action]"))
+      control.onclick = actions[control.dataset.action];
     this.find("file").onchange = (event) => {
       this.upload([...event.target.files]);
       event.target.value = ""; // so that the same file can be chosen again
@@ -190,7 +224,10 @@ class Page {
     const stem = this.view.name.replace(/\.\w+$/, "");
     const earlier = start.saved.find((each) => each.name === stem && each.id !== start.study);
     if (earlier && !this.view.canUndo) {
-      this.find("earlier-work").replaceChildren("You have worked on this file here before. ", this.resumeLine(earlier));
+      this.find("earlier-work").replaceChildren(
+        "You have worked on this file here before. ",
+        this.resumeLine(earlier),
+      );
       this.find("earlier-work").hidden = false;
     }
   }
@@ -198,7 +235,10 @@ class Page {
   async showStart() {
     const start = await this.connection.request("start");
     this.find("work-folder").textContent = start.folder;
-    fillList(this.find("saved-list"), start.saved.map((study) => this.resumeLine(study)));
+    fillList(
+      this.find("saved-list"),
+      start.saved.map((study) => this.resumeLine(study)),
+    );
     this.find("saved").hidden = start.saved.length === 0;
     this.showScreen("start");
     return start;
@@ -208,7 +248,13 @@ class Page {
     const format = { dateStyle: "medium", timeStyle: "short" };
     const when = study.changed ? new Date(study.changed).toLocaleString([], format) : "not saved";
     const resume = button("Resume", () => this.perform("Opening…", () => this.open(study.id)));
-    return element("span", { className: "resume" }, resume, element("b", {}, study.name), element("small", {}, when));
+    return element(
+      "span",
+      { className: "resume" },
+      resume,
+      element("b", {}, study.name),
+      element("small", {}, when),
+    );
   }
 
   async begin(action, args = {}, files = []) {
@@ -227,7 +273,11 @@ class Page {
         throw new Error("The page takes files of up to 9 MB. Save the table of results as a file of its own.");
       }
       const settings = ["decimal", "encoding", "sheet"].map((name) => [name, this.find(`upload-${name}`).value]);
-      const args = { study: this.study, names: files.map((file) => file.name), reading: Object.fromEntries(settings) };
+      const args = {
+        study: this.study,
+        names: files.map((file) => file.name),
+        reading: Object.fromEntries(settings),
+      };
       await this.begin("upload", args, await Promise.all(files.map((file) => file.arrayBuffer())));
     });
   }
@@ -237,13 +287,21 @@ class Page {
     const forgetShown = typing.beforeFetch();
     const view = await this.connection.request("show", { study });
     forgetShown();
-    Object.assign(this, { study, typing, view, sheet: view.grids.results.sheet, advice: null, downloadedRevision: null });
-    this.status = await this.ask("status");
+    Object.assign(this, {
+      study,
+      typing,
+      view,
+      sheet: view.grids.results.sheet,
+      advice: null,
+      downloadedRevision: null,
+    });
+    this.status = {};
     this.find("earlier-work").hidden = true;
     this.advicePanel.clear();
     for (const grid of Object.values(this.grids)) grid.clear();
     this.drawView();
     this.showScreen(view.confirmed ? "runs" : "setup");
+    this.onStatus(await this.ask("status"), { study });
   }
 
   // The open study.
@@ -276,7 +334,8 @@ class Page {
   }
 
   async fetchAdvice() {
-    if (!this.view.confirmed || this.advice?.revision === this.view.revision || this.isTyping || this.isBusy) return;
+    if (!this.view.confirmed || this.advice?.revision === this.view.revision || this.isTyping || this.isBusy)
+      return;
     const study = this.study;
     const advice = await this.ask("advise");
     if (study !== this.study) return;
@@ -292,13 +351,11 @@ class Page {
 
   async suggest() {
     await this.change("suggest", { count: Number(this.find("count").value), key: uniqueId() });
-    if (!this.view.grids.results.newRows.length) await this.showSheet(null);
     const grid = this.grids.results;
-    const newRows = grid.sheet.newRows;
-    if (!grid.box.contains(document.activeElement)) {
-      grid.scrollTo(newRows.at(-1) + 1);
-      grid.scrollTo(newRows[0]);
-    }
+    if (grid.box.contains(document.activeElement)) return; // nothing is moved from under the cursor
+    if (!grid.sheet.newRows.length) await this.showSheet(null);
+    grid.scrollTo(grid.sheet.newRows.at(-1) + 1);
+    grid.scrollTo(grid.sheet.newRows[0]);
   }
 
   /** The request follows every edit that has been made, so the file holds all that is on the screen. */
@@ -417,8 +474,15 @@ class Page {
     sheets.hidden = view.resultSheets.length < 2;
     const states = Object.values(view.grids.results.states);
     const count = (state) => states.filter((each) => each === state).length;
-    const counts = [[count("done"), "with results"], [count("failed"), "failed"], [count("pending"), "to do"]];
-    this.find("run-count").textContent = counts.filter(([n]) => n).map((pair) => pair.join(" ")).join(", ");
+    const counts = [
+      [count("done"), "with results"],
+      [count("failed"), "failed"],
+      [count("pending"), "to do"],
+    ];
+    this.find("run-count").textContent = counts
+      .filter(([n]) => n)
+      .map((pair) => pair.join(" "))
+      .join(", ");
     fillList(this.find("assumption-list"), view.assumptions);
     this.find("assumptions").hidden = view.confirmed || !view.assumptions.length;
     this.find("setup-intro").hidden = !this.find("assumptions").hidden;
@@ -439,7 +503,8 @@ class Page {
     this.find("unused").hidden = !grids.results.rows.length || unused.length + missing.length === 0;
     if (offers === this.offers) return;
     this.offers = offers;
-    const offer = (text, action, args) => button(text, () => this.perform("Adding…", () => this.change(action, args)));
+    const offer = (text, action, args) =>
+      button(text, () => this.perform("Adding…", () => this.change(action, args)));
     const line = (name, remark, ...buttons) =>
       element("span", {}, element("b", {}, name), element("small", {}, remark), ...buttons);
     fillList(this.find("unused-list"), [
@@ -478,7 +543,8 @@ class Page {
 
   findingLine(mark) {
     const goToCell = async () => {
-      if (mark.sheet !== this.sheet && this.view.resultSheets.includes(mark.sheet)) await this.showSheet(mark.sheet);
+      if (mark.sheet !== this.sheet && this.view.resultSheets.includes(mark.sheet))
+        await this.showSheet(mark.sheet);
       const [role, grid] = Object.entries(this.grids).find(([, each]) => each.sheet.sheet === mark.sheet) ?? [];
       if (!grid) return;
       this.root.dataset.screen = role === "results" ? "runs" : "setup";
