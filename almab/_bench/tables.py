@@ -35,12 +35,16 @@ def tables(workbook: Workbook, sheet: str | None) -> Json:
     unused = [column["header"] for column in grids["results"]["columns"] if column["role"] == "other"]
     if table.label_header in left_out:  # a setting that counts up can be mistaken for run numbers
         unused.insert(0, table.label_header)
-    return {
+    found = findings(workbook, report)
+    # A bad cell on one sheet can stop the others from being read, and it must still be within reach.
+    with_problems = [problem["sheet"] for problem in found["problems"] if "sheet" in problem]
+    titles = {*read, *with_problems, table.sheet.grid.title, workbook.details.sheet}
+    titles -= set(workbook.details.setup_titles.values())
+    return found | {
         "grids": grids,
-        "resultSheets": list(dict.fromkeys([*read, table.sheet.grid.title, workbook.details.sheet])),
+        "resultSheets": [grid.title for grid in workbook.book.grids if grid.title in titles],
         "unused": [{"header": header, "reason": left_out.get(header, "")} for header in unused],
         "missing": [] if read else missing_columns(workbook),
-        **findings(workbook, report),
     }
 
 
