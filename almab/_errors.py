@@ -29,7 +29,7 @@ def notify(message: str) -> None:
     """Give a `Notice` that points at the user's line of code, rather than at ours."""
     frame = sys._getframe()  # noqa: SLF001
     depth = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("almab."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("almab.", "contextlib")):
         frame = frame.f_back
         depth += 1
     warnings.warn(message, Notice, stacklevel=depth)

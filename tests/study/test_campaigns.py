@@ -204,3 +204,11 @@ def test_a_version_1_file_is_unaltered_by_reading_and_migrates_with_its_first_wr
     with warnings.catch_warnings(action="ignore", category=Notice):
         assert Study.open(path).to_frame().equals(trials)
     assert study.ask().params["temp"] in range(200, 231, 5)
+
+
+def test_a_plate_takes_the_last_settings_that_are_left():
+    study = Study({"temp": Levels([20, 40, 60]), "dose": Levels([1, 2, 3])}, repeats=False)
+    for temp, dose in [(20, 1), (20, 2), (20, 3), (40, 1), (40, 2), (40, 3), (60, 1)]:
+        study.add({"temp": temp, "dose": dose}, temp + dose)
+    plate = study.ask_batch(2, same=["temp"])
+    assert sorted(tuple(trial.params.values()) for trial in plate) == [(60, 2), (60, 3)]

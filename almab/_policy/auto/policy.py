@@ -16,10 +16,12 @@ the trial repeats), "design" (the plan of a first design) and "plan" (the rest o
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from almab._errors import Exhausted
 from almab._policy.acquisition import first_best
 from almab._policy.auto.acquisition import Acquisition, incumbent_settings
 from almab._policy.auto.first_design import next_design_run
@@ -184,9 +186,10 @@ class AutoPolicy(Policy):
         if _models_of_numbers(models):
             score = plate_score(self._modelled, models, history, domain, count, rng)
             single_runs: list[np.ndarray] = []
-            for _ in range(PLATES_COMPARED // 2):
-                imagined = replace(history, pending=np.vstack([history.pending, *single_runs]))
-                single_runs.append(self._maximise_acquisition(imagined, models, request, rng))
+            with suppress(Exhausted):  # Fewer settings may be left, and still be enough for the plate.
+                for _ in range(PLATES_COMPARED // 2):
+                    imagined = replace(history, pending=np.vstack([history.pending, *single_runs]))
+                    single_runs.append(self._maximise_acquisition(imagined, models, request, rng))
         else:
             score = None
             next_run, _ = self.suggest(history, replace(request, remaining=1))
