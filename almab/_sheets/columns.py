@@ -106,10 +106,8 @@ class Columns:
 
     def _find_replicates(self, name: str) -> list[str]:
         """A column under the response's own name, such as their mean, comes first. So do other declared names."""
-        declared = set(map(key, [*self.factors.space, *self.responses]))
-        free = [
-            header for header in self.table.columns if not declared & {key(header), name_key(header)} - {key(name)}
-        ]
+        other_names = {key(other) for other in [*self.factors.space, *self.responses] if other != name}
+        free = [header for header in self.table.columns if other_names.isdisjoint([key(header), name_key(header)])]
         replicates = replicate_headers(name, free)
         has_own_column = any(name_key(header) == name_key(name) for header in free if header not in replicates)
         return [] if has_own_column else replicates

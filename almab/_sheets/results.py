@@ -67,6 +67,7 @@ _FAILS = (
     "faux",
 )
 _VERDICTS = dict.fromkeys(_PASSES, True) | dict.fromkeys(_FAILS, False)
+_PRECEDENCE = ("unread", "done", "failed", "skipped", "pending")  # which replicate gives a row its state
 _UNCLEAR_WORD = re.compile(r"n[./]?[dqr]\.?|[<b]?(lo[dq]|dl|lloq)|traces?|none|\?+|x")  # n.d., <LOD, trace
 _AMOUNT = re.compile(r"[-+<>~.,]?\d[\d.,]*\s*\S*")  # a number, perhaps mistyped or with a unit
 _WORDS = re.compile(r"[^\W\d]\D*")
@@ -85,7 +86,7 @@ class Run:
     params, values, sd : its settings, and the value and error bar of each response that has one
     headers : the column that each response was read from
     state : "done", "pending", "failed", "skipped", or "unread" if a result's cell is bad
-    replicates : those of the row that count, if it has several. Its other fields are then those of the first.
+    replicates : those of the row that count, if it has several. The first that is done gives its other fields.
     """
 
     table: Sheet = field(repr=False, compare=False)
@@ -161,10 +162,8 @@ class Results:
     def _read_run(self, row: int) -> Run:
         replicates = [self._read_results(row, headers) for headers in self._headers_by_replicate()]
         # A replicate that is empty, while another has been made, is most likely never going to be.
-        counting = [each for each in replicates if each.state == "done"]
-        counting += [each for each in replicates if each.state == "failed"]
-        by_state = {each.state: each for each in reversed(replicates)}
-        first = by_state.get("unread") or next(iter(counting), None) or by_state.get("skipped") or replicates[0]
+        counting = [each for each in replicates if each.state in ("done", "failed")]
+        first = min(replicates, key=lambda each: _PRECEDENCE.index(each.state))
         run = replace(first, replicates=counting if len(replicates) > 1 else [])
         if self._is_marked_to_skip(row):
             run = replace(run, state="skipped", replicates=[])
