@@ -106,7 +106,9 @@ class Advice:
                 predictions.append(with_interval(row["mean"], row["low"], row["high"]))
         remarks = [note for note in best.notes if not note.startswith("Trial ")]  # suspects are marked in the grid
         if best.probability is not None:
-            remarks.insert(0, f"Its chance of working and meeting the limits is {best.probability:.0%}.")
+            has_limits = any(response.limited for response in study.responses.values())
+            success = "meeting the limits" if has_limits else "not failing"
+            remarks.insert(0, f"Its chance of {success} is {best.probability:.0%}.")
         same = [run for run in campaign.runs if run.params == params and run.state == "done"]
         return {
             "name": f"as in {self._name_of(same[0])}" if same else "not run yet",
