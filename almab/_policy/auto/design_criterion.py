@@ -33,7 +33,7 @@ _RIDGE = 0.05
 _INTERVAL_WEIGHT = 0.25
 _DISCREPANCY_WEIGHT = 0.1
 # This many settings of the sample stand for the domain in the discrepancy.
-_KERNEL_SAMPLE = 192
+_KERNEL_SAMPLE = 128
 
 
 @dataclass(frozen=True)

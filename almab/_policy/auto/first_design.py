@@ -17,6 +17,7 @@ from almab._policy.auto.design_criterion import FEW_LEVELS, DesignCriterion, Run
 from almab._policy.base import Request
 from almab._policy.history import History, Note
 from almab._space.domain import Domain
+from almab._space.sameness import first_occurrences
 
 # The even sample of the domain, which gives the criterion its shares.
 _SAMPLE_SIZE = 2048
@@ -35,14 +36,16 @@ _LIGHT_BALANCE = 0.02
 _STRICT_BALANCE = 10.0
 
 # Exchange ends in a local optimum, so it starts afresh until it has made this many moves for each run and each
-# factor with levels, or has reached its best cost a few times. The cap on moves is about two seconds.
-_MOVES_PER_RUN_AND_FACTOR = 7
+# pair of factors with levels, or has reached its best cost a few times. The cap on moves is about two seconds.
+_MOVES_PER_RUN_AND_PAIR = 8
 _MOST_MOVES = 800
-_ENOUGH_TIES = 3
+_ENOUGH_TIES = 6
 _MOST_PASSES = 6
 # In a design of more runs than this, a greedy choice is efficient already, and is only brought into balance.
 _LARGE_DESIGN = 128
 _PASSES_IF_LARGE = 2
+# A move must lower the cost by this much. Otherwise continuous factors would creep on for ever.
+_LEAST_GAIN = 0.01
 # Costs are rounded, so that the CPU's last digits cannot decide between equal moves.
 _COST_DECIMALS = 7
 # Older runs than these are too many to weigh, and a new one could hardly change their balance.
@@ -144,7 +147,8 @@ def plan_design(
     sample = domain.even_sample(rng, _SAMPLE_SIZE, domain.design_set)
     criterion = DesignCriterion(domain.space, domain.design_values, sample, len(earlier) + count)
     earlier_runs = criterion.runs(earlier)
-    pool = criterion.runs(available[rng.permutation(len(available))[:_MOST_CANDIDATES]])
+    pool_size = _POOL_SIZE + 2 * count if domain.space.table is None else _MOST_CANDIDATES
+    pool = criterion.runs(available[rng.permutation(len(available))[:pool_size]])
 
     if len(earlier) + count > _LARGE_DESIGN:
         search = _Exchange(domain, criterion, earlier_runs, pool, avoided, rng)
@@ -153,7 +157,8 @@ def plan_design(
 
     designs: list[Runs] = []
     costs: list[float] = []
-    moves_left = min(_MOVES_PER_RUN_AND_FACTOR * count * len(_level_counts(domain)), _MOST_MOVES)
+    pair_count = math.comb(len(_level_counts(domain)), 2)
+    moves_left = min(_MOVES_PER_RUN_AND_PAIR * count * pair_count, _MOST_MOVES)
     while not costs or (moves_left > 0 and costs.count(min(costs)) < _ENOUGH_TIES):
         search = _Exchange(domain, criterion, earlier_runs, pool, avoided, rng)
         search.run(count)
@@ -167,11 +172,11 @@ def plan_design(
 def _in_greedy_order(criterion: DesignCriterion, earlier: Runs, runs: Runs) -> np.ndarray:
     """The codes of `runs`, each being the best of those that remain to follow the ones before."""
     design = earlier
-    while len(runs):
+    while len(runs) > 1:
         best = criterion.cost_of_adding(design, runs, _STRICT_BALANCE).round(_COST_DECIMALS).argmin()
         design += runs[[int(best)]]
         runs = runs[np.arange(len(runs)) != best]
-    return design.codes[len(earlier) :]
+    return (design + runs).codes[len(earlier) :]
 
 
 class _Exchange:
@@ -202,6 +207,8 @@ class _Exchange:
             self._add_run()
         if self._criterion.has_levels:
             self._improve(_LIGHT_BALANCE)
+            if self._criterion.is_balanced(self.design):
+                return
         self._improve(_STRICT_BALANCE)
 
     def run_quickly(self, count: int) -> None:
@@ -297,7 +304,7 @@ def _improving(cost_rises: np.ndarray) -> np.ndarray:
     """The positions of the moves that lower the cost, the best first."""
     rounded = cost_rises.round(_COST_DECIMALS)
     order = np.argsort(rounded, kind="stable")
-    return order[rounded[order] < 0]
+    return order[rounded[order] < -_LEAST_GAIN]
 
 
 def _groups_to_swap(domain: Domain) -> np.ndarray:
@@ -317,4 +324,5 @@ def _groups_to_swap(domain: Domain) -> np.ndarray:
             family[dependent] |= (family & np.isin(space.names, condition.names)).any()
         tied.append(family)
     groups = np.vstack([np.eye(len(space.names), dtype=bool), *tied]) & is_free
-    return np.unique(groups[groups.any(axis=1)], axis=0)
+    groups = groups[groups.any(axis=1)]
+    return groups[first_occurrences(groups.astype(float))]
