@@ -74,7 +74,7 @@ class Run:
         self._stopping = stopping
         self._synchronous = synchronous
         self._on_progress = on_progress
-        self._reruns = self._trials.in_state("pending") if rerun_pending else []
+        self._rerun_ids = [record.id for record in self._trials.in_state("pending")] if rerun_pending else []
         self._interrupts = DeferredInterrupts()
         self._running = 0
         self._deferred_error: Exception | None = None
@@ -117,7 +117,7 @@ class Run:
     def reason_to_stop(self) -> str:
         if self._deferred_error is not None:
             return repr(self._deferred_error)
-        return self._stopping.reason_to_stop(self._trials, has_reruns=bool(self._reruns))
+        return self._stopping.reason_to_stop(self._trials, has_reruns=bool(self._rerun_ids))
 
     def warn(self, message: str) -> None:
         # Python shows a repeated warning only once, unless its text differs, as the time does.
@@ -138,7 +138,7 @@ class Run:
     def ask(self) -> tuple[int, Params] | None:
         self._stopping.start_clock()
         # Committing nothing shows that the file works, and takes in what others have written to it.
-        if self._reruns and self._try_file("ask", lambda: self._trials.log.append(list, wait=False)) is None:
+        if self._rerun_ids and self._try_file("ask", lambda: self._trials.log.append(list, wait=False)) is None:
             return None
         self._drop_reruns_that_must_not_start()
         reason = self.reason_to_stop()
@@ -146,7 +146,7 @@ class Run:
             raise Exhausted(reason)
         if self._unsaved:
             return None
-        record = self._reruns.pop(0) if self._reruns else self._start_trial()
+        record = self._trials.find(self._rerun_ids.pop(0)) if self._rerun_ids else self._start_trial()
         if record is None:
             return None
         self._running += 1
@@ -175,13 +175,13 @@ class Run:
 
     def _drop_reruns_that_must_not_start(self) -> None:
         """Make sure that the next rerun is still pending, and that today's ranges and rules allow it."""
-        while self._reruns:
-            record = self._reruns[0]
+        while self._rerun_ids:
+            record = self._trials.find(self._rerun_ids[0])
             if record.state == "pending":
                 if self._suggester.may_run(record):
                     return
                 self.warn(f"Trial {record.id} is not run again, because its setting is no longer allowed.")
-            self._reruns.pop(0)
+            self._rerun_ids.pop(0)
 
     def _start_trial(self) -> TrialRecord | None:
         """Commit the next trial and return it, or None if the file cannot be written just now."""

@@ -429,11 +429,11 @@ def test_a_progress_bar_that_fails_waits_for_the_trials_that_are_running():
 
 def test_a_rerun_heeds_what_another_process_changed_while_the_workers_started(tmp_path):
     study, pool = Study(LINE, path=tmp_path / "s"), Pool(2)
-    for x in (0.95, 0.5, 0.2):
+    for x in (0.5, 0.95, 0.2):
         study.add_pending({"x": x})
     client = Run(study._suggester, study._unsaved, StoppingRules(2), rerun_pending=True)
     Study.open(tmp_path / "s").change_space(LINE, forbidden="x > 0.9")
-    Study.open(tmp_path / "s").withdraw(1)
-    with pytest.warns(Notice, match="Trial 0 is not run again"):
+    Study.open(tmp_path / "s").withdraw(0)
+    with pytest.warns(Notice, match="Trial 1 is not run again"):
         client.on(pool)
     assert pool.sent == [2]

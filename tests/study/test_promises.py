@@ -147,6 +147,11 @@ class Plan:
             if name in params and (not factor.when or CONDITIONS[factor.when](params))
         }
 
+    def as_run(self, params):
+        """The dryer was set or not by what was then known of the room, whatever was measured later."""
+        others = self.active({name: value for name, value in params.items() if name != "dryer"})
+        return others | {name: value for name, value in params.items() if name == "dryer"}
+
     def setting(self, rng, measured=True):
         params = self.active({name: rng.choice(some_values(f, rng)) for name, f in self.factors.items()})
         return {name: value for name, value in params.items() if measured or name != "room"}
@@ -298,13 +303,13 @@ class Campaign(RuleBasedStateMachine):
     def room(self, rng):
         return {"room": rng.choice([18.0, 26.0])} if "room" in self.plan.factors else {}
 
-    def barred(self, room):
+    def barred(self):
         states = ["failed"] if self.repeats else ["failed", "done", "pending"]
-        return [self.plan.active(self.trials[id].params | room) for id in self.in_state(*states)]
+        return [self.plan.as_run(self.trials[id].params) for id in self.in_state(*states)]
 
     def check_new_trial(self, params, room, batch=()):
         assert not self.plan.objection(params | room), params
-        assert not any(self.plan.same(params, other) for other in [*self.barred(room), *batch]), params
+        assert not any(self.plan.same(params, other) for other in [*self.barred(), *batch]), params
 
     def refuses_without_its_function(self, handle, call, *arguments):
         if self.lacks_function[handle]:
@@ -321,7 +326,7 @@ class Campaign(RuleBasedStateMachine):
         reopened = self.opened(shutil.copy(self.path, self.folder / "copy"))
         accepted, batch = self.attempt(study.ask_batch, count, same=same, fixed=room)
         if not accepted:
-            barred = self.barred(room)
+            barred = self.barred()
             free = [p for p in self.plan.allowed_settings(room) if not any(self.plan.same(p, b) for b in barred)]
             plates = Counter(repr([params[name] for name in same]) for params in free)
             assert max(plates.values(), default=0) < count, batch
@@ -493,7 +498,7 @@ class Campaign(RuleBasedStateMachine):
         for id, trial in enumerate(self.trials):
             row = {name: cells[id] for name, cells in columns.items()}
             assert repr(row["k"]) == repr(trial.params["k"])
-            was_set = self.plan.active(trial.params) if "dryer" not in trial.params else trial.params
+            was_set = self.plan.as_run(trial.params)
             assert all(equal(row[name], value) for name, value in was_set.items()), (row, was_set)
             for name, value in trial.values.items():
                 side = row.get(f"{name} bound")
