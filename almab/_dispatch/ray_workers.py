@@ -28,6 +28,8 @@ _LATE_SECONDS = 15
 _ANSWER_SECONDS = 60
 # A live worker answers a ping well within this time, so `submit` can afford to wait for it.
 _PING_SECONDS = 0.02
+# A worker that answered this recently is as surely alive as a ping would show, which saves a round trip.
+_JUST_ANSWERED_SECONDS = 0.01
 # `wait_any` returns at least this often, so that its caller can look at the clock and at interrupts.
 _TICK_SECONDS = 0.2
 # A worker that fails to start this many times in a row will probably go on failing.
@@ -167,10 +169,10 @@ class RayDispatcher:
         self._unsent.append((id, job))
         for slot in self._assign_jobs():
             # Waiting for the ping here lets the job start before the caller chooses the next one.
-            assert slot.answer is not None
-            wait([slot.answer], _PING_SECONDS)
-            if slot.has_answer:
-                self._end_state(slot)
+            if slot.state is _State.PINGING and slot.answer is not None:
+                wait([slot.answer], _PING_SECONDS)
+                if slot.has_answer:
+                    self._end_state(slot)
 
     def wait_any(self) -> list[Outcome]:
         until_deadline = min(slot.deadline for slot in self._slots) - time.monotonic()
@@ -215,8 +217,14 @@ class RayDispatcher:
         assigned = idle[: len(self._unsent)]
         for slot in assigned:
             slot.job_id, slot.job = self._unsent.popleft()
-            self._enter(slot, _State.PINGING, slot.actor.ping.remote().future(), _ANSWER_SECONDS)
+            if time.monotonic() - slot.since < _JUST_ANSWERED_SECONDS:
+                self._send_job(slot)
+            else:
+                self._enter(slot, _State.PINGING, slot.actor.ping.remote().future(), _ANSWER_SECONDS)
         return assigned
+
+    def _send_job(self, slot: _Slot) -> None:
+        self._enter(slot, _State.EVALUATING, slot.actor.evaluate.remote(slot.job).future(), self._timeout)
 
     def _enter(self, slot: _Slot, state: _State, answer: Future | None = None, seconds: float = math.inf) -> None:
         slot.state = state
@@ -256,7 +264,7 @@ class RayDispatcher:
                 slot.failed_starts += 1
                 self._in_background(self._stop_actor, slot)
             case _State.PINGING if succeeded:
-                self._enter(slot, _State.EVALUATING, slot.actor.evaluate.remote(slot.job).future(), self._timeout)
+                self._send_job(slot)
             case _State.PINGING:
                 self._unsent.appendleft((slot.job_id, slot.job))
                 self._vacate(slot)

@@ -192,6 +192,7 @@ class TestOnOneRay:
             if len(trials := study.to_frame()) == 1:
                 (process := psutil.Process(int(trials["value"][0]))).kill()
                 wait_until(lambda: not alive(process))
+                time.sleep(0.05)  # Within a hundredth of a second of its result, a worker is taken to be alive.
             return {}
 
         study = Study(LINE, workers=1)
