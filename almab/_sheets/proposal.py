@@ -54,8 +54,10 @@ _MAXIMIZED = re.compile(
 _MINIMIZED = re.compile(r"loss|error|rmse|mse|mae|cost|impurit(y|ies)|degradation|defects?|roughness|waste|pdi")
 _SETTING = re.compile(
     r"temp|temperature|time|pressure|ph|speed|rate|conc|concentration|equiv|eq|ratio|dose|flow"
-    r"|solvent|catalyst|ligand|base|additive|material|method"
+    r"|solvent|catalyst|ligand|base|additive|material|method|zone"
 )
+_MAKES_SETTING = re.compile(r"ionic|field|laser")  # as in "ionic strength" and "laser output"
+_STAGE = re.compile(r"d|days?|weeks?|wk|months?|h|hrs?|hours?|min|t|step|stage|cycle|passage")
 _STATISTIC = re.compile(r"sd|std|stdev|se|sem|err|uncertainty|rsd|cv|±|σ")
 _AVERAGE = re.compile(r"mean|average|avg|median")
 # These match a cell.
@@ -167,6 +169,8 @@ class Column:
     @property
     def has_name_of_result(self) -> bool:
         """The last telling word decides: "catalyst cost" is a result, and "recovery time" a setting."""
+        if self.words[-1:] in (["strength"], ["output"]) and self.is_called(_MAKES_SETTING):
+            return False
         for word in reversed(self.words):
             if _SETTING.fullmatch(word):
                 return False
@@ -280,10 +284,13 @@ def _why_not_data(column: Column, run_count: int) -> str:
         return "notes"
     if column.is_called(_DATE_NAME) or 2 * len(dates) > len(column.cells):
         return "dates"
-    if _RECORD.fullmatch(name) or column.words[-1:] == ["id"]:
+    is_quantity = is_unit(column.unit)  # as "seed (wt%)" and "tube ID (mm)" are
+    if not is_quantity and (_RECORD.fullmatch(name) or column.words[-1:] == ["id"]):
         return "record-keeping"
     if column.is_called(_STATISTIC) and (len(column.words) > 1 or column.words == ["sd"]) and column.is_numeric:
         return "error bars"
+    if _is_pass_or_fail(column):
+        return ""
     if column.is_numeric or (column.has_name_of_result and all(map(_NO_RESULT.fullmatch, column.texts))):
         return ""
     if all(map(_NO_RESULT.fullmatch, column.texts)) and not column.numbers:
@@ -295,18 +302,29 @@ def _why_not_data(column: Column, run_count: int) -> str:
 
 
 def _replicate_groups(columns: list[Column]) -> dict[str, list[Column]]:
-    """Columns such as "yield 1" and "yield 2", by their common name. "x1" and "x2" do not agree as these do."""
+    """Columns such as "yield 1" and "yield 2", by their common name."""
     groups = defaultdict(list)
     for column in columns:
         numbered = _REPLICATE.fullmatch(name_and_unit(column.header)[0])
         if numbered and (column.is_numeric or not column.cells):
             groups[numbered[1]].append(column)
-    return {
-        name: group
-        for name, group in groups.items()
-        if replicate_headers(name, [column.header for column in group])
-        and (group[0].has_name_of_result or _agree(group))
-    }
+    return {name: group for name, group in groups.items() if _are_replicates(name, group, columns)}
+
+
+def _are_replicates(name: str, group: list[Column], columns: list[Column]) -> bool:
+    """Numbered columns may also be a series, as "titer day 1" is, or settings, as "x1" and "zone 1" are."""
+    first = group[0]
+    if not replicate_headers(name, [column.header for column in group]):
+        return False
+    if first.words and _STAGE.fullmatch(first.words[-1]):
+        return False
+    if first.has_name_of_result:
+        return True
+    later_numbers = [column for column in columns[columns.index(group[-1]) + 1 :] if column.is_numeric]
+    result_follows = any(not (each.is_called(_AVERAGE) or each.is_called(_STATISTIC)) for each in later_numbers)
+    if first.is_called(_SETTING) and result_follows:
+        return False
+    return _agree(group)
 
 
 def _agree(group: list[Column]) -> bool:
