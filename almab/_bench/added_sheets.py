@@ -1,9 +1,7 @@
 """Put sheets of plain values into an xlsx file, in its XML, so that the user's own sheets stay as they are."""
 
-import io
 import itertools
 import posixpath
-import zipfile
 from typing import Any
 from xml.dom import minidom
 from xml.sax.saxutils import escape
@@ -29,11 +27,7 @@ def with_sheets(data: bytes, grids: list[Grid]) -> bytes:
         part = package.sheets.get(grid.title) or _new_part(package, grid.title)
         package.parts[part] = _sheet_xml(grid, namespace).encode()
         package.parts.pop(package.links_part(part), None)
-    written = io.BytesIO()
-    with zipfile.ZipFile(written, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in package.parts.items():
-            archive.writestr(name, content)
-    return written.getvalue()
+    return package.to_bytes()
 
 
 def _parsed(package: Package, part: str) -> Any:

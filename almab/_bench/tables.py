@@ -14,6 +14,9 @@ Json = dict[str, Any]
 
 _MOST_PROBLEMS = 200  # more than anyone mends in one go
 _ROWS = re.compile(r"^, rows? (\d+(?:(?: to |, )\d+)*)")
+_MEANINGS_ARGUMENT = re.compile(r'as in meanings=\{"(.*)": "(.*)"\}')
+_DECIMAL_ARGUMENT = 'Give decimal="." or decimal=",".'
+_READING_SECTION = 'under "How the table was read"'
 
 
 def tables(workbook: Workbook, sheet: str | None) -> Json:
@@ -88,8 +91,14 @@ def located(workbook: Workbook, problem: Problem) -> Json:
     else:  # candidates or descriptors, which the page does not show
         return {"text": str(problem)}
     headers = [header for header, number in sheet.columns.items() if number == place.column]
-    text = f"{', '.join([row_name, *headers])}: {problem.cause}"
+    text = f"{', '.join([row_name, *headers])}: {_in_terms_of_page(problem.cause)}"
     return {"text": text, "sheet": place.sheet, "row": place.row, "column": place.column}
+
+
+def _in_terms_of_page(cause: str) -> str:
+    """The reader advises arguments of `next_runs`. On the page, those are fields."""
+    cause = _MEANINGS_ARGUMENT.sub(rf'with "\1 = \2" in the meanings {_READING_SECTION}', cause)
+    return cause.replace(_DECIMAL_ARGUMENT, f"Choose the decimal mark {_READING_SECTION}.")
 
 
 def _has_runs(workbook: Workbook, title: str) -> bool:
@@ -156,6 +165,7 @@ def _results_grid(workbook: Workbook, table: RunTable, results: Results | None) 
     gets_new_runs = sheet.grid.title == details.sheet
     grid["reasons"] = details.reasons if gets_new_runs and WHY not in sheet.columns else {}
     grid["newRows"] = details.new_rows if gets_new_runs else []
+    grid["totalRows"] = sheet.summaries
     grid["states"] = {}
     if results is None:
         return grid

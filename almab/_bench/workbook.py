@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from almab._bench.history import CellEdit
+from almab._bench.merged_cells import area_hiding, copies_for_rows, unmerged
 from almab._sheets.book import Book
 from almab._sheets.campaign import Campaign, Options
 from almab._sheets.cells import (
@@ -26,7 +27,7 @@ from almab._sheets.cells import (
 from almab._sheets.columns import WHY, replicate_headers
 from almab._sheets.design import Design, read_design
 from almab._sheets.factor_sheet import HEADERS
-from almab._sheets.grid import Edits, Grid
+from almab._sheets.grid import Area, Edits, Grid
 from almab._sheets.proposal import SheetRow, run_number_column
 from almab._sheets.read_report import ReadReport
 from almab._sheets.results import Results
@@ -225,7 +226,12 @@ class Workbook:
         headers = {number: header for header, number in table.columns.items()}
         as_text = [table.find(*spellings(name), required=False) for name in _TEXT_COLUMNS if title in setup]
         edits: Edits = {}
+        split: set[Area] = set()
         for _, row, column, text in cells:
+            area = area_hiding(table.grid, (row, column))
+            if area and area not in split:
+                split.add(area)
+                edits |= copies_for_rows(area, table.grid, edits)
             header = headers.get(column)
             if header is not None and header in as_text:
                 edits[row, column] = text.strip()
@@ -233,7 +239,8 @@ class Workbook:
                 in_percent = header is not None and table.is_percent(header)
                 edits[row, column] = _cell_value(cleaned(text), self.details.decimal, in_percent)
         runs = None if title in setup else self._runs_to_continue(table, {row for row, _ in edits})
-        return written(runs.table if runs else table, edits, self.suffix, runs)
+        data = written(runs.table if runs else table, edits, self.suffix, runs)
+        return unmerged(data, title, split)
 
     def _runs_to_continue(self, table: Sheet, rows: set[int]) -> Results | None:
         """The runs so far, whose formats and formulas are to be carried on, if these rows add to them.

@@ -243,6 +243,37 @@ def test_a_plate_of_96_is_one_compact_grid_that_takes_a_pasted_column(tab):
     expect(tab.part("run-count")).to_have_text("95 with results, 1 to do")
 
 
+def test_typing_after_a_click_replaces_a_result_and_after_a_second_click_adds_to_it(tab):
+    tab.plate("corrected", 2)
+    tab.type(2, "result", "11\n22")
+    tab.type(2, "result", "45")
+    tab.cell(3, "result").click()
+    tab.cell(3, "result").click(position={"x": 4, "y": 10})
+    tab.page.keyboard.type("1")
+    assert column_of(tab.download(), "result") == [45, 122]
+
+
+def test_the_undo_key_takes_back_a_paste_and_not_the_result_typed_before_it(tab):
+    tab.plate("keys", 3)
+    tab.type(2, "result", "11\n")
+    tab.paste("22\n33\n")
+    tab.page.keyboard.press("ControlOrMeta+Z")
+    expect(tab.cell(3, "result")).to_have_value("")
+    tab.settle()
+    assert column_of(tab.download(), "result") == [11, None, None]
+    tab.cell(3, "result").press("ControlOrMeta+Shift+Z")
+    expect(tab.cell(4, "result")).to_have_value("33")
+
+
+def test_a_paste_that_would_run_into_the_totals_is_refused(tab):
+    table = "run,x,result\n1,10,5\n2,20,6\n3,30,\nTotal,,11\n"
+    tab.upload(factors_csv=FACTORS, totals_csv=table)
+    tab.cell(4, "result").click()
+    tab.paste("7\n8\n")
+    expect(tab.part("complaint")).to_contain_text("totals")
+    assert tab.download("Download CSV").decode() == table
+
+
 def test_2000_rows_cost_the_browser_no_more_than_those_in_sight(tab):
     tab.plate("long", 2000)
     tab.type(2, "notes", "\n" * 50 + "far down")

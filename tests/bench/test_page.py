@@ -335,3 +335,60 @@ def test_every_round_is_read_and_can_be_edited_when_each_has_a_sheet(user):
     user.type(3, 3, "8", sheet="one")
     user.suggest()
     assert (user.column("C", "one"), user.column("A", "two")) == ([5, 8, 4], [4, 5, 6, 7])
+
+
+@pytest.mark.parametrize("other_merges", [[], ["A7:A8"]])
+def test_what_is_typed_into_merged_cells_is_kept_and_the_other_runs_keep_their_value(user, other_merges):
+    workbook = openpyxl.Workbook()
+    sheet = workbook.active
+    sheet.title = "results"
+    runs = [(1, 5, 90), (1, 6, 91), (1, 7, 92), (1, 8, 93), (4, "insoluble"), (9, 2, 94), (9, 3, 95)]
+    for row in [("x", "result", "purity"), *runs]:
+        sheet.append(row)
+    for area in ["A2:A5", "B6:C6", *other_merges]:
+        sheet.merge_cells(area)
+    user.upload(factors_csv=FACTORS, runs_xlsx=saved(workbook))
+    for row, column, text in [(2, 1, "2"), (4, 1, "7"), (2, 1, "3"), (6, 2, "4"), (6, 3, "88")]:
+        user.type(row, column, text)
+    assert [row[0] for row in user.show()["grids"]["results"]["rows"]] == ["3", "2", "7", "2", "4", "9", "9"]
+    assert user.column("C")[4] == 88
+    assert list(map(str, user.workbook()["results"].merged_cells.ranges)) == other_merges
+
+
+@pytest.mark.parametrize(
+    ("typed", "advice"), [("n.d.", '"n.d. = <0.1" in the meanings'), ("1,250", "decimal mark")]
+)
+def test_a_query_names_a_field_of_the_page_and_no_python_argument(at_work, typed, advice):
+    at_work.type(3, 3, typed)
+    [problem] = at_work.show()["problems"]
+    assert f'{advice} under "How the table was read"' in problem["text"]
+
+
+@pytest.mark.parametrize(
+    ("headers", "factors", "responses"),
+    [
+        ("temp,time,titer day 1,titer day 2", ["temp", "time"], ["titer day 1"]),
+        ("temp,time,titer 1,titer 2", ["temp", "time"], ["titer"]),
+        ("temp,time,rate 1,rate 2", ["temp", "time"], ["rate"]),
+        ("Zone 1 (°C),Zone 2 (°C),speed,gloss", ["Zone 1", "Zone 2", "speed"], ["gloss"]),
+        (
+            "Ionic strength (mM),Laser output (W),pH,activity",
+            ["Ionic strength", "Laser output", "pH"],
+            ["activity"],
+        ),
+        ("Seed (wt%),Tube ID (mm),Plate,yield", ["Seed", "Tube ID"], ["yield"]),
+    ],
+)
+def test_an_upload_of_results_alone_tells_settings_series_and_replicates_apart(user, headers, factors, responses):
+    runs = "30,31,11,12\n50,53,35,33\n70,72,52,55\n90,95,41,40\n"
+    grids = user.upload(runs_csv=f"{headers}\n{runs}".encode())["grids"]
+    assert [row[0] for row in grids["factors"]["rows"]] == factors
+    assert [row[0] for row in grids["responses"]["rows"]] == responses
+
+
+def test_a_pass_or_fail_column_is_proposed_even_if_some_runs_lack_a_verdict(user):
+    view = user.upload(runs_csv=b"temp,yield,clear\n30,11,pass\n50,35,pass\n70,52,fail\n90,failed,\n")
+    assert [row[:2] for row in view["grids"]["responses"]["rows"]] == [
+        ["yield", "maximize"],
+        ["clear", "must pass"],
+    ]

@@ -12,7 +12,8 @@ const REASON_COLUMN = { header: "why chosen", number: 0, role: "reason", readOnl
 
 class Grid {
   /**
-   * `host` has typedText(sheet, row, column), lastTypedRow(sheet), enter(key, cells) and complain(text).
+   * `host` has typedText(sheet, row, column), lastTypedRow(sheet), enter(key, cells), undo(), redo()
+   * and complain(text).
    * `look` may have `choices`, `examples`, `help` and `widths` by header, and `removable` for a button in each row.
    */
   constructor(box, host, look = {}) {
@@ -28,6 +29,7 @@ class Grid {
     box.role = "grid";
     box.replaceChildren(this.head, this.body);
     box.addEventListener("scroll", () => this.draw());
+    box.addEventListener("mousedown", (event) => this.onMouseDown(event));
     box.addEventListener("focusin", (event) => this.onFocus(event.target));
     box.addEventListener("focusout", () => (this.visit = null));
     box.addEventListener("input", (event) => this.onInput(event.target));
@@ -229,6 +231,15 @@ class Grid {
     );
   }
 
+  /** As in a spreadsheet, typing after a click replaces the cell's text. A second click places the cursor. */
+  onMouseDown(event) {
+    const box = event.target;
+    if (!box.place || box.options || box === document.activeElement) return;
+    event.preventDefault();
+    box.focus();
+    box.select();
+  }
+
   /** All that is typed during one visit to a box is one step for Undo. */
   onFocus(box) {
     const column = this.columns[box.place?.position];
@@ -242,11 +253,22 @@ class Grid {
       box.value = this.visit.before;
       this.onInput(box);
     }
+    if (event.ctrlKey || event.metaKey) this.onShortcut(event);
     const moves = { Enter: event.shiftKey ? -1 : 1, ArrowDown: 1, ArrowUp: -1 };
     if (event.key in moves && !box.options) {
       event.preventDefault();
       this.focus(box.place.row + moves[event.key], box.place.position);
     }
+  }
+
+  /** The browser's own undo knows nothing of pastes, and would take back a result that was typed before one. */
+  onShortcut(event) {
+    const letter = event.key.toLowerCase();
+    if (event.altKey || !["z", "y"].includes(letter)) return;
+    event.preventDefault();
+    this.onFocus(event.target); // the step in this box is over, so the box may be drawn anew
+    if (letter === "y" || event.shiftKey) this.host.redo();
+    else this.host.undo();
   }
 
   // Editing.
@@ -288,6 +310,10 @@ class Grid {
       this.host.complain(
         "Nothing was pasted, since it has more columns than there is room for from this cell on.",
       );
+      return;
+    }
+    if (this.sheet.totalRows?.some((total) => total > row && total < row + block.length)) {
+      this.host.complain("Nothing was pasted, since it would run into a row of totals.");
       return;
     }
     const cells = block.flatMap((texts, down) =>

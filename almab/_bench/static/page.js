@@ -121,8 +121,8 @@ class Page {
       confirm: () => this.perform("Checking…", () => this.confirm()),
       "confirm-and-suggest": () => this.perform("Choosing runs…", () => this.confirm().then(() => this.suggest())),
       suggest: () => this.perform("Choosing runs…", () => this.suggest()),
-      undo: () => this.perform("Undoing…", () => this.change("undo")),
-      redo: () => this.perform("Redoing…", () => this.change("redo")),
+      undo: () => this.undo(),
+      redo: () => this.redo(),
       download: () => this.download(false),
       "download-csv": () => this.download(true),
       rescue: () => this.saveScreen(),
@@ -405,6 +405,14 @@ class Page {
     }, PAUSE_IN_TYPING_MS);
     this.advicePanel.setOutdated(true);
     this.drawControls();
+  }
+
+  undo() {
+    if (!this.connection.stopped) this.perform("Undoing…", () => this.change("undo"));
+  }
+
+  redo() {
+    if (!this.connection.stopped) this.perform("Redoing…", () => this.change("redo"));
   }
 
   onEditReply(reply) {
