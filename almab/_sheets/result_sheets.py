@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Hashable
 
 from almab._sheets.book import Book
-from almab._sheets.cells import is_number
+from almab._sheets.cells import is_number, name_key
 from almab._sheets.columns import WHY, replicate_headers
 from almab._sheets.design import Design
 from almab._sheets.grid import Grid
@@ -39,6 +39,10 @@ def find_tables(
             report.caution(f"{book.name}: the sheet {grid.title!r} has the same columns, but is not read.")
         elif any(_has_columns(grid, required, [name]) for name in responses):
             report.caution(f"{book.name}: the sheet {grid.title!r} is not read, since it lacks some responses.")
+        elif title is None and _resembles_results(grid, [*required, *responses]):
+            report.caution(
+                f"{book.name}: the sheet {grid.title!r} is not read, since it has only some of the columns."
+            )
         else:
             report.note(f"{book.name}: the sheet {grid.title!r} is not read.")
     return tables
@@ -53,8 +57,13 @@ def _has_columns(grid: Grid, factors: Collection[str], responses: Collection[str
     return False
 
 
+def _resembles_results(grid: Grid, names: Collection[str]) -> bool:
+    """Tell whether a sheet has half of the headers or more, as a round with a renamed column does."""
+    return any(2 * count_headers(row, names) >= len(names) for row in grid.rows[:ROWS_SEARCHED])
+
+
 def table_to_propose_from(book: Book, title: str | None) -> Sheet:
-    """Return the sheet with this `title`, or else the largest, with the rows of all that have its headers.
+    """Return the sheet with this `title`, or else the largest, with the rows of all that are like it.
 
     What is skipped is not reported here, since the sheets are read again once their factors are known.
     """
@@ -69,18 +78,24 @@ def table_to_propose_from(book: Book, title: str | None) -> Sheet:
         failures.raise_problems()
     largest = max(tables, key=lambda table: sum(is_number(cell) for row in table.rows.values() for cell in row))
     for other in tables:
-        if other is not largest and set(other.columns) == set(largest.columns):
+        if other is not largest and _numeric_columns(largest) <= set(map(name_key, other.columns)):
             largest.append_rows(other)
     return largest
+
+
+def _numeric_columns(table: Sheet) -> set[str]:
+    """Return the `name_key` of each header above numbers. Rounds may differ in columns of notes."""
+    return {name_key(header) for header in table.columns if any(map(is_number, table.cells(header)))}
 
 
 def without_copies(all_results: list[Results]) -> list[list[Run]]:
     """Return the runs of each sheet, without those that an earlier sheet has with the very same results.
 
-    Such a row was copied, into a summary or into the next round's sheet, and must not count twice.
+    Such a row was copied, into a summary or into the next round's sheet, and must not count twice. Nor does a run
+    stay pending if a later sheet has its setting with a result.
     """
     earlier: Counter[Hashable] = Counter()
-    runs_by_sheet = []
+    runs_by_sheet: list[list[Run]] = []
     for results in all_results:
         seen: Counter[Hashable] = Counter()
         own, copies = [], []
@@ -93,8 +108,20 @@ def without_copies(all_results: list[Results]) -> list[list[Run]]:
                 own.append(run)
         results.table.remark(copies, "the same as on an earlier sheet, so counted once")
         earlier |= seen
+        for finished in own:
+            if finished.state != "pending":
+                _drop_pending_twin(finished, runs_by_sheet)
         runs_by_sheet.append(own)
     return runs_by_sheet
+
+
+def _drop_pending_twin(finished: Run, earlier_sheets: list[list[Run]]) -> None:
+    for runs in earlier_sheets:
+        for position, run in enumerate(runs):
+            if run.state == "pending" and run.params == finished.params:
+                run.table.remark([run.row], "finished on a later sheet", serious=False)
+                del runs[position]
+                return
 
 
 def _content(run: Run) -> Hashable:

@@ -228,7 +228,12 @@ def _proposed_design(
 
     proposal.assumptions = [each for each in proposal.assumptions if not each.endswith("is taken to be better.")]
     design = proposal.design(report)
-    response = next(iter(design.responses))
+    response, *others = design.responses
+    if others and not isinstance(options.goal, Mapping):
+        if options.goal == "map":
+            report.caution(f"A map is of one response, so it leaves out {', '.join(map(repr, others))} after all.")
+        else:  # The goal is for the first response. The others, such as a test to pass, still count.
+            options = replace(options, goal={**design.responses, response: options.goal})
     return replace(design, responses={}), replace(options, response=response)
 
 

@@ -288,12 +288,24 @@ class Sheet:
                 columns[name] = number
             elif any(row[number - 1] != "" for row in self.rows.values()):
                 columns[f"column {number}"] = number
+                self._remark_on_merged_header(number)
         return columns
 
+    def _remark_on_merged_header(self, column: int) -> None:
+        """Warn of values under another column's header. They may be replicates, or a mean and its sd."""
+        first_cell = self.grid.merged_from((self.top, column))
+        if first_cell[1] != column and self.grid[first_cell] != "":
+            name = self.grid[first_cell]
+            self.report.caution(
+                f"{self.name}: the header {name!r} is merged over several columns, and column {column} is not "
+                f"read as part of it. If they are replicates, head them '{name} 1', '{name} 2' and so on."
+            )
+
     def append_rows(self, other: "Sheet") -> None:
-        """Add the rows of a table with the same headers. They are numbered on from the end of this sheet."""
+        """Add the rows of a table with like headers. They are numbered on from the end of this sheet."""
         first_free = max([len(self.grid.rows), *self.rows]) + 1
-        header_at = {number: header for header, number in self.columns.items()}
+        other_headers = {name_key(header): header for header in other.columns}
+        header_at = {number: other_headers.get(name_key(header)) for header, number in self.columns.items()}
         for number, row in enumerate(other.rows, first_free):
             self.rows[number] = [other.cell(row, header_at.get(column)) for column in range(1, self.width + 1)]
 

@@ -5,7 +5,8 @@ from typing import Any
 
 from almab._sheets.cells import is_number, key
 
-_METRIC = re.compile(r"[kmcdnpuMG]?(?:g|l|L|m|s|M|mol|Pa|bar|V|A|W|J|Hz|K|N)")
+_METRIC = re.compile(r"[kmcdnpuµμMG]?(?:g|l|L|m|s|M|mol|Pa|bar|V|A|W|J|Hz|K|N)")
+_METRIC_SPELLINGS = str.maketrans({"L": "l", "\N{MICRO SIGN}": "u", "\N{GREEK SMALL LETTER MU}": "u"})
 _UNIT = re.compile(
     rf"""
       [(\[].*[)\]]                                              # anything in brackets
@@ -36,7 +37,7 @@ def is_unit(text: str) -> bool:
 def same_unit(first: str, second: str) -> bool:
     """Tell whether two spellings, such as "h" and "Hours", are one unit. Case matters in mM and mm."""
     if _METRIC.fullmatch(first) and _METRIC.fullmatch(second):
-        return first.replace("L", "l") == second.replace("L", "l")
+        return first.translate(_METRIC_SPELLINGS) == second.translate(_METRIC_SPELLINGS)
     return _unit_key(first) == _unit_key(second)
 
 

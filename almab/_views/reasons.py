@@ -47,11 +47,18 @@ def reasons(study: Study, settings: Sequence[Params], names: Mapping[str, str], 
 
     explanations = []
     for row, purpose in enumerate(_purposes(study, frame, fixed)):
-        expected = [f"{label} {with_interval(*intervals[name][row])}" for name, label in names.items()]
+        expected = [_expectation(study, name, label, intervals[name][row]) for name, label in names.items()]
         explanations.append(f"{purpose}; expect {', '.join(expected)}")
     table = pd.DataFrame(np.hstack(list(intervals.values())), columns=columns)
     table.insert(0, "why", explanations)
     return table
+
+
+def _expectation(study: Study, name: str, label: str, interval: np.ndarray) -> str:
+    mean, low, high = interval
+    if study.responses[name].must_pass and np.isfinite(mean):
+        return f"{label} {mean:.0%} likely to pass"
+    return f"{label} {with_interval(mean, low, high)}"
 
 
 def with_interval(mean: float, low: float, high: float) -> str:

@@ -262,3 +262,48 @@ def test_a_column_named_result_is_the_response(lab):
 def test_only_run_numbers_are_counted_on(lab):
     plan = lab.plan("x,run,mass,yield\n1,7,11,3\n4,8,12,9\n6,9,13,5\n", X)
     assert plan.path.read_text().endswith(",10,,\n")
+
+
+HEADER = ["x", "z", "yield"]
+FIRST_ROUND = [[1, 2, 11], [3, 8, 35], [5, 4, 52]]
+SECOND_ROUND = [[9, 12, 41], [2, 20, 48]]
+XZ = X | {"z": Real(0, 30)}
+
+
+def test_a_round_with_a_renamed_column_is_not_dropped_in_silence(lab):
+    lab.plan({"1": [HEADER, *FIRST_ROUND], "2": [["X value", "z", "yield"], *SECOND_ROUND], "3": [["Notes"]]}, XZ)
+    assert lab.warned("the sheet '2' is not read")
+    assert not lab.warned("the sheet '3'")
+
+
+def test_values_under_a_merged_header_are_not_dropped_in_silence(lab):
+    book = lab.workbook({"1": [HEADER, *([*row, row[2] + 1] for row in FIRST_ROUND)]})
+    book["1"].merge_cells("C1:D1")
+    lab.plan(book, XZ)
+    assert lab.warned("head them 'yield 1', 'yield 2'")
+
+
+def test_a_goal_for_results_alone_keeps_the_test_to_pass(lab):
+    rows = [[*row, word] for row, word in zip(FIRST_ROUND + SECOND_ROUND, ["pass", "fail"] * 3, strict=False)]
+    path = lab.file("alone.xlsx", {"1": [[*HEADER, "clear"], *rows]})
+    with pytest.warns(almab.Notice):
+        plan = almab.next_runs(None, path, goal="minimize")
+    assert plan.study.responses == {"yield": Response("minimize"), "clear": Response(must_pass=True)}
+
+
+def test_proposed_ranges_cover_every_round(lab):
+    later = [["X", "Z", "Yield", "notes"], [*SECOND_ROUND[0], "cloudy"], SECOND_ROUND[1]]
+    factors = lab.plan({"1": [HEADER, *FIRST_ROUND], "2": later}, None).study.factors
+    assert (factors["x"].high, factors["z"].high) == (9, 20)
+
+
+def test_a_pending_run_that_was_finished_on_the_next_sheet_is_pending_no_more(lab):
+    waiting = [row[:2] for row in SECOND_ROUND]
+    plan = lab.plan({"1": [HEADER, *FIRST_ROUND, *waiting], "2": [HEADER, SECOND_ROUND[0]]}, XZ)
+    assert sorted(states(plan)) == ["done"] * 4 + ["pending"] * 2  # One is the new run.
+
+
+def test_micrometres_do_not_pass_for_micromolar(lab):
+    assert values(lab.plan("x (µM),yield\n3 uM,1\n5 μM,2\n", X)) == [1, 2]
+    with pytest.raises(ValueError, match="µm|μm"):
+        lab.plan("x (µM),yield\n3 µM,1\n5 µm,2\n", X)

@@ -64,7 +64,8 @@ def test_every_picture_can_be_drawn(study, kind, options):
 def test_each_run_gets_a_reason(study):
     settings = [{"layers": option, "dose": 2.0, "temp": 50.0} for option in OPTIONS]
     with warnings.catch_warnings(action="ignore", category=Notice):
-        table = reasons(study, settings, {"size": "size"}, {})
+        table = reasons(study, settings, {"size": "size", "stable": "stable"}, {})
+    assert table["why"].str.contains(r"stable \d+% likely to pass").all()
     assert np.isfinite(table["size predicted"]).tolist() == [True] * 4
 
 
