@@ -29,6 +29,8 @@ _MOST_INTERVALS = 128
 
 # The prior information on each effect, in runs. It lets designs with fewer runs than effects be compared.
 _RIDGE = 0.05
+# Slopes are scaled down, which makes their prior worth five runs. Otherwise the first few runs go to the ends.
+_SLOPE_SCALE = 0.1
 # The weights of the terms, beside the D-criterion's 1. That of the levels' imbalance is the caller's.
 _INTERVAL_WEIGHT = 0.25
 _DISCREPANCY_WEIGHT = 0.1
@@ -113,7 +115,7 @@ class _Cells:
         if self._is_numeric and count > 1 and (count > 2 or not self.are_levels):
             # The slope is over the cells' ranks, so that nothing draws a run to the outer edge of its cell.
             rank = np.cumsum(self.shares) - self.shares / 2 - 0.5
-            columns = np.column_stack([columns, rank / np.sqrt(self.shares @ rank**2)])
+            columns = np.column_stack([columns, _SLOPE_SCALE * rank / np.sqrt(self.shares @ rank**2)])
         return np.vstack([columns, np.zeros(columns.shape[1])])
 
 
