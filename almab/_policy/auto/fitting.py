@@ -32,9 +32,10 @@ _REFIT_DIVISOR = 20  # a long study refits after 1/20 more results, as fewer wou
 _MUCH_MORE = 1.5  # the growth, in the number of results or in their range, that puts a fit out of date
 _FEW_RESULTS = 8  # so few say too little to repay a thorough search
 
-# The results show a signal if they are likelier under the GP than as pure noise, or if the best stands out so
-# far that pure noise would do so with only this chance. A lone peak is a lead, though a GP may call it noise.
-_CHANCE_OF_STANDOUT = 0.03
+# The results show a signal if the GP explains them better than pure noise does, or if the best stands out. A lone
+# peak is a lead, though a GP may call it noise.
+_SIGNAL_LOG_ODDS = 1.0  # about 3 to 1
+_CHANCE_OF_STANDOUT = 0.03  # that the best of pure noise stands out as far
 
 _LARGEST_VALUE = 1e300  # a larger result counts as this, so that sums and differences cannot overflow
 _NO_REVISION = -1  # no history has it, so a fit with it is out of date
@@ -212,7 +213,7 @@ class Fitter:
 
 
 def _shows_signal(hypothesis: Hypothesis) -> bool:
-    if hypothesis.log_odds_of_signal > 0:
+    if hypothesis.log_odds_of_signal > _SIGNAL_LOG_ODDS:
         return True
     # Grubbs's test of the best result. The values are standardised.
     values = hypothesis.likelihood.values

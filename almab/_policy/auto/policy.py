@@ -34,7 +34,7 @@ from almab._policy.auto.search import best_first, local_search
 from almab._policy.auto.success import SuccessFitter, hazards, log_chance_of_success
 from almab._policy.base import Policy, Request
 from almab._policy.history import History, Note
-from almab._policy.space_filling import next_space_filling
+from almab._policy.space_filling import _next_support_point
 from almab._space.domain import Domain
 from almab._space.factors import Choice
 from almab._space.responses import Response
@@ -48,6 +48,10 @@ from almab._surrogate.success import SuccessModel
 
 _FEWEST_RESULTS = 4  # to model; the prior over the hyperparameters makes so few usable
 
+
+# With options, or a factor of so few levels, balance matters enough to keep to the first design for longer.
+_FEW_LEVELS = 6
+_DESIGN_RUNS_WITH_LEVELS = 16
 
 # A repeat costs a run, so it waits for this many results; for fewer if they could be pure noise, since then the
 # answer decides between following them and filling the space.
@@ -106,8 +110,7 @@ class AutoPolicy(Policy):
         if self.nothing_to_fit:
             return True
         # Equal results say nothing of where to go, so the initial design goes on until one differs.
-        any_varies = any(varies(values[~np.isnan(values)]) for values in history.values.T)
-        return any_varies and len(history.done) >= _FEWEST_RESULTS
+        return len(history.done) >= _FEWEST_RESULTS and not _is_flat(history)
 
     def space_filling_run(self, history: History, request: Request) -> tuple[np.ndarray, Note]:
         barred = self.barred(history, request)
@@ -117,8 +120,8 @@ class AutoPolicy(Policy):
         return run
 
     def suggest(self, history: History, request: Request) -> tuple[np.ndarray, Note]:
-        # Failures can guide the initial design before the results can.
-        if len(history.failed) and len(history.done) and not self.can_use_model(history):
+        # Even results that cannot be modelled yet may show where runs fail, or that nothing happens.
+        if len(history.done) and not self.can_use_model(history) and (len(history.failed) or _is_flat(history)):
             fits, models = self._fits_and_models(history)
             codes, design_note = self._exploratory_run(history, models, request)
             return codes, _note_of(fits, history) | design_note
@@ -248,13 +251,21 @@ class AutoPolicy(Policy):
     def _exploratory_run(
         self, history: History, models: Sequence[Model | None], request: Request
     ) -> tuple[np.ndarray, Note]:
-        """The next run of a design that fills the space, or the part of it where runs are likely to succeed."""
-        if hazards(models):
-            cover = request.domain.space_filling_set
-            eligible = ~self.space.is_among(cover, history.tried)
-            if eligible.any():
-                eligible[eligible] = self._is_safe_to_explore(cover[eligible], models)
-                return next_space_filling(request.domain, history, eligible), {}
+        """The next run while the results give no lead. It keeps to where runs are likely to succeed.
+
+        The first design leans to the walls, where main effects show best. If its results show none, the task is
+        to find where anything happens at all, so the runs go on to fill the space evenly.
+        """
+        has_levels = any(
+            isinstance(factor, Choice) or factor.count <= _FEW_LEVELS for factor in self.space.factors
+        )
+        design_runs = _DESIGN_RUNS_WITH_LEVELS if has_levels else _FEWEST_RESULTS
+        if hazards(models) or len(history.done) >= design_runs:
+            pool = request.domain.design_set
+            pool = pool[~self.space.is_among(pool, history.tried)]
+            if len(pool):
+                pool = pool[self._is_safe_to_explore(pool, models)]
+                return _next_support_point(request.domain, history, pool), {}
         return self.space_filling_run(history, request)
 
     def _is_safe_to_explore(self, pool: np.ndarray, models: Sequence[Model | None]) -> np.ndarray:
@@ -369,6 +380,10 @@ class AutoPolicy(Policy):
         pool = pool[shortlist(posterior, features(pool), self.reference_points, _MAP_POOL, rng)]
         count = min(request.remaining or _PLAN_WITHOUT_BUDGET, _LONGEST_PLAN)
         return pool[plan_readings(posterior, features(pool), self.reference_points, count, self.repeats)]
+
+
+def _is_flat(history: History) -> bool:
+    return not any(varies(values[~np.isnan(values)]) for values in history.values.T)
 
 
 def _models_of_numbers(models: Sequence[Model | None]) -> list[Model]:
