@@ -17,7 +17,7 @@ import pandas as pd
 import situations
 from threadpoolctl import threadpool_limits
 
-from almab._surrogate.warps import LOGARITHM, SATURATING, SHORTFALL, WARPS
+from almab._surrogate.warps import LOGARITHM, SATURATING, SHORTFALL, STEEP_SHORTFALL, WARPS
 from almab.paper.claims.statistics import mean
 from almab.paper.contests.tables import fill, replayed
 from almab.paper.figures.style import AUTO
@@ -42,14 +42,16 @@ class Part:
     problems: str  # a regular expression for the names of those on which it is judged
 
 
-def _warps_without(warp: str) -> tuple[str, ...]:
-    return tuple(each for each in WARPS if each != warp)
+def _warps_without(*warps: str) -> tuple[str, ...]:
+    return tuple(each for each in WARPS if each not in warps)
 
 
 PARTS = {
     "Sampled hyperparameters": Part("model_selection._MOST_SAMPLES", 1, "^table|^synthetic"),
     "The Matérn kernel": Part("model_selection._SMOOTH_TO_ROUGH", ("rbf",), "^table|^synthetic"),
-    "The warp of the shortfall": Part("model_selection.WARPS", _warps_without(SHORTFALL), "^table|^synthetic"),
+    "The warps of the shortfall": Part(
+        "model_selection.WARPS", _warps_without(SHORTFALL, STEEP_SHORTFALL), "^table|^synthetic"
+    ),
     "The saturating warp": Part("model_selection.WARPS", _warps_without(SATURATING), "crash|blows"),
     "The logarithm": Part("model_selection.WARPS", _warps_without(LOGARITHM), "Decades$|Decades, max"),
     "The knowledge gradient": Part("policy.AutoPolicy.uses_knowledge_gradient", False, "P1|P2|synthetic: Noisy"),

@@ -10,16 +10,24 @@ from scipy.special import ndtr, ndtri
 
 NO_WARP = "none"
 SHORTFALL = "shortfall"
+STEEP_SHORTFALL = "steep shortfall"
 SATURATING = "saturating"
 LOGARITHM = "logarithm"
 PROBIT = "probit"
-WARPS = (NO_WARP, SHORTFALL, SATURATING, LOGARITHM)  # those for a number; `PROBIT` is for a chance
+WARPS = (
+    NO_WARP,
+    SHORTFALL,
+    STEEP_SHORTFALL,
+    SATURATING,
+    LOGARITHM,
+)  # those for a number; `PROBIT` is for a chance
 
 _FAR_OUT = 100  # times the typical shortfall; such a result is a penalty or a blow-up, whose size means little
 _BEST_FEW = 5  # results; more than can be outliers, so that a slip cannot make all the others negligible
 _SAME_SHORTFALL = 1e-3  # a relative difference within which shortfalls count as one
 _WIDE_RATIO = 30  # of the largest result to the smallest; over a narrower span, a logarithm is nearly straight
-_SHORTFALL_WIDTH = 2  # typical shortfalls, within which the logarithm of the shortfall is nearly straight
+# The logarithm of the shortfall is nearly straight within this many typical shortfalls of the best.
+_WIDTHS = {SHORTFALL: 2.5, STEEP_SHORTFALL: 0.5}
 
 # These keep logarithms and exponentials finite.
 _TINY = 1e-300
@@ -54,7 +62,7 @@ def is_trace(merits: np.ndarray) -> np.ndarray:
 
 def applicable_warps(merits: np.ndarray) -> list[str]:
     """The names of the warps that are worth comparing for these merits."""
-    names = [NO_WARP, SHORTFALL]
+    names = [NO_WARP, SHORTFALL, STEEP_SHORTFALL]
     if is_far_out(merits).any():
         names.append(SATURATING)
     sizes = np.abs(merits)
@@ -166,6 +174,6 @@ def warp_for(name: str, merits: np.ndarray) -> Warp:
     if name == LOGARITHM:
         return _Logarithm(float(np.sign(best)))
     typical = typical_shortfall(merits)
-    if name == SHORTFALL:
-        return _LogShortfall(best, _SHORTFALL_WIDTH * typical)
+    if name in _WIDTHS:
+        return _LogShortfall(best, _WIDTHS[name] * typical)
     return _Saturating(best, typical, max(float(np.ptp(merits)), typical))

@@ -49,7 +49,7 @@ _BEST_INCUMBENTS_AS_RIVALS = 2  # the knowledge gradient must know what a candid
 
 # A goal's model learns nothing from a failed run, so it goes on promising gains beyond an edge. Weighting those by
 # the plain chance of success would lose about every second run there; this power of it loses one in five.
-_AVERSION_TO_FAILURE = 8
+_AVERSION_TO_FAILURE = 10
 _LIKELY_INCUMBENT = 0.8  # of the best chance of success; a setting that is less likely need not be beaten
 
 # These keep divisions and logarithms finite, and are too small to outweigh any real improvement.

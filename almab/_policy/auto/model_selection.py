@@ -16,7 +16,16 @@ from almab._surrogate.marginal_likelihood import MarginalLikelihood, block_dista
 from almab._surrogate.options import GP, fixed_lengths, leaves_nothing_to_fit, uses_response_units
 from almab._surrogate.readings import Readings
 from almab._surrogate.scaling import Scaling
-from almab._surrogate.warps import LOGARITHM, NO_WARP, SATURATING, WARPS, applicable_warps, is_far_out, is_trace
+from almab._surrogate.warps import (
+    LOGARITHM,
+    NO_WARP,
+    SATURATING,
+    STEEP_SHORTFALL,
+    WARPS,
+    applicable_warps,
+    is_far_out,
+    is_trace,
+)
 
 _SMOOTH_TO_ROUGH = ("rbf", "matern52")  # the kernels that are compared, unless the user names one
 _MOST_SAMPLES = 8  # of the hyperparameters; the cost of every prediction is linear in them
@@ -198,7 +207,10 @@ class ModelSelection:
         """Forms to try, each with a z to start from: the other warps, the other kernel, and two restarts."""
         family = self._family
         form = current.form
-        rivals = [(Form(form.kernel, warp), current.mode) for warp in self._warps if warp != form.warp]
+        skipped = {form.warp}
+        if form.warp == NO_WARP:  # the steep warp is reached by way of the mild one, which saves a fit
+            skipped.add(STEEP_SHORTFALL)
+        rivals = [(Form(form.kernel, warp), current.mode) for warp in self._warps if warp not in skipped]
         for kernel in family.kernels:
             if kernel != form.kernel:
                 rivals.append((Form(kernel, form.warp), current.mode))
