@@ -49,7 +49,7 @@ def _sites(covariance: np.ndarray, bounds: np.ndarray, sides: np.ndarray) -> tup
     precision = np.zeros(len(bounds))
     shift = np.zeros(len(bounds))
     for _ in range(_MOST_SWEEPS):
-        # The posterior under the present sites (Rasmussen and Williams, equation 3.68).
+        # The posterior under the present sites, in a form that stays stable when a precision is zero.
         root = np.sqrt(precision)
         factor = np.linalg.cholesky(np.eye(len(bounds)) + root[:, None] * covariance * root)
         whitened = solve_triangular(factor, root[:, None] * covariance, lower=True, check_finite=False)

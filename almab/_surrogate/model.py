@@ -66,7 +66,7 @@ class Model:
         self._setting_share = setting_share
         self._squared_error_bars = readings.error_variances(scaling)
         self.error_variances = self._squared_error_bars.copy()
-        if setting_share:
+        if setting_share and readings.has_replicates:
             # Replicates that share part of their noise tell as much as independent readings with this much more.
             shared_noise = setting_share * np.median(prior.noise)
             self.error_variances += shared_noise * (readings.replicate_counts - 1)

@@ -1,8 +1,8 @@
 """The chance of success: that a run works at all, or that it passes a check.
 
-This is a Gaussian-process classifier with a probit link (Rasmussen and Williams, section 3.6). A run succeeds if
-a latent response, plus noise, is above zero. So each outcome is a censored reading, and `Model` does the rest.
-Little noise makes a sharp edge, and much noise makes failures a matter of chance.
+This is a Gaussian-process classifier with a probit link. A run succeeds if a latent response, plus noise, is above
+zero. So each outcome is a censored reading, and `Model` does the rest. Little noise makes a sharp edge,
+and much noise makes failures a matter of chance.
 """
 
 from dataclasses import replace

@@ -163,6 +163,14 @@ def test_the_scatter_between_preparations_is_not_taken_for_signal(seed):
     assert abs(best.mean - 50) < 2 * best.sd
 
 
+def test_a_plate_is_not_staked_on_results_that_could_be_pure_noise():
+    rng, study = np.random.default_rng(0), Study(dict.fromkeys("abcd", Real(0, 1)))
+    for trial in study.ask_batch(12):
+        study.tell(trial.id, rng.normal())
+    plate = pd.DataFrame(trial.params for trial in study.ask_batch(32))
+    assert len((plate > 0.5).drop_duplicates()) >= 14  # of 16 orthants
+
+
 def test_a_bound_that_says_little_changes_little():
     rng = np.random.default_rng(0)
     study = given("maximize", lambda params: rng.normal(-bowl(params), 0.01))

@@ -48,7 +48,7 @@ _LOWEST_REFERENCE = -10.0  # on the modelled scale, where a limit of 0 would be 
 _BEST_INCUMBENTS_AS_RIVALS = 2  # the knowledge gradient must know what a candidate has to beat
 
 # A goal's model learns nothing from a failed run, so it goes on promising gains beyond an edge. Weighting those by
-# the plain chance of success would lose about every second run there; this power of it loses one in five.
+# the plain chance of success would lose many runs there; this power of it loses about one in five.
 _AVERSION_TO_FAILURE = 10
 _LIKELY_INCUMBENT = 0.8  # of the best chance of success; a setting that is less likely need not be beaten
 

@@ -3,7 +3,7 @@
 1. Refit the model of each response, and of whether runs work, if it is out of date (`fitting`, `success`).
 2. If an outlier has not been checked, run its setting again (`outliers`).
 3. If the goal is a map, take the run that most lowers the integrated posterior variance (`mapping`).
-4. If the results look noisy and no setting has been repeated, repeat the best, to learn whether they are.
+4. If the results look noisy and no setting has been repeated, repeat the best (`first_repeat`).
 5. If the results could be pure noise, go on filling the space.
 6. Otherwise maximise log expected improvement, weighted by the chance of success (`acquisition`, `search`).
    For one noisy goal, the knowledge gradient then chooses among the best candidates.
@@ -25,6 +25,7 @@ from almab._errors import Exhausted
 from almab._policy.acquisition import first_best
 from almab._policy.auto.acquisition import Acquisition, incumbent_settings
 from almab._policy.auto.first_design import next_design_run
+from almab._policy.auto.first_repeat import awaits_repeat, first_repeat
 from almab._policy.auto.fitting import Fit, Fitter
 from almab._policy.auto.mapping import plan_readings, shortlist
 from almab._policy.auto.outliers import confirmation_run
@@ -48,15 +49,9 @@ from almab._surrogate.success import SuccessModel
 
 _FEWEST_RESULTS = 4  # to model; the prior over the hyperparameters makes so few usable
 
-
 # With options, or a factor of so few levels, balance matters enough to keep to the first design for longer.
 _FEW_LEVELS = 6
 _DESIGN_RUNS_WITH_LEVELS = 16
-
-# A repeat costs a run, so it waits for this many results; for fewer if they could be pure noise, since then the
-# answer decides between following them and filling the space.
-_REPEAT_AFTER = 20
-_REPEAT_AFTER_IF_NO_SIGNAL = 8
 
 _SAFE_TO_EXPLORE = 0.8  # of the best chance of success, for a run that fills the space or adds to a map
 
@@ -144,12 +139,12 @@ class AutoPolicy(Policy):
             codes, plan_note = self._next_map_run(history, models, request, rng)
             return codes, note | plan_note
         lacks_signal = self._could_be_pure_noise(fits)
-        if len(history.done) >= (_REPEAT_AFTER_IF_NO_SIGNAL if lacks_signal else _REPEAT_AFTER):
-            repeat = self._first_repeat(history, models, request)
+        if self.repeats and self.gp.noise_sd is None:
+            repeat = first_repeat(self._modelled, models, history, request.domain, lacks_signal)
             if repeat is not None:
                 return repeat, note
         # Until a repeat has given its answer, the results have the benefit of the doubt.
-        if (lacks_signal and not self._is_repeating(history)) or not _models_of_numbers(models):
+        if (lacks_signal and not awaits_repeat(history, request.domain)) or not _models_of_numbers(models):
             codes, design_note = self._exploratory_run(history, models, request)
             return codes, note | design_note
         return self._maximise_acquisition(history, models, request, rng), note
@@ -271,32 +266,6 @@ class AutoPolicy(Policy):
     def _is_safe_to_explore(self, pool: np.ndarray, models: Sequence[Model | None]) -> np.ndarray:
         log_chance = log_chance_of_success(models, self.space.features(pool))
         return log_chance >= log_chance.max() + np.log(_SAFE_TO_EXPLORE)
-
-    def _first_repeat(
-        self, history: History, models: Sequence[Model | None], request: Request
-    ) -> np.ndarray | None:
-        """The setting with the best result, if a goal looks noisy and has no replicates yet.
-
-        Without a repeat, noise cannot be told from a response that is exact but too rough for the model.
-        """
-        can_tell = self.repeats and self.gp.noise_sd is None and not self.space.measured.any()
-        if not can_tell:
-            return None
-        for response, model in zip(self._modelled, models, strict=True):
-            if not (model and response.optimised and model.is_noisy):
-                continue
-            readings = model.readings
-            if readings.has_replicates or readings.sd.any():
-                continue
-            merits = response.guaranteed_merit(readings.values, readings.censoring)
-            setting = history.done[history.ids == readings.ids[merits.argmax()]]
-            is_only_run = self.space.is_among(history.tried, setting).sum() == 1
-            if is_only_run and not self._is_repeating(history) and request.domain.allows(setting).all():
-                return setting[0]
-        return None
-
-    def _is_repeating(self, history: History) -> bool:
-        return bool(self.space.is_among(history.done, history.pending).any())
 
     # Optimising
 

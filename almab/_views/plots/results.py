@@ -61,7 +61,7 @@ def _mark_trials_without_results(axes: Axes, trials: pd.DataFrame) -> None:
 
 
 def fit(view: View) -> Figure:
-    """Plot each result against its leave-one-out prediction, with suspected outliers in orange."""
+    """Plot each result against its prediction from the other settings, with suspected outliers in orange."""
     outliers = view.study.suspects()
     rows, columns = grid_shape(len(view.names), max_columns=3)
     figure, panels = panel_grid(len(view.names), (rows, columns), (1.2 + 3.6 * columns, 0.8 + 3.4 * rows))
@@ -74,10 +74,14 @@ def fit(view: View) -> Figure:
         median = table["value"].median()  # The diagonal is anchored among the data so as not to widen the axes.
         axes.axline((median, median), slope=1, color=GREY, linestyle="--")
         axes.set_xlabel(f"Measured {view.label(name)}")
-        axes.set_ylabel("Predicted from the other results")
-
-        covered = table["value"].between(table["low"], table["high"]).sum()
-        title = f"{covered} of {len(table)} lie within their 95% interval"
+        if view.study.responses[name].must_pass:
+            axes.set_xticks([0, 1], ["fail", "pass"])
+            axes.set_ylabel("Chance of a pass, from the other settings")
+            title = f"{(table['mean'].round() == table['value']).sum()} of {len(table)} are predicted rightly"
+        else:
+            axes.set_ylabel("Predicted from the other settings")
+            covered = table["value"].between(table["low"], table["high"]).sum()
+            title = f"{covered} of {len(table)} lie within their 95% interval"
         if is_outlier.any():
             title += "\nSuspects are orange"
         axes.set_title(title, fontsize="medium")
