@@ -149,7 +149,7 @@ class Fitter:
                 form=hypothesis.form,
                 outlier_ids=subset.ids[list(hypothesis.outliers)].tolist(),
                 turn=start.turn + 1,
-                has_signal=_shows_signal(hypothesis),
+                has_signal=readings.are_exact or _shows_signal(hypothesis),
                 mode=hypothesis.mode.tolist(),
                 samples=samples.tolist(),
             )

@@ -30,7 +30,7 @@ from almab._policy.auto.fitting import Fit, Fitter
 from almab._policy.auto.mapping import plan_readings, shortlist
 from almab._policy.auto.outliers import confirmation_run
 from almab._policy.auto.plates import PLATES_COMPARED, best_plate, plate_score
-from almab._policy.auto.recommendation import recommendation_score, safe_to_recommend
+from almab._policy.auto.recommendation import proven_settings, recommendation_score, safe_to_recommend
 from almab._policy.auto.search import best_first, local_search
 from almab._policy.auto.success import SuccessFitter, hazards, log_chance_of_success
 from almab._policy.base import Policy, Request
@@ -171,6 +171,10 @@ class AutoPolicy(Policy):
         is_safe = safe_to_recommend(self.space, models, succeeded, pool)
         pool = pool[is_safe(pool)]
         score = recommendation_score(self.space, self._modelled, models, np.append(weights, 0), pool)
+        if not domain.fixed:
+            proven = proven_settings(self.space, self._modelled, models, succeeded, pool)
+            if len(proven):
+                return proven[best_first(score(proven))[0]]
         rng = np.random.default_rng(self.seed)
         return local_search(score, is_safe, domain, pool, rng, _RECOMMENDATION_RADII)[0]
 

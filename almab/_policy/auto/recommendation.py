@@ -77,6 +77,26 @@ def safe_to_recommend(
     return keep
 
 
+def proven_settings(
+    space: Space,
+    responses: Sequence[Response],
+    models: Sequence[Model | None],
+    succeeded: np.ndarray,
+    pool: np.ndarray,
+) -> np.ndarray:
+    """If every goal's results are exact, the settings in `pool` that have succeeded within the limits; else none.
+
+    A prediction might beat them, but only they are sure to be no worse than the best result.
+    """
+    goals = [model for response, model in zip(responses, models, strict=True) if response.optimised]
+    if not goals or not all(model and model.readings.are_exact for model in goals):
+        return pool[:0]
+    tried = pool[space.is_among(pool, succeeded)]
+    if not len(tried):
+        return tried
+    return tried[chance_of_limits(responses, _without_checks(models), space.features(tried)) >= _LIKELY]
+
+
 def recommendation_score(
     space: Space,
     responses: Sequence[Response],
@@ -96,12 +116,11 @@ def recommendation_score(
             goal_weights.append(weight)
     if not goals:  # there are only limits, so the likeliest setting is the best
         return lambda codes: _score_if_unlikely(chance_of_limits(responses, models, space.features(codes)))
-    models_of_numbers = [None if isinstance(model, SuccessModel) else model for model in models]
 
     def merits_and_chance(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         features = space.features(codes)
         merits = np.column_stack([_cautious_merit(response, model, features) for response, model in goals])
-        return merits, chance_of_limits(responses, models_of_numbers, features)
+        return merits, chance_of_limits(responses, _without_checks(models), features)
 
     pool_merits, pool_chance = merits_and_chance(pool)
     required_chance = min(_LIKELY, _NEARLY_AS_LIKELY * pool_chance.max())
@@ -122,6 +141,10 @@ def recommendation_score(
         return np.where(chance >= required_chance, -_MAGNIFICATION * loss, _score_if_unlikely(chance))
 
     return score
+
+
+def _without_checks(models: Sequence[Model | None]) -> list[Model | None]:
+    return [None if isinstance(model, SuccessModel) else model for model in models]
 
 
 def _score_if_unlikely(chance: np.ndarray) -> np.ndarray:
