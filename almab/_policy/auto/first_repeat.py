@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from almab._policy.base import Request
 from almab._policy.history import History
 from almab._space.domain import Domain
 from almab._space.responses import Response
@@ -18,7 +19,10 @@ from almab._surrogate.model import Model
 _AFTER = 20
 _AFTER_IF_NO_SIGNAL = 8
 
-_RUNS_WHILE_WAITING = 3  # that follow the results until the answer is in; a large plate must not all be staked
+# Until the answer is in, runs follow even results that could be pure noise, but only a few at a time: a large plate
+# must not be staked on them.
+_EARLY_RUNS = 12
+_FEW_RUNS = 4
 
 
 def first_repeat(
@@ -47,6 +51,9 @@ def first_repeat(
     return None
 
 
-def awaits_repeat(history: History, domain: Domain) -> bool:
-    """Whether one of the last few runs that were sent out is a repeat."""
-    return bool(domain.space.is_among(history.done, history.pending[-_RUNS_WHILE_WAITING:]).any())
+def awaits_repeat(history: History, request: Request) -> bool:
+    """Whether it is too early for the repeat, or it is among the last few runs that were sent out."""
+    if len(history.tried) < _EARLY_RUNS and request.batch_size <= _FEW_RUNS:
+        return True
+    latest = history.pending[1 - _FEW_RUNS :]
+    return bool(request.domain.space.is_among(history.done, latest).any())

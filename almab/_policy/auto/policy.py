@@ -144,7 +144,7 @@ class AutoPolicy(Policy):
             if repeat is not None:
                 return repeat, note
         # Until a repeat has given its answer, the results have the benefit of the doubt.
-        if (lacks_signal and not awaits_repeat(history, request.domain)) or not _models_of_numbers(models):
+        if (lacks_signal and not awaits_repeat(history, request)) or not _models_of_numbers(models):
             codes, design_note = self._exploratory_run(history, models, request)
             return codes, note | design_note
         return self._maximise_acquisition(history, models, request, rng), note
