@@ -15,6 +15,7 @@ from almab._surrogate.sparse import EXACT_UP_TO, SparseGP, sparse_gp
 
 SCREENING_SAMPLES = 3  # of the hyperparameters; enough to tell promising candidates from hopeless ones
 _NOISY_ABOVE = 0.01  # a noise variance on the modelled scale: noise of a tenth of the results' spread
+_BORNE_OUT_ABOVE = 0.9  # a setting's share of the noise; one or two repeats could give a lower share by chance
 _CENSORING_READINGS = 1000  # the latest censored readings, and as many exact ones; their cost is cubic
 _CENSORING_JITTER = 1e-8  # times the signal variance, so that repeated settings can be solved for
 _SPARSE_REBUILT_EVERY = 64  # readings; rebuilding the sparse GP is slow, so the newest are added exactly
@@ -178,16 +179,35 @@ class Model:
         """The mean (S,) and variance (S,) at `features` (S, D), on the modelled scale.
 
         They are those of the noise-free response, or with `reading` those of one noisy reading. The noise
-        that belongs to a setting counts in both, because no number of replicates would average it away.
+        that belongs to a setting counts in both, because replicates do not average it away.
         """
         mean, variance = self._smooth_moments(features)
-        variance += self.prior.noise.mean() * (1 if reading else self._setting_share)
-        if self._setting_share and self.readings.are_exact:
+        noise = self.prior.noise.mean()
+        shared_noise = noise * self._setting_share
+        smooth_variance = variance.copy()
+        variance += shared_noise
+        if self._setting_effects_are_real:
+            # At a setting that was tried, the prediction moves towards the mean of its own readings.
             rows = self.readings.first_row_at(features)
-            is_known = (rows >= 0) & ~self.readings.is_censored[rows]
-            mean[is_known] = self.values[rows[is_known]]
-            variance[is_known] = _LEAST_VARIANCE
+            is_tried = (rows >= 0) & ~self.readings.is_censored[rows]
+            rows = rows[is_tried]
+            precisions = 1 / (noise - shared_noise + self._squared_error_bars + _LEAST_VARIANCE)
+            precisions[self.readings.is_censored] = 0
+            precision = np.bincount(self.readings.setting, precisions)[rows]
+            own_mean = np.bincount(self.readings.setting, precisions * self.values)[rows] / precision
+            shrinkage = 1 / (1 + shared_noise * precision)
+            mean[is_tried] = own_mean + shrinkage * (mean[is_tried] - own_mean)
+            variance[is_tried] = shrinkage**2 * smooth_variance[is_tried] + shrinkage * shared_noise
+        if reading:
+            variance += noise - shared_noise
         return mean, variance
+
+    @cached_property
+    def _setting_effects_are_real(self) -> bool:
+        """Whether fresh runs have borne out what the smooth model misses. Wells of one preparation cannot."""
+        if self._setting_share <= _BORNE_OUT_ABOVE:
+            return False
+        return self.readings.are_exact or not self.readings.has_wells
 
     def _smooth_moments(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The moments of the Gaussian process alone."""

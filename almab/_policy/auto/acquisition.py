@@ -51,6 +51,9 @@ _BEST_INCUMBENTS_AS_RIVALS = 2  # the knowledge gradient must know what a candid
 # the plain chance of success would lose many runs there; this power of it loses about one in five.
 _AVERSION_TO_FAILURE = 10
 _LIKELY_INCUMBENT = 0.8  # of the best chance of success; a setting that is less likely need not be beaten
+# Once little is left to gain elsewhere, no power is enough, so below a floor the weight falls far more steeply.
+_FLOOR_OF_SUCCESS = 0.5  # of the best chance among the incumbents
+_AVERSION_BELOW_FLOOR = 1e6
 
 # These keep divisions and logarithms finite, and are too small to outweigh any real improvement.
 _LEAST_VARIANCE = 1e-16
@@ -120,9 +123,11 @@ class Acquisition:
             values[:, column] = model.scaling.inverse(mean)
             self._merits[:, column] = _merit(response, model, mean)
         self._is_feasible = meets_limits(responses, values)
+        self._log_floor = -np.inf
         if self._hazards and len(incumbents):
             log_chance = log_chance_of_success(self._hazards, incumbents)
             self._is_feasible &= log_chance >= log_chance.max() + np.log(_LIKELY_INCUMBENT)
+            self._log_floor = log_chance.max() + np.log(_FLOOR_OF_SUCCESS)
 
     def _believing(self, model: Model, pending: np.ndarray) -> Posterior:
         """The model's posterior under Kriging Believer."""
@@ -161,7 +166,9 @@ class Acquisition:
         return by_sample.mean(0)[: len(features)] * np.exp(self._log_weight_of_success(features))
 
     def _log_weight_of_success(self, features: np.ndarray) -> np.ndarray:
-        return _AVERSION_TO_FAILURE * log_chance_of_success(self._hazards, features)
+        log_chance = log_chance_of_success(self._hazards, features)
+        below_floor = np.maximum(self._log_floor - log_chance, 0)
+        return _AVERSION_TO_FAILURE * log_chance - _AVERSION_BELOW_FLOOR * below_floor
 
     def _log_improvement_of_best(self, points: np.ndarray) -> np.ndarray:
         belief = self._surrogates[0].posterior.at(points)

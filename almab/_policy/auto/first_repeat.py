@@ -19,8 +19,8 @@ from almab._surrogate.model import Model
 _AFTER = 20
 _AFTER_IF_NO_SIGNAL = 8
 
-# Until the answer is in, runs follow even results that could be pure noise, but only a few at a time: a large plate
-# must not be staked on them.
+# Until the answer is in, runs follow even results that could be pure noise, but only a few at a time: a large
+# plate must not be staked on them.
 _EARLY_RUNS = 12
 _FEW_RUNS = 4
 

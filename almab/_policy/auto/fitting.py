@@ -181,6 +181,8 @@ class Fitter:
         prior_mean = None if family.fits_mean else 0.0
         if family.has_fixed_noise:
             setting_share = 0.0
+        elif readings.are_exact:
+            setting_share = 1.0
         elif readings.has_replicates:
             setting_share = float(np.mean(odds / (1 + odds)))
         else:  # the samples would only be a rough draw from the prior

@@ -2,8 +2,7 @@
 
 Among the settings that are likely to work and to meet the limits, it is the one with the best prediction, less a
 margin for its uncertainty. Several goals are traded off by their largest weighted shortfall from the best on the
-Pareto front (an augmented Chebyshev scalarisation), each on its modelled scale. The margins and thresholds are
-our own heuristics.
+Pareto front (an augmented Chebyshev scalarisation). The margins and thresholds are our own heuristics.
 """
 
 from collections.abc import Sequence
@@ -16,6 +15,7 @@ from almab._space.responses import Response, pareto_optimal
 from almab._space.space import Space
 from almab._surrogate.model import Model
 from almab._surrogate.success import SuccessModel
+from almab._surrogate.warps import is_far_out
 
 _LIKELY = 0.9  # the chance of meeting the limits that a recommendation should have
 _NEARLY_AS_LIKELY = 0.95  # if no setting is that likely, this share of the best chance will do
@@ -117,9 +117,18 @@ def recommendation_score(
     if not goals:  # there are only limits, so the likeliest setting is the best
         return lambda codes: _score_if_unlikely(chance_of_limits(responses, models, space.features(codes)))
 
+    # Goals are balanced in the user's units, unless a goal's worst results would dwarf all its other differences.
+    in_users_units = [
+        column
+        for column, (response, model) in enumerate(goals)
+        if len(goals) > 1 and response.target is None and not _has_far_out_results(model)
+    ]
+
     def merits_and_chance(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         features = space.features(codes)
         merits = np.column_stack([_cautious_merit(response, model, features) for response, model in goals])
+        for column in in_users_units:
+            merits[:, column] = _unwarped(goals[column][1], merits[:, column])
         return merits, chance_of_limits(responses, _without_checks(models), features)
 
     pool_merits, pool_chance = merits_and_chance(pool)
@@ -141,6 +150,15 @@ def recommendation_score(
         return np.where(chance >= required_chance, -_MAGNIFICATION * loss, _score_if_unlikely(chance))
 
     return score
+
+
+def _has_far_out_results(model: Model) -> bool:
+    return bool(is_far_out(model.scaling.sign * model.readings.precise_values).any())
+
+
+def _unwarped(model: Model, merits: np.ndarray) -> np.ndarray:
+    """From the modelled scale to the user's, with larger still better."""
+    return model.scaling.warp.inverse(model.scaling.centre + model.scaling.scale * merits)
 
 
 def _without_checks(models: Sequence[Model | None]) -> list[Model | None]:
