@@ -48,7 +48,7 @@ def _warps_without(*warps: str) -> tuple[str, ...]:
 
 PARTS = {
     "Sampled hyperparameters": Part("model_selection._MOST_SAMPLES", 1, "^table|^synthetic"),
-    "The Matérn kernel": Part("model_selection._SMOOTH_TO_ROUGH", ("rbf",), "^table|^synthetic"),
+    "RBF alone, with no Matérn": Part("model_selection._SEARCH_KERNELS", ("rbf", "matern52"), "^table|^synthetic"),
     "The warps of the shortfall": Part(
         "model_selection.WARPS", _warps_without(SHORTFALL, STEEP_SHORTFALL), "^table|^synthetic"
     ),

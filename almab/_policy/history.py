@@ -61,7 +61,12 @@ class History:
         every = Readings(
             self.ids, self.features, self.values[:, column], self.sd[:, column], self.censoring[:, column]
         )
+        every = replace(every, rerun_ids=self._rerun_ids)
         return every[~np.isnan(every.values)]
+
+    @cached_property
+    def _rerun_ids(self) -> frozenset[int]:
+        return frozenset(trial_id for trial_id, note in enumerate(self.notes) if "repeats" in note)
 
 
 def _with_ambient(codes: np.ndarray, ambient: np.ndarray) -> np.ndarray:

@@ -114,7 +114,8 @@ class Suggester:
         with self.trials.log.lock, one_blas_thread():
             history = self.trials.history()
             if not len(history.done):
-                raise ValueError("The study has no results yet.")
+                failures = f" All {len(history.failed)} finished runs have failed." if len(history.failed) else ""
+                raise ValueError(f"The study has no results yet.{failures}")
             if self._events_modelled != len(self.trials.log.events):
                 self._models = self.policy.models(history)
                 self._events_modelled = len(self.trials.log.events)

@@ -41,7 +41,6 @@ _OPTION_SPREAD = _Spread(0.8, 0.1, -0.05)  # wide, because options may prove to 
 # nearly every setting are presumed to be wells of one preparation, which share most of it.
 _TYPICAL_ODDS = 0.135
 _ODDS_SPREAD = _Spread(2.5, 0, 0)
-MEAN_SETTING_SHARE = 0.25  # of the noise, under that prior
 _TYPICAL_ODDS_OF_WELLS = 20.0
 _ODDS_SPREAD_OF_WELLS = _Spread(1.5, 0, 0)
 

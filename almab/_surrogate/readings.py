@@ -19,6 +19,7 @@ from almab._surrogate.scaling import Scaling
 _LARGEST_ERROR_BAR = 1e4  # on the modelled scale; such a reading says nothing already, and more could overflow
 _FEATURE_DECIMALS = 9  # to which the features of replicates agree
 _CHANCE_DIGITS = 5  # two noisy readings may agree by chance if they have no more significant digits than this
+_MOST_PLATEAUS = 1  # values that several settings share, such as a penalty; more show that the scale is coarse
 _FEWEST_PREPARATIONS = 8  # fewer settings are a plain comparison, whose differences are taken as real
 _MOST_SINGLES = 0.25  # the share of settings that may lack replicates, in a study that has wells
 
@@ -30,13 +31,19 @@ class Readings:
     values: np.ndarray  # (n,) in the user's units
     sd: np.ndarray  # (n,) the error bars, and 0 where there is none
     censoring: np.ndarray  # (n,) +1 if the truth is at least the value, -1 if it is at most the value, else 0
+    rerun_ids: frozenset[int] = frozenset()  # the trials that are known to be fresh runs of an earlier setting
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __getitem__(self, rows: np.ndarray) -> "Readings":
         return Readings(
-            self.ids[rows], self.features[rows], self.values[rows], self.sd[rows], self.censoring[rows]
+            self.ids[rows],
+            self.features[rows],
+            self.values[rows],
+            self.sd[rows],
+            self.censoring[rows],
+            self.rerun_ids,
         )
 
     @property
@@ -109,11 +116,25 @@ class Readings:
 
     @cached_property
     def are_exact(self) -> bool:
-        """Whether replicates show that a setting always gives the same result."""
+        """Whether replicates show that a setting always gives the same result.
+
+        All must agree, and not by chance. So agreement counts only on a value of many digits that no other setting
+        gave, and never on a coarse scale. One such pair must be a known rerun, as a row may be entered twice.
+        """
         if not self.has_replicates or self.sd.any() or (self.values != self.values[self.setting]).any():
             return False
-        repeated = self.values[(self.replicate_counts > 1) & ~self.is_censored]
-        return any(float(f"{value:.{_CHANCE_DIGITS}g}") != float(f"{value:.12g}") for value in repeated)
+        is_first = self.setting == np.arange(len(self))
+        values, settings_per_value = np.unique(self.values[is_first], return_counts=True)
+        shared_values = values[settings_per_value > 1]
+        if len(shared_values) > _MOST_PLATEAUS:
+            return False
+        rows = np.flatnonzero(~is_first & ~self.is_censored & ~np.isin(self.values, shared_values))
+        telling = [row for row in rows if _has_many_digits(self.values[row])]
+        return len(telling) > 1 or any(self.ids[row] in self.rerun_ids for row in telling)
+
+
+def _has_many_digits(value: float) -> bool:
+    return float(f"{value:.{_CHANCE_DIGITS}g}") != float(f"{value:.12g}")  # further digits are rounding errors
 
 
 def _keys(features: np.ndarray) -> list[bytes]:

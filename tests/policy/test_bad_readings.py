@@ -5,6 +5,8 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist
+from scipy.stats import qmc
 
 from almab import Notice, Real, Study
 
@@ -30,7 +32,7 @@ def test_one_wild_reading_is_named_and_does_not_move_the_advice(seed, rank, fact
     slip = study.to_frame().sort_values("value").iloc[rank]
     study.correct(slip["id"], slip["value"] * factor)
     (suspect,) = study.suspects().itertuples()
-    assert (suspect.id, suspect.predicted) == (slip["id"], pytest.approx(slip["value"], abs=6))
+    assert (suspect.id, suspect.predicted) == (slip["id"], pytest.approx(hill(slip), abs=6))
     with pytest.warns(Notice, match=f"Trial {slip['id']} is suspect"):
         best = study.recommend()
     assert hill(best.params) > 80 - 1.2
@@ -66,7 +68,13 @@ def test_while_results_are_flat_runs_fill_the_space(optimise, noise):
     study, rng = Study({name: Real(0, 1) for name in "abcd"}), np.random.default_rng(0)
     runs = pd.DataFrame(optimise(study, lambda _: rng.normal(0, noise), 32))
     assert ((runs == 0) | (runs == 1)).any(axis=1).mean() <= (0.3 if noise else 0)
-    assert len((runs > 0.5).drop_duplicates()) >= (12 if noise else 16)  # of 16 orthants
+
+    def share_missed(points):
+        """Of the balls within the cube that have 5% of its volume."""
+        centres = np.random.default_rng(1).uniform(0.317, 0.683, (1000, 4))
+        return (cdist(centres, points).min(1) > 0.317).mean()
+
+    assert share_missed(runs) <= np.mean([share_missed(qmc.Sobol(4, seed=seed).random(32)) for seed in range(20)])
 
 
 def test_the_first_result_that_is_not_zero_is_followed_up(optimise):

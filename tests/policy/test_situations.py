@@ -38,7 +38,7 @@ def test_a_penalty_of_any_size_does_not_hide_the_best(penalty, sign):
     def result(params):
         return sign * (penalty if params["x"] > 0.65 else bowl(params) - 0.05)
 
-    best = in_batches(Study(BOX, "minimize" if sign > 0 else "maximize"), result, 6).recommend()
+    best = in_batches(Study(BOX, "minimize" if sign > 0 else "maximize"), result, 8).recommend()
     assert bowl(best.params) < 0.003
     assert best.mean == pytest.approx(result(best.params), abs=0.01)
 
@@ -84,6 +84,30 @@ def test_with_exact_results_the_advice_is_never_worse_than_the_best_reading(seed
     assert rough(best.params) <= trials["value"].min()
     assert best.mean == pytest.approx(rough(best.params))
     assert trials.duplicated(["x", "y"]).sum() == 1
+
+
+@pytest.mark.parametrize("digits", [lambda value: value, lambda value: round(30 * value) / 30])
+def test_a_row_entered_twice_or_a_tie_on_a_coarse_scale_does_not_make_results_exact(digits):
+    rng = np.random.default_rng(0)
+    study = given("minimize", lambda params: digits(bowl(params) + rng.normal(0, 0.1)))
+    best = study.to_frame().nsmallest(1, "value")
+    study.add(best[["x", "y"]].iloc[0].to_dict(), best["value"].item())
+    assert study.recommend().sd > 0.005
+
+
+@pytest.mark.parametrize("goal", [Response(target=0.5), Response(at_least=0.4, at_most=0.6)])
+def test_a_penalty_does_not_hide_a_target_or_a_window(goal):
+    study = given(goal, lambda params: 1e9 if params["y"] > 0.7 else params["x"], count=30)
+    best = study.recommend()
+    assert best.params["y"] < 0.7
+    assert best.params["x"] == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_failures_of_some_options_are_not_held_against_an_untried_one(optimise, seed):
+    study = Study(BOX | {"solvent": Choice(list("abcdef"))}, "minimize", seed=seed)
+    runs = optimise(study, lambda params: np.nan if params["solvent"] in "ab" else bowl(params), 12)
+    assert len({params["solvent"] for params in runs}) == 6
 
 
 def test_rounded_readings_that_agree_are_not_taken_as_exact():

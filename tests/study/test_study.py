@@ -227,7 +227,9 @@ def test_suggestions_do_not_depend_on_units(optimise, method, noise):
         )
         return (pd.DataFrame(asked) - [low, 0]).to_numpy() / [span, 1]
 
-    assert unit_settings(273, 1e4, 5e-6, 1e-6) == pytest.approx(unit_settings(0, 1, 0, 1), abs=2e-3)
+    # The zero of the response matters only if results come so near it that they span decades.
+    assert unit_settings(273, 1e4, 5e-6, 1e-6) == pytest.approx(unit_settings(0, 1, -9, 1), abs=2e-3)
+    assert unit_settings(273, 1e4, 0, 1e-6) == pytest.approx(unit_settings(0, 1, 0, 1), abs=2e-3)
 
 
 @pytest.mark.parametrize("budget", [None, 30])

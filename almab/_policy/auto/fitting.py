@@ -13,7 +13,6 @@ from almab._policy.auto.model_selection import Form, Hypothesis, ModelFamily, Mo
 from almab._policy.history import Note
 from almab._space.responses import Response
 from almab._space.space import Space
-from almab._surrogate.hyperprior import MEAN_SETTING_SHARE
 from almab._surrogate.kernels import Prior
 from almab._surrogate.marginal_likelihood import JITTER
 from almab._surrogate.model import Model, SparseCache
@@ -37,6 +36,11 @@ _FEW_RESULTS = 8  # so few say too little to repay a thorough search
 _SIGNAL_LOG_ODDS = 1.0  # about 3 to 1
 _CHANCE_OF_STANDOUT = 0.03  # that the best of pure noise stands out as far
 
+# Without replicates, nothing says how much of the noise belongs to the setting. An even split keeps the intervals
+# of recommendations honest on measured tables, where a quarter does not.
+_UNKNOWN_SETTING_SHARE = 0.5
+
+_PENALTY_DISTANCE = 100  # times the range of all the other results
 _LARGEST_VALUE = 1e300  # a larger result counts as this, so that sums and differences cannot overflow
 _NO_REVISION = -1  # no history has it, so a fit with it is out of date
 
@@ -108,6 +112,9 @@ class Fitter:
         low, high = self.family.response.physical_range
         if np.abs(readings.values).max(initial=0) > _LARGEST_VALUE:
             readings = replace(readings, values=readings.values.clip(-_LARGEST_VALUE, _LARGEST_VALUE))
+        response = self.family.response
+        if response.target is not None or np.isfinite(response.limits).all():
+            readings = replace(readings, values=_with_penalties_drawn_in(readings.values))
         clipped = readings.values.clip(low, high)
         if (clipped == readings.values).all():
             return readings
@@ -135,8 +142,9 @@ class Fitter:
         is_cold = last is None or len(readings) > max(_MUCH_MORE * last.results, last.results + _FEW_RESULTS)
         start = last or unfitted
         warps = self.family.warps_for(readings)
-        if start.form.warp not in warps:
-            start = replace(start, form=Form(start.form.kernel, NO_WARP))
+        warp = start.form.warp if start.form.warp in warps else NO_WARP
+        kernel = start.form.kernel if start.form.kernel in self.family.kernels else self.family.kernels[0]
+        start = replace(start, form=Form(kernel, warp))
         # A first penalty, or a first result in another decade, may call for a new warp at once.
         earlier = readings[np.arange(len(readings)) < last.results] if last else readings[np.arange(1)]
         has_new_warp = not set(warps) <= set(self.family.warps_for(earlier))
@@ -185,8 +193,8 @@ class Fitter:
             setting_share = 1.0
         elif readings.has_replicates:
             setting_share = float(np.mean(odds / (1 + odds)))
-        else:  # the samples would only be a rough draw from the prior
-            setting_share = MEAN_SETTING_SHARE
+        else:
+            setting_share = _UNKNOWN_SETTING_SHARE
         return Model(prior, scaling, readings, prior_mean, self._sparse_cache, setting_share)
 
     def _unfitted(self, results: int, revision: int) -> Fit:
@@ -212,6 +220,22 @@ class Fitter:
         affordable = round(most * (_ALL_SAMPLES_UP_TO / results) ** 2)
         count = max(1, min(most, affordable))
         return 2 * count if thorough and count > 1 else count
+
+
+def _with_penalties_drawn_in(values: np.ndarray) -> np.ndarray:
+    """Move an extreme value that recurs, far from all the others, to just beyond them.
+
+    This is for a target or a window of limits, where a penalty may lie on either side and no warp can tame it.
+    """
+    for extreme in (values.max(initial=-np.inf), values.min(initial=np.inf)):
+        is_extreme = values == extreme
+        others = values[~is_extreme]
+        if is_extreme.sum() < 2 or not varies(others):
+            continue
+        width = np.ptp(others)
+        if abs(extreme - np.median(others)) / _PENALTY_DISTANCE > width:
+            values = np.where(is_extreme, np.clip(extreme, others.min() - width, others.max() + width), values)
+    return values
 
 
 def _shows_signal(hypothesis: Hypothesis) -> bool:

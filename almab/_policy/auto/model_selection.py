@@ -27,7 +27,10 @@ from almab._surrogate.warps import (
     is_trace,
 )
 
-_SMOOTH_TO_ROUGH = ("rbf", "matern52")  # the kernels that are compared, unless the user names one
+# The kernels that are compared, unless the user names one.
+_SEARCH_KERNELS = ("rbf",)  # a choice of kernels finds the best setting no sooner
+_MAP_KERNELS = ("matern52", "rbf")  # a map's variance should not presume smoothness
+
 _MOST_SAMPLES = 8  # of the hyperparameters; the cost of every prediction is linear in them
 
 # Prior costs, as log odds against. Each departure from the plain model must earn its place.
@@ -35,6 +38,9 @@ _KERNEL_COST = 2.0  # of the kernel that is not presumed
 _WARP_COST = 1.5  # of any warp
 _OUTLIER_COST = 7.0  # of each outlier: about one reading in 1,000 is presumed to be a slip
 _LEAST_ADVANTAGE = 0.01  # by which a rival must win, so that the CPU's rounding cannot decide
+
+_CELLS_PER_RANGE = 8  # runs in one cell of this grid are at one place
+_PLACES_EXAMINED = 256  # the first runs, which are the most spread out
 
 _CENSORED_VARIANCE = 0.25  # added to a censored reading, whose value here is only an estimate
 _LEAST_NOISE = 1e-12  # stands for a noise variance of 0, which has no logarithm
@@ -58,7 +64,7 @@ _NOISY_ABOVE_Z = -1.2  # a noise variance of about 1% of the results' variance
 
 @dataclass(frozen=True)
 class Form:
-    """The discrete choices in a model."""
+    """A model's kernel and warp."""
 
     kernel: str
     warp: str
@@ -84,10 +90,10 @@ class ModelFamily:
         self.kernels: tuple[str, ...]  # the first is presumed
         if gp.kernel:
             self.kernels = (gp.kernel,)
-        elif response.goal == "map" or self.nothing_to_fit:  # the variance should not presume smoothness
-            self.kernels = _SMOOTH_TO_ROUGH[::-1]
+        elif response.goal == "map" or self.nothing_to_fit:
+            self.kernels = _MAP_KERNELS
         else:
-            self.kernels = _SMOOTH_TO_ROUGH
+            self.kernels = _SEARCH_KERNELS
 
     @property
     def plain_form(self) -> Form:
@@ -100,7 +106,11 @@ class ModelFamily:
 
     def warps_for(self, readings: Readings) -> list[str]:
         """The warps that are compared for these readings."""
-        applicable = applicable_warps(self.response.sign * readings.values)
+        # Runs that pile up on a peak would make all the others look far out, so each place counts once.
+        cells = np.floor(readings.features[:_PLACES_EXAMINED].round(9) * _CELLS_PER_RANGE)
+        _, rows = np.unique(cells, axis=0, return_index=True)
+        merits = self.response.sign * readings.values
+        applicable = applicable_warps(np.append(merits[rows], [merits.min(), merits.max()]))
         return [warp for warp in self.warps if warp in applicable]
 
     def scaling(self, readings: Readings, warp: str) -> Scaling:
@@ -211,9 +221,7 @@ class ModelSelection:
         if form.warp == NO_WARP:  # the steep warp is reached by way of the mild one, which saves a fit
             skipped.add(STEEP_SHORTFALL)
         rivals = [(Form(form.kernel, warp), current.mode) for warp in self._warps if warp not in skipped]
-        for kernel in family.kernels:
-            if kernel != form.kernel:
-                rivals.append((Form(kernel, form.warp), current.mode))
+        rivals += [(Form(kernel, form.warp), current.mode) for kernel in family.kernels if kernel != form.kernel]
 
         # What looks like noise may be a rough response that is read exactly, and the other way round.
         own_parts = family.prior_mode[: -len(_NOISY_START)]

@@ -11,7 +11,8 @@
 Those modules name the published methods that they follow. This order of steps, and the numbers below, are our own.
 
 A trial's note may hold "fits" (a `Fit` for each model, whenever one has changed), "checks" (the outlier that
-the trial repeats), "design" (the plan of a first design) and "plan" (the rest of a map's plan).
+the trial repeats), "repeats" (if it runs a setting again for any other reason), "design" (the plan of a first
+design) and "plan" (the rest of a map's plan).
 """
 
 import math
@@ -53,6 +54,7 @@ _FEWEST_RESULTS = 4  # to model; the prior over the hyperparameters makes so few
 _FEW_LEVELS = 6
 _DESIGN_RUNS_WITH_LEVELS = 16
 
+_MOST_OPTIONS_OWED = 12  # trying each of more would use up a small budget
 _SAFE_TO_EXPLORE = 0.8  # of the best chance of success, for a run that fills the space or adds to a map
 
 _RUN_WORKS = Response(must_pass=True)  # modelled after the user's responses, once any run has failed
@@ -142,12 +144,16 @@ class AutoPolicy(Policy):
         if self.repeats and self.gp.noise_sd is None:
             repeat = first_repeat(self._modelled, models, history, request.domain, lacks_signal)
             if repeat is not None:
-                return repeat, note
+                return repeat, note | {"repeats": True}
         # Until a repeat has given its answer, the results have the benefit of the doubt.
-        if (lacks_signal and not awaits_repeat(history, request)) or not _models_of_numbers(models):
+        lacks_lead = (lacks_signal and not awaits_repeat(history, request)) or not _models_of_numbers(models)
+        if lacks_lead or len(self._owed_a_run(history, models, request.domain)):
             codes, design_note = self._exploratory_run(history, models, request)
             return codes, note | design_note
-        return self._maximise_acquisition(history, models, request, rng), note
+        codes = self._maximise_acquisition(history, models, request, rng)
+        if self.space.is_among(history.done, codes[None]).any():
+            note["repeats"] = True
+        return codes, note
 
     def models(self, history: History) -> list[Model | None]:
         _, models = self._fits_and_models(history, thorough=True)
@@ -260,12 +266,28 @@ class AutoPolicy(Policy):
         )
         design_runs = _DESIGN_RUNS_WITH_LEVELS if has_levels else _FEWEST_RESULTS
         if hazards(models) or len(history.done) >= design_runs:
-            pool = request.domain.design_set
+            pool = self._owed_a_run(history, models, request.domain)
+            if not len(pool):
+                pool = request.domain.design_set
             pool = pool[~self.space.is_among(pool, history.tried)]
             if len(pool):
                 pool = pool[self._is_safe_to_explore(pool, models)]
                 return _next_support_point(request.domain, history, pool), {}
         return self.space_filling_run(history, request)
+
+    def _owed_a_run(self, history: History, models: Sequence[Model | None], domain: Domain) -> np.ndarray:
+        """Once anything has failed, the settings with an option that was never tried.
+
+        Otherwise the failures of some options would be held against the untried ones for ever.
+        """
+        if not hazards(models):
+            return history.done[:0]
+        pool = domain.design_set
+        is_owed = np.zeros(len(pool), bool)
+        for factor, offered, tried in zip(self.space.factors, pool.T, history.tried.T, strict=True):
+            if isinstance(factor, Choice) and factor.count <= _MOST_OPTIONS_OWED and not factor.measured:
+                is_owed |= ~np.isin(offered, tried) & ~np.isnan(offered)
+        return pool[is_owed]
 
     def _is_safe_to_explore(self, pool: np.ndarray, models: Sequence[Model | None]) -> np.ndarray:
         log_chance = log_chance_of_success(models, self.space.features(pool))

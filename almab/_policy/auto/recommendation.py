@@ -92,6 +92,9 @@ def proven_settings(
     if not goals or not all(model and model.readings.are_exact for model in goals):
         return pool[:0]
     tried = pool[space.is_among(pool, succeeded)]
+    for model in filter(None, goals):  # a result that is set aside proves nothing
+        if len(tried):
+            tried = tried[model.readings.first_row_at(space.features(tried)) >= 0]
     if not len(tried):
         return tried
     return tried[chance_of_limits(responses, _without_checks(models), space.features(tried)) >= _LIKELY]
