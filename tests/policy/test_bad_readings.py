@@ -65,16 +65,16 @@ def test_a_spike_is_run_again_once_and_believed_if_it_recurs(confirmed):
 
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_while_results_are_flat_runs_fill_the_space(optimise, noise):
-    study, rng = Study({name: Real(0, 1) for name in "abcd"}), np.random.default_rng(0)
-    runs = pd.DataFrame(optimise(study, lambda _: rng.normal(0, noise), 32))
-    assert ((runs == 0) | (runs == 1)).any(axis=1).mean() <= (0.3 if noise else 0)
+    rng = np.random.default_rng(0)
+    studies = [Study({name: Real(0, 1) for name in "abcd"}, seed=seed) for seed in range(6)]
+    designs = [pd.DataFrame(optimise(study, lambda _: rng.normal(0, noise), 32)) for study in studies]
+    assert pd.concat(designs).isin([0, 1]).any(axis=1).mean() <= (0.3 if noise else 0)
 
-    def share_missed(points):
-        """Of the balls within the cube that have 5% of its volume."""
-        centres = np.random.default_rng(1).uniform(0.317, 0.683, (1000, 4))
-        return (cdist(centres, points).min(1) > 0.317).mean()
-
-    assert share_missed(runs) <= np.mean([share_missed(qmc.Sobol(4, seed=seed).random(32)) for seed in range(20)])
+    # These balls lie within the cube, and each has 5% of its volume.
+    centres = rng.uniform(0.317, 0.683, (1000, 4))
+    sobol = [qmc.Sobol(4, seed=seed).random(32) for seed in range(20)]
+    ours, theirs = ([(cdist(centres, runs).min(1) > 0.317).mean() for runs in kind] for kind in (designs, sobol))
+    assert np.mean(ours) <= np.mean(theirs)
 
 
 def test_the_first_result_that_is_not_zero_is_followed_up(optimise):

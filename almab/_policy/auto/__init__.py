@@ -4,6 +4,7 @@ first_design     the runs before results can guide: an exchange algorithm on the
 fitting          when to refit each response's Gaussian process, and what is stored of a fit
 model_selection  the choice of kernel, warp and outliers, by the marginal likelihood
 outliers         which readings to doubt, and the run that checks one
+gaps             the runs that fill the space while the results give no lead
 first_repeat     the one repeat that tells noisy results from exact ones
 acquisition      log expected (hypervolume) improvement, and the knowledge gradient
 hypervolume      the box decomposition behind expected hypervolume improvement

@@ -4,7 +4,7 @@
 2. If an outlier has not been checked, run its setting again (`outliers`).
 3. If the goal is a map, take the run that most lowers the integrated posterior variance (`mapping`).
 4. If the results look noisy and no setting has been repeated, repeat the best (`first_repeat`).
-5. If the results could be pure noise, go on filling the space.
+5. If the results could be pure noise, fill the gaps between the runs (`gaps`).
 6. Otherwise maximise log expected improvement, weighted by the chance of success (`acquisition`, `search`).
    For one noisy goal, the knowledge gradient then chooses among the best candidates.
 
@@ -28,6 +28,7 @@ from almab._policy.auto.acquisition import Acquisition, incumbent_settings
 from almab._policy.auto.first_design import next_design_run
 from almab._policy.auto.first_repeat import awaits_repeat, first_repeat
 from almab._policy.auto.fitting import Fit, Fitter
+from almab._policy.auto.gaps import fill_gap
 from almab._policy.auto.mapping import plan_readings, shortlist
 from almab._policy.auto.outliers import confirmation_run
 from almab._policy.auto.plates import PLATES_COMPARED, best_plate, plate_score
@@ -36,7 +37,6 @@ from almab._policy.auto.search import best_first, local_search
 from almab._policy.auto.success import SuccessFitter, hazards, log_chance_of_success
 from almab._policy.base import Policy, Request
 from almab._policy.history import History, Note
-from almab._policy.space_filling import _next_support_point
 from almab._space.domain import Domain
 from almab._space.factors import Choice
 from almab._space.responses import Response
@@ -272,7 +272,7 @@ class AutoPolicy(Policy):
             pool = pool[~self.space.is_among(pool, history.tried)]
             if len(pool):
                 pool = pool[self._is_safe_to_explore(pool, models)]
-                return _next_support_point(request.domain, history, pool), {}
+                return fill_gap(request.domain, history.tried, pool, self.rng_for_next_trial(history)), {}
         return self.space_filling_run(history, request)
 
     def _owed_a_run(self, history: History, models: Sequence[Model | None], domain: Domain) -> np.ndarray:
