@@ -7,6 +7,7 @@ from almab._replay.replay import replay
 from almab._sheets.round_trip import next_runs
 from almab._sheets.table import read_table
 from almab._sheets.template import write_template
+from almab._space.blocking import Block
 from almab._space.factors import Choice, Integer, Levels, Real
 from almab._space.responses import Bound, Response
 from almab._study.study import Study
@@ -14,6 +15,7 @@ from almab._surrogate.options import GP
 
 __all__ = [
     "GP",
+    "Block",
     "Bound",
     "Choice",
     "Integer",

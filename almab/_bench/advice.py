@@ -19,6 +19,7 @@ from almab._space.space import Params
 from almab._views.mixtures import mixture_parts
 from almab._views.predictions import completed
 from almab._views.reasons import is_informed, with_interval
+from almab._views.results import setting_factors
 
 _QUESTIONS = {
     "contour": "Where is it best?",
@@ -29,6 +30,7 @@ _QUESTIONS = {
     "response": "What does each do?",
     "prospects": "Will more runs pay?",
     "fit": "Is the model sound?",
+    "groups": "Blocks and earlier campaigns",
     "progress": "Progress",
 }
 _DOTS_PER_INCH = 200  # twice the size that the page shows, for sharp screens
@@ -59,8 +61,8 @@ class Advice:
             self.report.lines.pop(str(suspect), None)
         summary = findings(self.workbook, self.report)
         summary["suspects"] = [located(self.workbook, suspect) for suspect in suspects]
-        summary["labels"] = [study.labels[name] for name in [*study.factors, *study.responses]]
-        summary["factorCount"] = len(study.factors)
+        summary["labels"] = [study.labels[name] for name in [*setting_factors(study), *study.responses]]
+        summary["factorCount"] = len(setting_factors(study))
         summary["measured"] = self._best_measured(campaign)
         if is_informed(study):
             summary["recommended"] = self._recommended(campaign)
@@ -109,7 +111,7 @@ class Advice:
             has_limits = any(response.limited for response in study.responses.values())
             success = "meeting the limits" if has_limits else "not failing"
             remarks.insert(0, f"Its chance of {success} is {best.probability:.0%}.")
-        same = [run for run in campaign.runs if run.params == params and run.state == "done"]
+        same = [run for run in campaign.runs if _setting_of(campaign, run) == params and run.state == "done"]
         return {
             "name": f"as in {self._name_of(same[0])}" if same else "not run yet",
             "values": [*self._settings(campaign, params), *predictions],
@@ -120,7 +122,7 @@ class Advice:
         return self.workbook.table(run.table.grid.title).run_name(run.row)
 
     def _settings(self, campaign: Campaign, params: Params) -> list[str]:
-        return [self.workbook.text_of(params.get(name, "")) for name in campaign.study.factors]
+        return [self.workbook.text_of(params.get(name, "")) for name in setting_factors(campaign.study)]
 
     def picture(self, kind: str, response: str | None) -> tuple[bytes, list[str]]:
         """A PNG file, and the notices that came with it."""
@@ -135,15 +137,20 @@ class Advice:
         return png.getvalue(), [notice for notice in dict.fromkeys(notices) if not notice.startswith("Trial ")]
 
 
+def _setting_of(campaign: Campaign, run: Run) -> Params:
+    return {name: value for name, value in run.params.items() if name not in campaign.design.factors.blocks}
+
+
 def _questions(campaign: Campaign) -> dict[str, str]:
     """The pictures that suit this study."""
     study = campaign.study
     is_map = any(response.goal == "map" for response in study.responses.values())
     suits = {
-        "contour": not is_map and sum(factor.count > 1 for factor in study.factors.values()) > 1,
-        "importance": len(study.factors) > 1,
+        "contour": not is_map and sum(factor.count > 1 for factor in setting_factors(study).values()) > 1,
+        "importance": len(setting_factors(study)) > 1,
         "map": is_map,
         "triangle": bool(mixture_parts(study)),
+        "groups": bool(campaign.design.factors.blocks or campaign.design.campaigns),
         "front": len(study.responses) > 1,
         "prospects": any(response.optimised for response in study.responses.values()),
     }

@@ -15,6 +15,7 @@ from almab._bench.workbook import LABEL, Details, RunTable, Workbook, names_in, 
 from almab._sheets.book import Book
 from almab._sheets.cells import is_number, key
 from almab._sheets.columns import WHY
+from almab._sheets.design import LEARN_FROM
 from almab._sheets.formulas import Formulas
 from almab._sheets.grid import Grid
 from almab._sheets.proposal import Proposal, propose
@@ -58,7 +59,7 @@ class _Sources:
     book: Book
     table: Sheet | None
     setup: dict[str, Sheet]
-    descriptor_books: list[Book]
+    supporting_books: list[Book]
     borrowed: list[str]
 
     @property
@@ -108,8 +109,8 @@ def imported(files: dict[str, bytes], options: ImportOptions, open_now: Workbook
 
 
 def _sources(files: dict[str, bytes], options: ImportOptions, open_now: Workbook | None) -> _Sources:
-    factor_book, book, descriptor_books = _sorted_out(files, options)
-    sources = _Sources(book, None, setup_sheets(factor_book) if factor_book else {}, descriptor_books, [])
+    factor_book, book, supporting_books = _sorted_out(files, options)
+    sources = _Sources(book, None, setup_sheets(factor_book) if factor_book else {}, supporting_books, [])
     if open_now and not sources.setup and _has_columns(book, open_now.factor_names):
         sources.setup = open_now.setup
         sources.borrowed.append(f"The factors, goals and rules are those of {open_now.book.name}, which was open.")
@@ -123,7 +124,7 @@ def _sources(files: dict[str, bytes], options: ImportOptions, open_now: Workbook
 
 
 def _sorted_out(files: dict[str, bytes], options: ImportOptions) -> tuple[Book | None, Book, list[Book]]:
-    """The file of factors if any, the file of results (which may be the same), and files of descriptors."""
+    """The file of factors if any, the file of results (which may be the same), and those that the factors name."""
     factor_book = None
     for name, data in files.items():
         with suppress(ValueError):  # a file that cannot be read is reported below
@@ -133,21 +134,26 @@ def _sorted_out(files: dict[str, bytes], options: ImportOptions) -> tuple[Book |
     # The names of the factors help to tell the code page of the results.
     setup = setup_sheets(factor_book) if factor_book else {}
     words = names_in(setup.get("factors"), "factor")
-    descriptor_files = names_in(setup.get("factors"), "descriptors")
+    supporting_files = _named_by(setup.get("factors"))
     others = [
         Book(name, data, options.decimal, options.encoding, words)
         for name, data in files.items()
         if factor_book is None or name != factor_book.name
     ]
-    descriptor_books = [book for book in others if book.name in descriptor_files and book.filled]
-    result_books = [book for book in others if book not in descriptor_books]
+    supporting_books = [book for book in others if book.name in supporting_files and book.filled]
+    result_books = [book for book in others if book not in supporting_books]
     if len(result_books) > 1:
         names = " and ".join(book.name for book in result_books)
         raise ValueError(f"{names} could each be the results. Upload one table of results at a time.")
     result_book = result_books[0] if result_books else factor_book
     if result_book is None or not result_book.filled:
         raise ValueError(f"{result_book.name if result_book else 'The upload'} is empty.")
-    return factor_book, result_book, descriptor_books
+    return factor_book, result_book, supporting_books
+
+
+def _named_by(factors: Sheet | None) -> list[str]:
+    """The sheets or files of descriptors and of earlier campaigns."""
+    return [*names_in(factors, "descriptors"), *names_in(factors, LEARN_FROM)]
 
 
 def _has_column(table: Sheet | None, name: str) -> bool:
@@ -169,7 +175,7 @@ def _table_of_results(book: Book, sheet: str | None, names: list[str]) -> Sheet 
     if sheet and book.kind != "text":
         return Sheet(book, sheet, expected)
     taken = {key(each.grid.title) for each in setup.values()} | {"candidates"}
-    taken |= set(map(key, names_in(setup.get("factors"), "descriptors")))
+    taken |= set(map(key, _named_by(setup.get("factors"))))
     grids = [grid for grid in book.filled if key(grid.title) not in taken]
     if setup:  # its other sheets may be help or notes
         grids = [grid for grid in grids if matches(grid, expected)]
@@ -263,11 +269,11 @@ def _setup_grids(sources: _Sources, proposal: Proposal) -> tuple[dict[str, str],
 
 
 def _supporting_grids(sources: _Sources) -> list[Grid]:
-    """The candidates and descriptors that the factors need, and that the workbook does not have."""
-    grids = [Grid(book.name, book.filled[0].rows) for book in sources.descriptor_books]
+    """The candidates, descriptors and earlier campaigns that the factors need, and that the workbook lacks."""
+    grids = [Grid(book.name, book.filled[0].rows) for book in sources.supporting_books]
     factors = sources.setup.get("factors")
     if factors:
-        wanted = {"candidates", *map(key, names_in(factors, "descriptors"))}
+        wanted = {"candidates", *map(key, _named_by(factors))}
         wanted -= {key(grid.title) for grid in [*sources.book.grids, *grids]}
         grids += [Grid(grid.title, grid.rows) for grid in factors.book.filled if key(grid.title) in wanted]
     return grids

@@ -4,6 +4,7 @@ Ray sends this module whole, so a node need not have almab installed. It must th
 """
 
 import ctypes
+import datetime
 import io
 import json
 import math
@@ -122,6 +123,8 @@ def plain_value(value: Any, depth: int = 0) -> Any:
         return math.nan
     if isinstance(value, str):
         return str(value)
+    if isinstance(value, datetime.date):  # It may be the label of a block, and is spelt as those are.
+        return math.nan if kind == "NaTType" else str(value).removesuffix(" 00:00:00")
     is_named_series = kind == "Series" and all(isinstance(name, str) for name in value.index)
     if isinstance(value, Mapping) or is_named_series:
         if depth < _DEEPEST_NESTING and len(value) <= _MOST_ITEMS:

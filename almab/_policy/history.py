@@ -15,6 +15,17 @@ from almab._surrogate.readings import Readings
 Note = dict[str, Any]  # the JSON that a policy stores with a trial, to remember something
 
 
+@dataclass(frozen=True, eq=False)
+class EarlierCampaign:
+    """The runs of a related campaign, which inform the models but are not trials."""
+
+    name: str
+    settings: np.ndarray  # (m, F) codes, with NaN for a value that is missing or that today's factor lacks
+    values: np.ndarray  # (m, responses), in that campaign's own units, and NaN where a response is missing
+    censoring: np.ndarray  # (m, responses) as in `History`
+    failed: np.ndarray  # (m,) which runs failed
+
+
 @dataclass(frozen=True)
 class History:
     """The trials so far. The n that have results are in their order of arrival."""
@@ -30,6 +41,8 @@ class History:
     notes: list[Note]  # one for every trial in any state; those from before a change of space are empty
     revision: int = 0  # rises whenever an earlier result changes
     ambient: np.ndarray | None = None  # (F,) today's value of each measured factor, and NaN for the others
+    labels: np.ndarray | None = None  # (n, blocking factors) text, which is empty if none was given
+    earlier: tuple[EarlierCampaign, ...] = ()
 
     @property
     def trial_count(self) -> int:
@@ -61,7 +74,7 @@ class History:
         every = Readings(
             self.ids, self.features, self.values[:, column], self.sd[:, column], self.censoring[:, column]
         )
-        every = replace(every, rerun_ids=self._rerun_ids)
+        every = replace(every, rerun_ids=self._rerun_ids, labels=self.labels)
         return every[~np.isnan(every.values)]
 
     @cached_property

@@ -17,12 +17,14 @@ from almab._sheets.book import Book
 from almab._sheets.columns import Columns
 from almab._sheets.design import Design, describe_aim, read_design
 from almab._sheets.dials import with_dials
+from almab._sheets.earlier import earlier_runs, earlier_table
 from almab._sheets.factor_sheet import Factors
 from almab._sheets.read_report import ReadReport
 from almab._sheets.result_sheets import find_tables, refuse_mixed_units, without_copies
 from almab._sheets.results import Results, Run
 from almab._sheets.review import review
 from almab._sheets.widening import factors_for_old_runs
+from almab._space.blocking import Block
 from almab._space.domain import Domain
 from almab._space.factors import Factor
 from almab._space.responses import Goal, checked_responses
@@ -49,14 +51,16 @@ class Options:
 
 
 def design_of(
-    factors: Book | Mapping[str, Factor] | pd.DataFrame, report: ReadReport, open_beside: Callable[[str], Book]
+    factors: Book | Mapping[str, Factor | Block] | pd.DataFrame,
+    report: ReadReport,
+    open_beside: Callable[[str], Book],
 ) -> Design:
     """Return the design that a file, a dict of factors or a table of candidates stands for."""
     if isinstance(factors, Book):
         return read_design(factors, report, open_beside)
     space = Space(factors)
     table = factors if isinstance(factors, pd.DataFrame) else None
-    return Design(Factors(dict(zip(space.names, space.factors, strict=True))), table=table)
+    return Design(Factors(dict(zip(space.names, space.factors, strict=True)), blocks=space.blocking), table=table)
 
 
 class Campaign:
@@ -98,6 +102,10 @@ class Campaign:
             self.all_results.append(Results(columns, options.meanings or {}))
             review(self.all_results[-1])
         refuse_mixed_units(self.all_results)
+        self._earlier = {
+            name: earlier_runs(table, design.factors, responses, options.meanings or {})
+            for name, table in design.campaigns.items()
+        }
 
         self.runs: list[Run] = []
         for results, own_runs in zip(self.all_results, without_copies(self.all_results), strict=True):
@@ -125,7 +133,7 @@ class Campaign:
 
         columns = self.results.columns
         self.names = dict(zip(self.study.responses, columns.responses, strict=True))
-        factor_labels = {name: columns.label(name) for name in design.factors.space}
+        factor_labels = {name: columns.label(name) for name in self.study.factors}
         self.study.labels = factor_labels | {
             response: columns.label(name) for response, name in self.names.items()
         }
@@ -138,8 +146,11 @@ class Campaign:
         options = self.options
         rules: dict[str, Any] = {"forbidden": self._forbidden(), "candidates": self.design.candidates}
         starts_wider = self._wide_factors != self.design.factors.space
+        blocks = dict.fromkeys(self.design.factors.blocks, Block())
+        if blocks:
+            space = space | blocks
         study = Study(
-            self._wide_factors if starts_wider else space,
+            {**self._wide_factors, **blocks} if starts_wider else space,
             self.goal,
             options.method,
             options.count,
@@ -157,7 +168,16 @@ class Campaign:
                     self._add(study, run)
         if starts_wider and not self.report.problems:
             study.change_space(space, **rules)
+        if not self.report.problems:
+            self._teach(study)
         return study
+
+    def _teach(self, study: Study) -> None:
+        names = dict(zip(self.results.columns.responses, study.responses, strict=True))
+        for name, runs in self._earlier.items():
+            with self.report.collecting(self.design.campaigns[name].name):
+                study.learn_from(earlier_table(runs, names), name)
+                self.report.note(f"{name!r} is an earlier campaign. It informs the model, but holds no trials.")
 
     def _constraints(self) -> list[str]:
         return [*self.design.constraints, *_as_list(self.options.constraints)]
@@ -229,7 +249,8 @@ class Campaign:
             return None
         try:
             space = Space(factors, self._forbidden(), self._constraints(), modelled_factors=self._wide_factors)
-            return Domain(space, self.fixed)
+            fixed = {name: value for name, value in self.fixed.items() if name not in design.factors.blocks}
+            return Domain(space, fixed)
         except ValueError:  # the rules leave only a sliver, between the round values
             return None
 

@@ -63,7 +63,7 @@ class Columns:
         self.responses = responses
         self.headers: dict[str, str] = {}
         self.replicates: dict[str, list[str]] = {}
-        for name in [*factors.space, *responses]:
+        for name in [*factors.space, *factors.blocks, *responses]:
             with table.report.collecting():
                 self._match(name)
         table.report.raise_problems()
@@ -88,7 +88,7 @@ class Columns:
         table = self.table
         is_factor = name not in self.responses
         is_empty_template = not table.rows and WHY in table.columns
-        may_be_added = is_empty_template or name in self.factors.earlier
+        may_be_added = is_empty_template or name in self.factors.earlier or name in self.factors.blocks
         replicates = [] if is_factor else self._find_replicates(name)
         if replicates:
             self.replicates[name] = replicates
@@ -176,6 +176,8 @@ class Columns:
 
     def _is_declared_as_fraction(self, name: str) -> bool:
         """Tell whether a column's percentages fit the declared range better when they are divided by 100."""
+        if name in self.factors.blocks:
+            return False
         declared = self.factors.space.get(name) or self.responses[name]
         if isinstance(declared, Choice) or self.factors.units.get(name) == "%" or not self.is_percent(name):
             return False

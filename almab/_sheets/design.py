@@ -1,4 +1,4 @@
-"""What a study is to be, from the sheets beside the factors: responses, rules, descriptors and candidates."""
+"""What a study is to be, from the sheets beside the factors: responses, rules, candidates and so on."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -24,6 +24,7 @@ _MUST_PASS = ("mustpass", "pass", "pass/fail", "passfail", "passorfail", "yes/no
 _RESPONSE_HEADERS = ("response", "goal")
 _RESPONSE_AMOUNTS = ("target", "at_least", "at_most", "low", "high")
 _RULE_HEADERS = ("constraint", "constraints", "forbidden")
+LEARN_FROM = "learn from"  # a column of the sheet of factors, which names the sheets or files of earlier campaigns
 
 
 @dataclass
@@ -36,6 +37,7 @@ class Design:
     forbidden: list[str] = field(default_factory=list)
     candidates: pd.DataFrame | None = None  # from a sheet of candidates
     table: pd.DataFrame | None = None  # candidates that were given in place of factors
+    campaigns: dict[str, Sheet] = field(default_factory=dict)  # earlier ones, by name
     sheets: set[str] = field(default_factory=set)  # the titles of the sheets that were read for it
     file: bytes = b""  # the file that has those sheets
 
@@ -89,13 +91,28 @@ class _DesignReader:
         title = next((grid.title for grid in self.book.filled if key(grid.title) == "factors"), None)
         factor_headers = [header for headers in HEADERS.values() for header in headers]
         table = self._take(title, [*factor_headers, *_RULE_HEADERS])
-        rule_columns = [table.find(header, required=False) for header in _RULE_HEADERS]
-        factors = read_factors(table, self._read_descriptors, [column for column in rule_columns if column])
+        others = [table.find(header, required=False) for header in (*_RULE_HEADERS, LEARN_FROM)]
+        factors = read_factors(table, self._read_descriptors, [column for column in others if column])
         self.design.factors = factors
         self.report.raise_problems()
         self._check_conditions(table)
         self.report.note(f"Factors: {'; '.join(map(factors.describe, factors.space))}.")
+        if factors.blocks:
+            self.report.note(f"Blocks, whose shifts are allowed for: {', '.join(factors.blocks)}.")
         self._read_rules(table)
+        column = table.find(LEARN_FROM, required=False)
+        for row in table.rows:
+            source = table.cell(row, column)
+            if not is_missing(source):
+                with table.reading(row, column):
+                    self.design.campaigns[str(source)] = self._sheet_or_file(str(source), list(factors.space))
+
+    def _sheet_or_file(self, source: str, headers: Any = ()) -> Sheet:
+        """Return the table of the sheet with this title, or else of the file with this name."""
+        titles = [grid.title for grid in self.book.grids if key(grid.title) == key(source)]
+        if titles:
+            return self._take(titles[0], headers)
+        return Sheet(self.open_beside(source), None, headers, self.report)
 
     def _read_other_sheet(self, grid: Grid) -> None:
         names = list(self.design.factors.space)
@@ -155,7 +172,7 @@ class _DesignReader:
         if not cells:
             return
         name = str(cells.get("response", ""))
-        if not name or key(name) in map(key, [*design.responses, *design.factors.space]):
+        if not name or key(name) in map(key, [*design.responses, *design.factors.space, *design.factors.blocks]):
             raise table.refusal(row, columns["response"], "each response needs a name of its own.")
         goal = key(cells.get("goal", ""))
         must_pass = goal in _MUST_PASS
@@ -176,8 +193,7 @@ class _DesignReader:
 
     def _read_descriptors(self, factor: str, source: str) -> pd.DataFrame:
         """Read a sheet, or else a file, that has the options in its first column and numbers in the others."""
-        titles = [grid.title for grid in self.book.grids if key(grid.title) == key(source)]
-        table = self._take(titles[0]) if titles else Sheet(self.open_beside(source), report=self.report)
+        table = self._sheet_or_file(source)
         options = table.find(factor, required=False) or next(iter(table.columns))
         others = [column for column in table.columns if column != options]
         numbers = to_frame(table, others).select_dtypes(["number", "bool"])

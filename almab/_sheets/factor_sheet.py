@@ -1,5 +1,6 @@
 """The sheet of factors: a row for each, saying what may be tried."""
 
+import datetime
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from almab._checks import nearest_hint
 from almab._sheets.cells import is_missing, is_number, is_numeric_type, is_percent, key, possible_numbers, readings
 from almab._sheets.table import Sheet
 from almab._sheets.units import split_unit, without_unit
+from almab._space.blocking import Label, as_label
 from almab._space.factors import Choice, Factor, Integer, Levels, Real
 from almab._space.space import Params
 
@@ -46,8 +48,9 @@ _COLUMNS_IGNORED_BY_TYPE = {
     "choice": ("low", "high", "step"),
     "levels": ("low", "high", "step", "descriptors"),
 }
+_COLUMNS_IGNORED_BY_BLOCK = ("low", "high", "step", "options", "when", "retired", "descriptors")
 _PLATE_ROLES = ("plate", "platewide", "perplate")
-_ROLES = ("", "chosen", "measured", *_PLATE_ROLES)
+_ROLES = ("", "chosen", "measured", "block", *_PLATE_ROLES)
 _REMARKS_HEADER = re.compile("note|comment|descr|remark")
 
 _LOCANT = r"(?:\d{1,2}|[NOSPα-ω])['′]*"  # a position in a chemical's name
@@ -65,10 +68,11 @@ _MOST_OPTIONS_SHOWN = 12  # in the report, so that a factor takes a line or two
 
 @dataclass
 class Factors:
-    """What the sheet says of the factors. Each field but `same` is keyed by a factor's name."""
+    """What the sheet says of the factors. Each dict is keyed by a factor's name."""
 
     space: dict[str, Factor] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)  # those of the responses too
+    blocks: list[str] = field(default_factory=list)  # labels such as the day, which are not in `space`
     same: list[str] = field(default_factory=list)  # the factors that all new runs share
     fixed: Params = field(default_factory=dict)  # values for all new runs
     earlier: Params = field(default_factory=dict)  # values for old runs that give none
@@ -143,6 +147,11 @@ def option_for(cell: Any, options: Collection[Any], unit: str = "") -> Any:
     return alike[0] if len(alike) == 1 else cell
 
 
+def label_in(cell: Any) -> Label:
+    """Return the label of a block that a cell holds. A time of day, which no `Block` takes, becomes text."""
+    return str(cell) if isinstance(cell, datetime.time | datetime.timedelta) else as_label("", cell)
+
+
 def _option_key(option: Any) -> str:
     """Return the `key` of an option, but keep a hyphen that joins nothing: it is a sign, as in (-)-sparteine."""
     return key(re.sub(r"(?<!\w)-|-(?!\w)", "\N{MINUS SIGN}", str(option)))
@@ -174,11 +183,16 @@ class _FactorRow:
 
     def add_to(self, factors: Factors, find_descriptors: DescriptorFinder) -> None:
         name = str(self._cell("factor"))
-        if not name or key(name) in map(key, factors.space):
+        if not name or key(name) in map(key, [*factors.space, *factors.blocks]):
             raise self._refusal("factor", "each factor needs a name of its own.")
         role = key(self._text("role"))
         if role not in _ROLES:
-            raise self._refusal("role", f"the role must be measured, plate or empty, not {self._text('role')!r}.")
+            raise self._refusal(
+                "role", f"the role must be measured, plate, block or empty, not {self._text('role')!r}."
+            )
+        if role == "block":
+            self._add_block(factors, name)
+            return
 
         if self._text("descriptors"):
             descriptors = find_descriptors(name, self._text("descriptors"))
@@ -196,6 +210,15 @@ class _FactorRow:
             factors.fixed[name] = self._setting("fixed", factor)
         if self._text("earlier"):
             factors.earlier[name] = self._setting("earlier", factor)
+
+    def _add_block(self, factors: Factors, name: str) -> None:
+        factors.blocks.append(name)
+        for column, labels in (("fixed", factors.fixed), ("earlier", factors.earlier)):
+            if self._text(column):
+                labels[name] = label_in(self._cell(column))
+        ignored = [column for column in _COLUMNS_IGNORED_BY_BLOCK if self._text(column)]
+        if ignored:
+            self.table.remark([self.row], f"{' and '.join(ignored)} ignored, since a block takes any label")
 
     def _factor(self, descriptors: pd.DataFrame | None, measured: bool) -> Factor:
         kind, log = self._type()

@@ -29,7 +29,7 @@ def find_tables(
     visible = [grid.title for grid in book.filled if grid.title in complete]
     titles: list[str | None] = [*visible] if title is None and visible else [title]
     first_replicates = [f"{name} 1" for name in responses]
-    expected = [*factors.space, *responses, *first_replicates, WHY]
+    expected = [*factors.space, *factors.blocks, *responses, *first_replicates, WHY]
     tables = [Sheet(book, each, expected, report, design.options, taken) for each in titles]
 
     for grid in free:

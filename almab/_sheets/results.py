@@ -21,7 +21,7 @@ from almab._sheets.cells import (
     why_no_number,
 )
 from almab._sheets.columns import Columns
-from almab._sheets.factor_sheet import option_for
+from almab._sheets.factor_sheet import label_in, option_for
 from almab._sheets.formulas import Formulas
 from almab._sheets.grid import Edits
 from almab._sheets.table import Sheet
@@ -136,6 +136,7 @@ class Results:
         return [
             (name, header)
             for name in self.headers
+            if name not in self.factors.blocks  # a date may be filled in ahead of its runs
             for header in self.columns.headers_of(name)
             if self.table.cell(row, header) != "" and not self.formulas.awaits_input(row, header)
         ]
@@ -171,6 +172,9 @@ class Results:
             for name, factor in self.factors.space.items():
                 with self.table.reading(row, self.headers.get(name)):
                     self._read_setting(run, name, factor)
+            for name in self.factors.blocks:
+                with self.table.reading(row, self.headers.get(name)):
+                    self._read_label(run, name)
         for replicate in run.replicates:
             replicate.params = run.params
         return run
@@ -231,6 +235,19 @@ class Results:
             value = self.columns.number(run.row, name, self.headers[name], cell)
             factor.code(value, repr(name))  # refuses a fraction for an integer, and 0 on a log scale
             run.params[name] = value
+
+    def _read_label(self, run: Run, name: str) -> None:
+        """Read a block's label, which is often merged over its runs."""
+        cell: Any = ""
+        if name in self.headers:
+            grid = self.table.grid
+            cell = grid[grid.merged_from((run.row, self.table.columns[self.headers[name]]))]
+        if is_error(cell):
+            raise ValueError(why_no_number(cell))
+        if not is_missing(cell):
+            run.params[name] = label_in(cell)
+        elif name in self.factors.earlier and run.state != "pending":
+            run.params[name] = self.factors.earlier[name]
 
     def _read_missing_setting(self, run: Run, name: str, factor: Factor, cell: str) -> None:
         if name in self.factors.earlier:

@@ -22,6 +22,7 @@ from almab._sheets.read_report import ReadReport
 from almab._sheets.result_sheets import table_to_propose_from
 from almab._sheets.table import Sheet
 from almab._sheets.writing import XLSX_SUFFIXES, place_runs, run_edits, written
+from almab._space.blocking import Block
 from almab._space.factors import Factor
 from almab._space.responses import Goal
 from almab._space.space import Params, Rule
@@ -77,7 +78,7 @@ class NextRuns:
 
 
 def next_runs(
-    factors: File | dict[str, Factor] | pd.DataFrame | None,
+    factors: File | dict[str, Factor | Block] | pd.DataFrame | None,
     results: File,
     output: File | None = None,
     *,
@@ -202,7 +203,7 @@ def next_runs(
 
 
 def _declared_design(
-    factors: File | dict[str, Factor] | pd.DataFrame, open_book: Callable[[File], Book], report: ReadReport
+    factors: File | dict[str, Factor | Block] | pd.DataFrame, open_book: Callable[[File], Book], report: ReadReport
 ) -> Design:
     if not isinstance(factors, str | os.PathLike):
         return design_of(factors, report, open_book)

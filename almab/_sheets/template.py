@@ -20,11 +20,13 @@ _COLUMNS = {
         "options": "For a choice or levels: water | ethanol, or 0.05 | 0.1 | 0.4.",
         "unit": "For the pictures.",
         "when": "The factor applies only if this holds: additive != 'none'.",
-        "role": "measured: recorded, never chosen. plate: the same in all of a round's new runs.",
+        "role": "measured: recorded, never chosen. plate: the same in all of a round's new runs. "
+        "block: a label that shifts results, such as the day.",
         "fixed": "A value that all new runs must have, such as today's humidity.",
         "earlier": "For a factor added later: its value in the runs that do not give one.",
         "retired": "Options or values in old runs that are no longer offered.",
         "descriptors": "The name of a sheet with a row of numbers for each option.",
+        "learn from": "In any row: the name of a sheet or file that holds an earlier, related campaign.",
     },
     "responses": {
         "response": "Its name. Give the results sheet a column of the same name.",
@@ -49,7 +51,7 @@ _RESULTS_HELP = (
 )
 _DROP_DOWN_LISTS = {
     ("factors", "type"): "real,log,integer,levels,choice",
-    ("factors", "role"): "measured,plate",
+    ("factors", "role"): "measured,plate,block",
     ("responses", "goal"): "maximize,minimize,map,must pass",
 }
 _LAST_ROW_WITH_LIST = 40  # more rows than a study can have factors

@@ -144,7 +144,11 @@ def _columns_and_new_headers(results: Results) -> tuple[dict[str, int], Edits]:
     """Return the column of each factor, each response and the reasons; and headers for those that are new."""
     table, columns = results.table, results.columns
     column_of = {name: table.columns[header] for name, header in columns.headers.items()}
-    added = [name for name in [*results.factors.space, *columns.responses] if name not in column_of]
+    added = [
+        name
+        for name in [*results.factors.space, *results.factors.blocks, *columns.responses]
+        if name not in column_of
+    ]
     if added:
         table.report.note(f"Columns are added for {quoted(added)}.")
     first_free = max([*table.columns.values(), *(area.right for area in table.other_tables)]) + 1

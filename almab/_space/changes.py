@@ -7,7 +7,8 @@ import pandas as pd
 
 from almab._checks import number
 from almab._errors import notify
-from almab._space.definition import MAX_OPTIONS, factors_and_table
+from almab._space.blocking import Block, as_label
+from almab._space.definition import MAX_OPTIONS, blocking_factors, factors_and_table
 from almab._space.domain import Domain
 from almab._space.factors import Choice, Factor, Numeric, Real
 from almab._space.options import as_option, plain
@@ -18,7 +19,7 @@ from almab._space.widening import widened
 
 
 def checked_space(
-    definition: Mapping[str, Factor] | pd.DataFrame,
+    definition: Mapping[str, Factor | Block] | pd.DataFrame,
     forbidden: Rule = None,
     constraints: Sequence[str] = (),
     candidates: pd.DataFrame | None = None,
@@ -48,9 +49,13 @@ def changed_space(
     """
     forbidden, constraints, candidates = rules
     factors, _ = factors_and_table(definition, candidates)
-    earlier_values = _checked_earlier(earlier, factors, list(runs.values()))
+    blocking = blocking_factors(definition)
+    for name in old.blocking:
+        if name not in blocking:
+            raise ValueError(f"The block {name!r} must stay a Block(), since it explains the old results.")
+    earlier_values = _checked_earlier(earlier, factors | dict.fromkeys(blocking, Block()), list(runs.values()))
     runs = {id: earlier_values | run for id, run in runs.items()}
-    modelled_factors = _modelled_factors(old, factors, runs)
+    modelled_factors = _modelled_factors(old, factors, blocking, runs)
     space = checked_space(definition, forbidden, constraints, candidates, modelled_factors)
     for id, run in runs.items():
         try:
@@ -67,6 +72,7 @@ def described_change(old: Space, new: Space) -> str:
     for name, factor in zip(new.names, new.factors, strict=True):
         if old_factors.get(name) != factor:
             changes.append(f"{name} is now {factor!r:.200}")
+    changes += [f"{name} is now Block()" for name in new.blocking if name not in old.blocking]
     if new.forbidden != old.forbidden:
         changes.append(f"forbidden is now {stored_rule(new.forbidden)!r}")
     if new.constraints.texts != old.constraints.texts:
@@ -76,7 +82,7 @@ def described_change(old: Space, new: Space) -> str:
     return "; ".join(changes)
 
 
-def _checked_earlier(earlier: Any, factors: Mapping[str, Factor], runs: Sequence[Params]) -> Params:
+def _checked_earlier(earlier: Any, factors: Mapping[str, Factor | Block], runs: Sequence[Params]) -> Params:
     """The value that each new factor had in the runs so far, as plain Python objects."""
     if not isinstance(earlier, Mapping | None):
         raise ValueError(f"earlier must be a dict of new factors and the value that each had, not {earlier!r}.")
@@ -85,7 +91,7 @@ def _checked_earlier(earlier: Any, factors: Mapping[str, Factor], runs: Sequence
         every_run_has_it = bool(runs) and all(name in run for run in runs)
         if name not in factors or every_run_has_it:
             raise ValueError(f"earlier names {name!r}, which is not a new factor.")
-        values[name] = plain(value)
+        values[name] = as_label(name, value) if isinstance(factors[name], Block) else plain(value)
     for name, factor in factors.items():
         needs_a_value = not (factor.when or factor.measured)
         if needs_a_value and name not in values and any(name not in run for run in runs):
@@ -93,10 +99,12 @@ def _checked_earlier(earlier: Any, factors: Mapping[str, Factor], runs: Sequence
     return values
 
 
-def _modelled_factors(old: Space, factors: Mapping[str, Factor], runs: Mapping[int, Params]) -> dict[str, Factor]:
+def _modelled_factors(
+    old: Space, factors: Mapping[str, Factor], blocking: list[str], runs: Mapping[int, Params]
+) -> dict[str, Factor]:
     """Each of the new `factors`, widened to cover what the `old` space modelled and what the `runs` used."""
     for name in old.names:
-        if name not in factors:
+        if name not in factors and name not in blocking:
             raise ValueError(
                 f"Factor {name!r} cannot be dropped, since it explains the old results. "
                 "Hold it at one value instead, as in Levels([5]) or Choice(['water'])."

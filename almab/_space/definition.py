@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from almab._space.blocking import Block
 from almab._space.factors import Choice, Factor, Real
 from almab._space.rules import Condition
 
@@ -21,7 +22,10 @@ RESERVED = ("id", "value", "state", "reason", "worker", "asked", "started", "fin
 
 
 def factors_and_table(definition: Any, candidates: Any) -> tuple[dict[str, Factor], pd.DataFrame | None]:
-    """The checked factors and table of candidates. A `definition` that is itself a table implies its factors."""
+    """The checked factors and table of candidates. A `definition` that is itself a table implies its factors.
+
+    Blocking factors are left out; see `blocking_factors`.
+    """
     if not isinstance(definition, Mapping | pd.DataFrame):
         raise ValueError("space must be a dict of factors or a DataFrame of candidates.")
     _check_names(list(definition))
@@ -32,11 +36,16 @@ def factors_and_table(definition: Any, candidates: Any) -> tuple[dict[str, Facto
         factors = {name: _implied_factor(table[name]) for name in table}
         _check_factors(factors)
         return factors, table
-    factors = dict(definition)
+    factors = {name: factor for name, factor in definition.items() if not isinstance(factor, Block)}
     _check_factors(factors)
     if candidates is None:
         return factors, None
     return factors, _described_table(candidates, factors)
+
+
+def blocking_factors(definition: Mapping[str, Any] | pd.DataFrame) -> list[str]:
+    """The names of the `Block`s in a definition."""
+    return [name for name, factor in definition.items() if isinstance(factor, Block)]
 
 
 def ordered_conditions(
@@ -82,7 +91,9 @@ def _check_names(names: list[Any]) -> None:
 def _check_factors(factors: Mapping[str, Factor]) -> None:
     for name, factor in factors.items():
         if not isinstance(factor, Factor):
-            raise ValueError(f"Factor {name!r} must be almab.Real, Integer, Levels or Choice, not {factor!r}.")
+            raise ValueError(
+                f"Factor {name!r} must be almab.Real, Integer, Levels, Choice or Block(), not {factor!r}."
+            )
     if all(factor.measured for factor in factors.values()):
         raise ValueError("Every factor is measured, so there is nothing to choose.")
     choices = {name: factor for name, factor in factors.items() if isinstance(factor, Choice)}

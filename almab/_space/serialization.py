@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from almab._errors import notify
+from almab._space.blocking import Block
 from almab._space.domain import Domain
 from almab._space.factors import Choice, Factor, factor_from_json
 from almab._space.options import as_option
@@ -22,6 +23,8 @@ def space_to_json(space: Space) -> dict[str, Any]:
         stored["table"] = {name: list(map(as_option, column.tolist())) for name, column in space.table.items()}
     if not space.inferred:
         stored["factors"] = _factors_to_json(space.names, space.factors)
+    if space.blocking:
+        stored["blocks"] = space.blocking
     if space.modelled_factors != space.factors:
         stored["known"] = _factors_to_json(space.names, space.modelled_factors)
     return {"space": stored, "forbidden": stored_rule(space.forbidden), "constraints": space.constraints.texts}
@@ -76,7 +79,8 @@ def _stored_space(event: Mapping[str, Any], forbidden: Rule, strict: bool = True
         table = pd.DataFrame({name: list(map(as_option, cells)) for name, cells in stored["table"].items()})
     if "factors" not in stored:
         return Space(table, forbidden, constraints, None, modelled_factors, strict)
-    space = Space(_factors_from_json(stored["factors"]), forbidden, constraints, table, modelled_factors, strict)
+    factors = _factors_from_json(stored["factors"]) | dict.fromkeys(stored.get("blocks", ()), Block())
+    space = Space(factors, forbidden, constraints, table, modelled_factors, strict)
     if table is not None and space.sifted_table.not_offered.any() and not _leaves_a_setting(space):
         return _widened_to_its_table(space, strict)
     return space

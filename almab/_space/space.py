@@ -3,6 +3,8 @@
 params    a dict of values in the user's units, from which a factor that does not apply is absent
 codes     (n, F) floats for n settings of F factors: a number as it is, an option as its position, NaN if absent
 features  (n, D) floats that the surrogate sees: numbers scaled to [0, 1], options one-hot and by descriptors
+
+The label of a blocking factor, such as the day, is in a run's params only. It is no part of the setting.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,11 +16,12 @@ import pandas as pd
 
 from almab._checks import nearest_hint
 from almab._errors import notify
+from almab._space.blocking import Block, checked_labels
 from almab._space.candidates import SiftedTable, sifted_table
 from almab._space.constraints import Constraints
 from almab._space.definition import MAX_CANDIDATES as MAX_CANDIDATES
 from almab._space.definition import RESERVED as RESERVED
-from almab._space.definition import constraint_texts, factors_and_table, ordered_conditions
+from almab._space.definition import blocking_factors, constraint_texts, factors_and_table, ordered_conditions
 from almab._space.factors import Choice, Factor, Numeric, Real, column_of, whole_where_possible
 from almab._space.options import is_absent, is_blank
 from almab._space.rules import Condition
@@ -41,6 +44,9 @@ class Space:
     Attributes
     ----------
     names : list of str
+        Those of the F factors.
+    blocking : list of str
+        The names of the blocking factors, which are not among those F.
     factors : list of Factor
         Today's factors, which suggestions keep to.
     modelled_factors : list of Factor
@@ -67,7 +73,7 @@ class Space:
 
     def __init__(
         self,
-        definition: Mapping[str, Factor] | pd.DataFrame,
+        definition: Mapping[str, Factor | Block] | pd.DataFrame,
         forbidden: Rule = None,
         constraints: Sequence[str] = (),
         candidates: pd.DataFrame | None = None,
@@ -78,6 +84,7 @@ class Space:
         modelled = {name: (modelled_factors or factors)[name] for name in factors}
         self.inferred = isinstance(definition, pd.DataFrame)
         self.names = list(factors)
+        self.blocking = blocking_factors(definition)
         self.factors = list(factors.values())
         self.modelled_factors = list(modelled.values())
         self.numeric = np.array([isinstance(factor, Numeric) for factor in self.factors])
@@ -107,6 +114,12 @@ class Space:
         for factor, column in zip(self.modelled_factors, codes.T, strict=True):
             blocks += factor.blocks(column)
         return np.hstack(blocks)
+
+    @property
+    def is_option_block(self) -> np.ndarray:
+        """(B,) which blocks tell a Choice's options apart. That is its first; any others hold its descriptors."""
+        is_first_block = np.append(True, np.diff(self.factor_of_block) > 0)
+        return is_first_block & ~self.numeric[self.factor_of_block]
 
     def is_among(self, codes: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Which rows of `codes` are the same setting as some row of `others`."""
@@ -181,9 +194,8 @@ class Space:
     def code(self, name: str, value: Any, where: str = "") -> float:
         """One value, checked. A blank gives NaN if the factor may have one. `where` places it, for messages."""
         if name not in self.names:
-            raise ValueError(
-                f"Unknown factor {name!r}; the factors are {self.names}.{nearest_hint(name, self.names)}"
-            )
+            known = [*self.names, *self.blocking]
+            raise ValueError(f"Unknown factor {name!r}; the factors are {known}.{nearest_hint(name, known)}")
         index = self.names.index(name)
         factor = self.factors[index]
         modelled = self.modelled_factors[index]
@@ -202,13 +214,17 @@ class Space:
         if not isinstance(params, Mapping | pd.Series):
             raise ValueError(f"params must be a dict with a value for each factor, not {params!r}.")
         self._require_factors(params.keys(), may_lack_measured=True)
-        given = {name: self.code(name, value) for name, value in params.items()}
+        given = {name: self.code(name, value) for name, value in params.items() if name not in self.blocking}
         row = [given.get(name, np.nan) for name in self.names]
         codes = self.without_stray_values(np.array([row], dtype=float), took_place=True)
         self.require_conditional_factors(codes, row_labels=None)
         for name, code in zip(self.names, codes[0], strict=True):
             self.refuse_slip(name, code)
         return codes[0]
+
+    def checked_params(self, params: Any) -> Params:
+        """The params of a run that took place, with its labels, in the form in which they are stored."""
+        return self.params(self.codes(params)) | checked_labels(self.blocking, params)
 
     def frame_codes(self, frame: pd.DataFrame, unmeasured: bool = False) -> np.ndarray:
         """The codes (n, F) of a table's rows, checked. If `unmeasured`, a measured factor needs no column."""

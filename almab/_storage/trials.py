@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from almab._policy.history import History, Note
+from almab._policy.history import EarlierCampaign, History, Note
 from almab._space.responses import Bound, checked_responses, goal_from_json
 from almab._space.serialization import space_from_json
 from almab._space.space import Params, Space
+from almab._storage.earlier import campaign_of
 from almab._storage.event_log import Event, EventLog
 
 MAX_TRIALS = 20_000
@@ -66,6 +67,8 @@ class Trials:
         self._revision = 0  # rises whenever a result that had arrived changes
         self._codes: dict[int, np.ndarray] = {}
         self._last_history: History | None = None
+        self._earlier: dict[str, Event] = {}
+        self._earlier_in_todays_space: tuple[EarlierCampaign, ...] | None = None
 
     @property
     def records(self) -> list[TrialRecord]:
@@ -76,6 +79,12 @@ class Trials:
     def space(self) -> Space:
         self._apply_new_events()
         return self._space
+
+    @property
+    def earlier(self) -> dict[str, Event]:
+        """The latest `learn` event of each earlier campaign, by its name."""
+        self._apply_new_events()
+        return self._earlier
 
     @property
     def space_event(self) -> Event:
@@ -141,8 +150,13 @@ class Trials:
             records = self.records
             pending = [record for record in records if record.state == "pending"]
             failed = [record for record in records if record.state == "failed" and not record.lost]
+            if self._earlier_in_todays_space is None:
+                self._earlier_in_todays_space = tuple(
+                    campaign_of(event, self._space, self.responses) for event in self._earlier.values()
+                )
             return replace(
                 self._results(),
+                earlier=self._earlier_in_todays_space,
                 pending=self.codes(pending),
                 failed=self.codes(failed),
                 notes=[record.note for record in records],
@@ -165,6 +179,8 @@ class Trials:
             return np.array(cells, dtype=float).reshape(len(parts), len(self.responses))
 
         codes = self.codes(done)
+        blocking = self._space.blocking
+        labels = [str(record.params.get(name, "")) for record in done for name in blocking]
         return History(
             ids=np.array([record.id for record in done], dtype=int),
             done=codes,
@@ -176,6 +192,7 @@ class Trials:
             failed=codes[:0],
             notes=[],
             revision=self._revision,
+            labels=np.array(labels, dtype=str).reshape(len(done), len(blocking)) if blocking else None,
         )
 
     def _apply_new_events(self) -> None:
@@ -185,6 +202,10 @@ class Trials:
                 event = events[self._events_applied]
                 if event["event"] == "space":
                     self._apply_change_of_space(event, self._events_applied)
+                elif event["event"] == "learn":
+                    self._earlier[event["name"]] = event
+                    self._earlier_in_todays_space = None
+                    self._revision += 1
                 else:
                     self._apply_to_trial(event)
                 self._events_applied += 1
@@ -196,6 +217,7 @@ class Trials:
             self.use_space(space_from_json(event, kept_rule), number)
         self._revision += 1
         self._codes.clear()
+        self._earlier_in_todays_space = None
         earlier = params_of(event)
         for record in self._records:
             record.note = {}  # Fitted hyperparameters do not carry over to another space.
@@ -244,9 +266,11 @@ class Trials:
 
 
 def _joined(first: History, second: History) -> History:
-    names = ("ids", "done", "features", "values", "sd", "censoring")
+    names = ("ids", "done", "features", "values", "sd", "censoring", "labels")
     arrays: dict[str, Any] = {
-        name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in names
+        name: np.concatenate([getattr(first, name), getattr(second, name)])
+        for name in names
+        if getattr(first, name) is not None
     }
     return replace(first, **arrays)
 

@@ -109,6 +109,8 @@ def predict(
     for name, model in _models_by_name(suggester, response).items():
         moments = np.full((2, len(codes)), np.nan)
         if model is not None:
+            if model.groups.forecasts and not len(model.readings):
+                notify(_only_from_earlier(name, model))
             with one_blas_thread():
                 moments = np.hstack([model.moments(space.features(part), reading) for part in parts])
         tables[name] = _in_users_units(model, moments, interval).set_index(frame.index)
@@ -223,6 +225,8 @@ def _reasons_for_doubt(suggester: Suggester, probability: float | None, features
     for name, model in zip(responses, suggester.models(), strict=True):
         if model is None:
             notes.append(f"{name!r} has no usable result yet, so it played no part.")
+        elif model.groups.forecasts and not len(model.readings):
+            notes.append(_only_from_earlier(name, model))
         elif isinstance(model, SuccessModel) and _chance(model, features) < _DOUBTFUL_SUCCESS:
             notes.append(f"This setting's chance of passing {name!r} is only {_chance(model, features):.0%}.")
     if probability is not None:
@@ -234,6 +238,13 @@ def _reasons_for_doubt(suggester: Suggester, probability: float | None, features
         elif probability < _DOUBTFUL_LIMITS:
             notes.append(f"No setting is likely to meet the limits. This one's chance is {probability:.0%}.")
     return tuple(notes)
+
+
+def _only_from_earlier(name: str, model: Model) -> str:
+    return (
+        f"{name!r} has no result in this study yet, so its prediction rests on earlier campaigns alone, "
+        f"and is in the units of {model.groups.forecasts[-1].name!r}."
+    )
 
 
 def _why_suspect(response: Response, value: float, is_set_aside: bool, mean: float, sd: float) -> str:

@@ -43,8 +43,10 @@ def result_columns(trials: Trials) -> dict[str, pd.Series]:
     settings = trials.settings(records)
     for name, factor in zip(space.names, space.modelled_factors, strict=True):
         columns[name] = column_of(factor, [setting.get(name, math.nan) for setting in settings])
+    for name in space.blocking:
+        columns[name] = pd.Series([setting.get(name, math.nan) for setting in settings], dtype=object)
 
-    users_names = {*space.names, *trials.responses}
+    users_names = {*space.names, *space.blocking, *trials.responses}
     for name, response in trials.responses.items():
         values = pd.Series([record.values.get(name, math.nan) for record in records], dtype=float)
         columns[name] = values.astype("boolean") if response.must_pass else values

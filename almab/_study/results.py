@@ -14,6 +14,7 @@ from almab._checks import nearest_hint, number
 from almab._dispatch.wait_for_any import Outcome
 from almab._dispatch.worker import plain_value
 from almab._errors import notify
+from almab._space.blocking import checked_labels
 from almab._space.responses import Bound, Response
 from almab._space.space import Params, Space
 from almab._storage.event_log import Event
@@ -66,10 +67,13 @@ def read_result(trials: Trials, asked: Params, value: Any, params: Any = None, s
         if name in entries:
             with result.noting_problems():
                 label = "value" if len(responses) == 1 else f"The value of {name!r}"
-                result.values[name] = _reading(label, response, entries[name], may_be_none=len(responses) > 1)
+                result.values[name] = checked_reading(
+                    label, response, entries[name], may_be_none=len(responses) > 1
+                )
     others = {name: entry for name, entry in entries.items() if name not in responses}
 
-    reported = _as_options({name: others.pop(name) for name in trials.space.names if name in others})
+    factor_names = [*trials.space.names, *trials.space.blocking]
+    reported = _as_options({name: others.pop(name) for name in factor_names if name in others})
     if reported or params is not None:
         _read_setting(result, trials.space, asked, reported, params)
 
@@ -196,6 +200,12 @@ def warn_of_odd_result(trials: Trials, record: TrialRecord) -> None:
                 f"A result came without the measured factor {space.names[index]!r}, "
                 "so it counts as mid-range. Give it by params=."
             )
+    for name in space.blocking:
+        if name not in record.params:
+            notify(
+                f"A result came without a label for the block {name!r}. "
+                "All such results count as one block. Give it by params=."
+            )
     for name, value in record.values.items():
         impossibility = trials.responses[name].why_impossible(value)
         if impossibility:
@@ -208,7 +218,7 @@ def checked_setting(space: Space, asked: Params, changes: Any) -> Params:
         changes = {}
     if not isinstance(changes, Mapping | pd.Series):
         raise ValueError(f"params must be a dict with a value for each factor, not {changes!r}.")
-    return space.params(space.codes(asked | dict(changes)))
+    return space.checked_params(asked | dict(changes))
 
 
 def by_response(responses: Collection[str], label: str, given: Any) -> dict[str, Any]:
@@ -228,7 +238,10 @@ def _read_setting(result: Result, space: Space, asked: Params, reported: Params,
     understood = {}
     for name, value in reported.items():
         with result.noting_problems():
-            space.refuse_slip(name, space.code(name, value))
+            if name in space.blocking:
+                checked_labels([name], reported)
+            else:
+                space.refuse_slip(name, space.code(name, value))
             understood[name] = value
     with result.noting_problems():
         result.params = checked_setting(space, asked | understood, params)
@@ -245,7 +258,7 @@ def _named_entries(result: Result, responses: Collection[str], value: Any) -> di
     return {}
 
 
-def _reading(label: str, response: Response, value: Any, may_be_none: bool) -> float | Bound:
+def checked_reading(label: str, response: Response, value: Any, may_be_none: bool) -> float | Bound:
     if value is None and may_be_none:
         return math.nan
     if response.must_pass:
@@ -295,7 +308,7 @@ def _query_misspelt_names(result: Result, trials: Trials, entries: Mapping[str, 
         name for name, factor in zip(trials.space.names, trials.space.factors, strict=True) if factor.measured
     ]
     lacking = [name for name in trials.responses if name not in entries]
-    lacking += [name for name in measured if name not in (result.params or {})]
+    lacking += [name for name in [*measured, *trials.space.blocking] if name not in (result.params or {})]
     by_folded_name = {_folded(name): name for name in lacking}
     error_bar_names = {_folded(f"{name} sd"): f"{name} sd" for name in trials.responses if name not in result.sd}
     for name in result.metrics:

@@ -16,6 +16,7 @@ from almab._dispatch.interrupts import DeferredInterrupts
 from almab._dispatch.ray_workers import RayDispatcher
 from almab._dispatch.wait_for_any import Outcome, run_loop
 from almab._errors import Exhausted, notify
+from almab._space.blocking import checked_labels
 from almab._space.space import Params
 from almab._storage import sqlite_file
 from almab._storage.event_log import Event
@@ -150,7 +151,9 @@ class Run:
         if record is None:
             return None
         self._running += 1
-        return record.id, self._trials.space.params(self._trials.codes([record])[0])
+        space = self._trials.space
+        labels = checked_labels(space.blocking, record.params)
+        return record.id, space.params(self._trials.codes([record])[0]) | labels
 
     def tell(self, outcomes: list[Outcome]) -> str:
         self._running -= len(outcomes)
@@ -215,7 +218,8 @@ class Run:
             (event,) = self._suggester.choose(fixed=self._fixed_values, budget=budget)
             event |= {"seen": len(self._trials.log.events), "budget": budget}
         if self._fixed_values is not None:
-            event["fixed"] = dict(self._fixed_values)
+            labels = {name: event["params"].get(name) for name in self._trials.space.blocking}
+            event["fixed"] = {name: labels.get(name, value) for name, value in dict(self._fixed_values).items()}
         self._choice_seconds.append(time.monotonic() - began)
         return event
 

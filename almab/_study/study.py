@@ -14,17 +14,27 @@ from almab._checks import number, one_of, whole
 from almab._dispatch.cluster import ray_session
 from almab._dispatch.ray_workers import RayDispatcher
 from almab._dispatch.wait_for_any import Outcome
+from almab._errors import notify
 from almab._policy.algorithm1 import Paper
+from almab._space.blocking import Block
 from almab._space.changes import changed_space, checked_space, described_change
 from almab._space.factors import Factor
-from almab._space.responses import Goal, Response, checked_responses, goal_from_json, goal_to_json
+from almab._space.responses import (
+    DEFAULT_RESPONSE,
+    Goal,
+    Response,
+    checked_responses,
+    goal_from_json,
+    goal_to_json,
+)
 from almab._space.serialization import space_from_json, space_to_json
 from almab._space.space import Params, Rule, Space
 from almab._storage.event_log import Event, EventLog, FilePath
 from almab._storage.salvage import salvage
 from almab._storage.sqlite_file import DamagedFile
 from almab._storage.trials import MAX_TRIALS, TrialRecord, Trials, check_room_for, latest_space_number
-from almab._study import findings, frames, results
+from almab._study import findings, frames, groups, results
+from almab._study.earlier import learn_event
 from almab._study.findings import Recommendation
 from almab._study.results import ErrorBars, Value
 from almab._study.run import Fixed, Run
@@ -76,8 +86,8 @@ class Study:
     Parameters
     ----------
     space : dict or pandas.DataFrame
-        The factors by name, each a `Real`, `Integer`, `Levels` or `Choice`. A DataFrame is instead a list of the
-        only settings to choose from, one to a row.
+        The factors by name, each a `Real`, `Integer`, `Levels`, `Choice` or `Block`. A DataFrame is instead a list
+        of the only settings to choose from, one to a row.
     goal : str, Response or dict, default "maximize"
         "maximize", "minimize", or "map" to learn the whole surface. A `Response` adds limits or a target.
         For several responses, give a dict with one of these for each name.
@@ -126,7 +136,7 @@ class Study:
 
     def __init__(
         self,
-        space: Mapping[str, Factor] | pd.DataFrame,
+        space: Mapping[str, Factor | Block] | pd.DataFrame,
         goal: Goal = "maximize",
         method: str | Paper = "auto",
         workers: int = 4,
@@ -289,7 +299,7 @@ class Study:
             trial failed. For several responses give a dict, in which some may be missing. A dict may also hold
             error bars as ``"NAME sd"``, factors, and further metrics, which are kept but not modelled.
         params : dict, optional
-            Any factors that were measured, or that were set otherwise than asked.
+            Any factors that were measured or were set otherwise than asked, and the label of each `Block`.
         sd : float or dict, optional
             The result's error bar, as one standard deviation. For several responses give a dict.
 
@@ -445,11 +455,55 @@ class Study:
         fields = results.failure_fields(reason, "withdrawn")
         self._commit(lambda: {"event": "withdraw", "id": self._trials.find(id).id, **fields})
 
+    def learn_from(self, earlier: "Study | pd.DataFrame", name: str | None = None) -> None:
+        """Let a related campaign inform the model, such as another substrate, data set or year.
+
+        Its results count from the first suggestion, and are stored with the study. They are not trials: they
+        spend no budget and bar no setting. They may be on another scale, lack factors or responses, and have other
+        ranges and options. How far to trust them is learnt from this study's results; `groups` reports it.
+
+        Call this once for each campaign.
+
+        Parameters
+        ----------
+        earlier : Study or pandas.DataFrame
+            A table has a row for each run, and columns named like this study's factors and responses. It may have
+            the columns "state" and "NAME bound" of `to_frame`. Other columns are ignored.
+        name : str, optional
+            What to call the campaign. One that has this name already is replaced.
+
+        Examples
+        --------
+        >>> import almab
+        >>> import pandas as pd
+        >>> last_year = pd.DataFrame({"temp": [20, 30, 40, 50, 60, 70, 80], "value": [1, 3, 5, 8, 9, 7, 4]})
+        >>> study = almab.Study({"temp": almab.Real(20, 80, step=10)})
+        >>> study.learn_from(last_year, name="last year")
+        >>> study.ask().params
+        {'temp': 60.0}
+        """
+        if isinstance(earlier, Study):
+            table = _table_for(self, earlier)
+        elif isinstance(earlier, pd.DataFrame):
+            table = earlier
+        else:
+            raise ValueError(f"earlier must be a Study or a DataFrame, not {type(earlier).__name__}.")
+        doubts: list[str] = []
+
+        def build() -> list[Event]:
+            event, doubts[:] = learn_event(self._trials, table, name)
+            if isinstance(earlier, Study):
+                doubts.extend(_differences(self, earlier))
+            return [event]
+
+        (stored,) = self._log.append(build)
+        for doubt in doubts:
+            notify(f"Earlier campaign {stored['name']!r}: {doubt}")
+
     def _new_trial_event(self, params: Params) -> Event:
         id = len(self._trials.records)
         check_room_for(id + 1)
-        space = self._trials.space
-        return {"event": "add", "id": id, "params": space.params(space.codes(params))}
+        return {"event": "add", "id": id, "params": self._trials.space.checked_params(params)}
 
     def _commit(self, build: Callable[[], Event]) -> TrialRecord:
         """Store one event of a trial. Warnings come afterwards, so that making them errors loses nothing."""
@@ -465,7 +519,7 @@ class Study:
 
     def change_space(
         self,
-        space: Mapping[str, Factor] | pd.DataFrame,
+        space: Mapping[str, Factor | Block] | pd.DataFrame,
         earlier: Params | None = None,
         *,
         forbidden: Rule = _UNCHANGED,
@@ -531,7 +585,7 @@ class Study:
             trials.use_space(new, len(self._log.events) - 1)
 
     def restarted(self, workers: int, seed: int) -> Self:
-        """Return a study like this one that has no trials, and no file.
+        """Return a study like this one that has no trials, and no file. It keeps the earlier campaigns.
 
         Parameters
         ----------
@@ -556,8 +610,10 @@ class Study:
         with self._up_to_date():
             self._suggester.require_rules()
             space = self._trials.space
-        definition = self._trials.definition | space_to_json(space) | changes
-        return self._from_log(EventLog.create(None, definition), space)
+            campaigns = list(self._trials.earlier.values())
+        log = EventLog.create(None, self._trials.definition | space_to_json(space) | changes)
+        log.append(lambda: campaigns)
+        return self._from_log(log, space)
 
     # Running on workers
 
@@ -884,6 +940,32 @@ class Study:
         with self._up_to_date():
             return findings.suspects(self._suggester)
 
+    def groups(self) -> pd.DataFrame:
+        """Report how alike each earlier campaign has proved, and how far each block shifts the results.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each response and group. The columns are response, block (the name of a `Block`, and empty
+            for a campaign), group (its label or name), results (how many it has), effect, low and high (a 90%
+            interval), and verdict. A block's effect is its shift from a typical block, in the response's units.
+            A campaign's effect is the correlation between what it predicts and this study's response.
+
+        Examples
+        --------
+        >>> import almab
+        >>> study = almab.Study({"temp": almab.Real(20, 80), "day": almab.Block()})
+        >>> for day, shift in [("Monday", -10), ("Tuesday", 10)]:
+        ...     for temp in range(20, 90, 10):
+        ...         _ = study.add({"temp": temp, "day": day}, 70 - (temp - 60) ** 2 / 50 + shift)
+        >>> study.groups()[["group", "effect"]].round(-1)
+             group  effect
+        0   Monday   -10.0
+        1  Tuesday    10.0
+        """
+        with self._up_to_date():
+            return groups.groups_frame(self._suggester)
+
     def front(self) -> pd.DataFrame:
         """Return the Pareto front: the trials that meet the limits, and that no other beats on every goal.
 
@@ -925,7 +1007,8 @@ class Study:
             "progress" shows the results in order, "importance" which factors matter, and "response" what each
             does. "contour" shows two factors at once, "triangle" a mixture, and "map" a surface with its
             uncertainty. "front" shows the trade-offs, "prospects" whether more runs will pay, "fit" the
-            leave-one-out predictions, "timeline" the workers, and "regions" the bandit's regions.
+            leave-one-out predictions, "groups" the earlier campaigns and the blocks, "timeline" the workers,
+            and "regions" the bandit's regions.
         response : str, optional
             One of several responses. A picture that has room for only one otherwise shows the first.
         fixed : dict, optional
@@ -955,6 +1038,9 @@ class Study:
         one_of("kind", kind, PLOTS)
         one_of("response", response, [*self.responses, None])
         varied = self._factor_names("factors", factors)
+        for name in varied:
+            if isinstance(self.factors[name], Block):
+                raise ValueError(f'{name!r} is a Block, which no picture varies. Try plot("groups").')
         for name in labels or {}:
             one_of("Each key of labels", name, [*self.factors, *self.responses])
         shown = list(self.responses) if response is None else [response]
@@ -1067,13 +1153,13 @@ class Study:
     # The definition
 
     @property
-    def factors(self) -> dict[str, Factor]:
+    def factors(self) -> dict[str, Any]:
         """Today's factors. For a table of candidates, they are those that its columns imply.
 
         Returns
         -------
         dict
-            Each factor by its name.
+            Each factor by its name. Any `Block` comes last.
 
         Examples
         --------
@@ -1083,7 +1169,7 @@ class Study:
         """
         with self._up_to_date():
             space = self._trials.space
-        return dict(zip(space.names, space.factors, strict=True))
+        return dict(zip(space.names, space.factors, strict=True)) | dict.fromkeys(space.blocking, Block())
 
     @property
     def responses(self) -> dict[str, Response]:
@@ -1220,6 +1306,27 @@ class Study:
             return summary
         table = best.to_html(index=False, float_format="{:.4g}".format, na_rep="", notebook=False)
         return f"{summary}<p>Best results:</p>{table}"
+
+
+def _table_for(study: Study, earlier: Study) -> pd.DataFrame:
+    """Return the trials of an earlier study. A lone response needs no name, in either study."""
+    table = earlier.to_frame()
+    ours, theirs = list(study.responses), list(earlier.responses)
+    if len(ours) == len(theirs) == 1 and DEFAULT_RESPONSE in (*ours, *theirs) and ours[0] not in table:
+        return table.rename(columns={theirs[0]: ours[0], f"{theirs[0]} bound": f"{ours[0]} bound"})
+    return table
+
+
+def _differences(study: Study, earlier: Study) -> list[str]:
+    """Say what an earlier study's definition shows, and its table of trials does not."""
+    doubts = []
+    ignored = [name for name in earlier.factors if name not in study.factors]
+    if ignored:
+        doubts.append(f"this study lacks its factors {ignored}, so what they did counts as noise.")
+    goals = [response.goal for each in (study, earlier) for response in each.responses.values()]
+    if goals in (["maximize", "minimize"], ["minimize", "maximize"]):
+        doubts.append("its goal is the opposite of this study's. Its high results are taken to predict high ones.")
+    return doubts
 
 
 def _checked_budget(budget: int | None) -> int | None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 from almab._policy.algorithm1 import Paper
 from almab._policy.base import Policy, Request
 from almab._policy.history import History
+from almab._space.blocking import checked_labels
 from almab._space.definition import RESERVED
 from almab._space.domain import Domain, latest_measured
 from almab._space.responses import checked_responses, goal_from_json
@@ -49,13 +51,15 @@ class Suggester:
     def domain(self, fixed: Any = None) -> Domain:
         """Return the settings that may be tried today with the `fixed` values.
 
-        A measured factor that is not among them is taken at its latest value.
+        A measured factor that is not among them is taken at its latest value. A block's label restricts nothing.
         """
         if not isinstance(fixed, Mapping | pd.Series | None):
             raise ValueError(f"fixed must be a dict of factors and their values, not {fixed!r}.")
         self.require_rules()
         policy = self.policy
-        values = {} if fixed is None else dict(fixed)
+        given = {} if fixed is None else dict(fixed)
+        checked_labels(policy.space.blocking, given)
+        values = {name: value for name, value in given.items() if name not in policy.space.blocking}
         if policy.space.measured.any():
             values = latest_measured(policy.space, self.trials.history().done) | values
         if not values:
@@ -70,9 +74,8 @@ class Suggester:
         with self.trials.log.lock:
             self.require_rules()
             space = self.trials.space
-            measured = {
-                name: value for name, value in record.params.items() if space.measured[space.names.index(name)]
-            }
+            measured_names = list(compress(space.names, space.measured))
+            measured = {name: value for name, value in record.params.items() if name in measured_names}
             try:
                 domain = self.domain(measured)
             except ValueError:  # Under those measured values, no setting at all is allowed.
@@ -94,15 +97,17 @@ class Suggester:
             domain = self._with_shared_values(domain, history, same, count)
             budget = budget or self.trials.definition["budget"]
             budget_used = self.trials.budget_used()
+            given = {} if fixed is None else dict(fixed)
+            labels = checked_labels(space.blocking, given)
             # The value of a measured factor that the user has not given is only our assumption.
-            is_assumed = space.measured & ~np.isin(space.names, [] if fixed is None else list(dict(fixed)))
+            is_assumed = space.measured & ~np.isin(space.names, list(given))
 
             events = []
             for position in range(count):
                 id = first_id + position
                 remaining = None if budget is None else max(budget - budget_used - position, 1)
                 codes, note = policy.suggest(history, Request(domain, remaining, position, count))
-                params = space.params(np.where(is_assumed, np.nan, codes))
+                params = space.params(np.where(is_assumed, np.nan, codes)) | labels
                 events.append({"event": "ask", "id": id, "params": params, "note": note})
                 history = replace(
                     history, pending=np.vstack([history.pending, codes]), notes=[*history.notes, note]
@@ -113,7 +118,7 @@ class Suggester:
         """Return a model of each response, or None for a response that has no usable result."""
         with self.trials.log.lock, one_blas_thread():
             history = self.trials.history()
-            if not len(history.done):
+            if not len(history.done) and not history.earlier:
                 failures = f" All {len(history.failed)} finished runs have failed." if len(history.failed) else ""
                 raise ValueError(f"The study has no results yet.{failures}")
             if self._events_modelled != len(self.trials.log.events):
@@ -123,7 +128,7 @@ class Suggester:
 
     def _with_shared_values(self, domain: Domain, history: History, same: Sequence[str], count: int) -> Domain:
         """Return the domain of one plate, whose wells share the factors in `same`."""
-        shared = [name for name in same if name not in domain.fixed]
+        shared = [name for name in same if name not in domain.fixed and name not in domain.space.blocking]
         if not shared:
             return domain
         values = self.policy.shared_values(history, Request(domain), shared, count)
@@ -137,7 +142,7 @@ def make_policy(space: Space, definition: Event) -> Policy:
     from almab._policy.auto.policy import AutoPolicy
     from almab._policy.paper import PaperPolicy
 
-    responses = checked_responses(goal_from_json(definition["goal"]), [*RESERVED, *space.names])
+    responses = checked_responses(goal_from_json(definition["goal"]), [*RESERVED, *space.names, *space.blocking])
     arguments = (
         space,
         list(responses.values()),
@@ -147,6 +152,8 @@ def make_policy(space: Space, definition: Event) -> Policy:
         definition["repeats"],
     )
     if definition["paper"]:
+        if space.blocking:
+            raise ValueError(f'The Block {space.blocking[0]!r}: not in the paper\'s method. Use method="auto".')
         return PaperPolicy(Paper(**definition["paper"]), *arguments)
     return AutoPolicy(*arguments)
 

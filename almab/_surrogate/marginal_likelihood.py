@@ -60,6 +60,7 @@ class MarginalLikelihood:
     error_variances: np.ndarray  # (n,) known, and beyond the fitted noise
     fits_mean: bool  # whether the constant prior mean is set to its best value, or is zero
     replicate_pairs: np.ndarray | None = None  # (n, n) from `Readings`, if there are any replicates
+    group_covariance: np.ndarray | None = None  # (n, n) from `Groups`, if there are any
 
     def value_and_gradient(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
         """The log marginal likelihood, without its constant, and its gradient (B + 3,) with respect to `logs`."""
@@ -149,6 +150,8 @@ class MarginalLikelihood:
         gram = signal.reshape(n, n)
         if self.replicate_pairs is not None:
             gram += noise * share * self.replicate_pairs
+        if self.group_covariance is not None:
+            gram += self.group_covariance
         return gram
 
     def _solve(self, logs: np.ndarray) -> _Solution:
@@ -201,6 +204,8 @@ class MarginalLikelihood:
         grams[:, :: n + 1] += noise + JITTER * variance + self.error_variances
         if self.replicate_pairs is not None:
             grams += noise * odds / (1 + odds) * self.replicate_pairs.ravel()
+        if self.group_covariance is not None:
+            grams += self.group_covariance.ravel()
 
         # NumPy has no batched triangular solve. But if K is bordered with a row of ones and a row of values,
         # its Cholesky factor ends with both rows whitened. The huge diagonal keeps it positive definite.

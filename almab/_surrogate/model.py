@@ -1,12 +1,14 @@
 """The fitted surrogate of one response in a live study. Both methods predict with it."""
 
 import zlib
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtr
 
 from almab._surrogate.censoring import equivalent_readings
+from almab._surrogate.groups import NO_GROUPS, Effects, Groups, PosteriorWithTrend
 from almab._surrogate.kernels import Prior
 from almab._surrogate.posterior import Belief, Posterior, chunks
 from almab._surrogate.readings import Readings
@@ -41,6 +43,8 @@ class Model:
         Kept by the caller, so that successive models of a long study can share their slowest step.
     setting_share
         The share of the noise that belongs to a setting, and so is the same in all its replicates.
+    groups
+        The earlier campaigns and the blocks. Predictions are for a typical block.
 
     Attributes
     ----------
@@ -57,10 +61,12 @@ class Model:
         prior_mean: float | None = 0.0,
         sparse_cache: SparseCache | None = None,
         setting_share: float = 0.0,
+        groups: Groups = NO_GROUPS,
     ) -> None:
         self.prior = prior
         self.scaling = scaling
         self.readings = readings
+        self.groups = groups
         self._prior_mean = prior_mean
         self._sparse_cache = {} if sparse_cache is None else sparse_cache
         self.values = scaling.forward(readings.values)
@@ -84,6 +90,8 @@ class Model:
         points = self.readings.features[rows]
         noise = prior.noise.item() + _CENSORING_JITTER * prior.variance.item()
         gram = prior.covariance(points, points)[0] + np.diag(noise + self.error_variances[rows])
+        if self.groups:
+            gram += self.groups.covariance(self.readings[rows])
         values, added = equivalent_readings(gram, self.values[rows], censoring[rows], self._prior_mean or 0.0)
         self.values[rows] = values
         self.error_variances[rows] += added
@@ -92,18 +100,39 @@ class Model:
     def _is_sparse(self) -> bool:
         return len(self.readings) > EXACT_UP_TO
 
+    @property
+    def scaled_readings(self) -> Readings:
+        """The independent readings that stand for `readings`, on the modelled scale."""
+        return replace(self.readings, values=self.values, sd=np.sqrt(self.error_variances))
+
+    @cached_property
+    def effects(self) -> Effects:
+        """The weight of each earlier campaign, and the shift of each block."""
+        return self.groups.effects(self.central.prior, self.scaled_readings, self._prior_mean)
+
     @cached_property
     def posterior(self) -> Posterior:
         """The posterior given the readings. Its method `believing` adds the pending runs."""
+        values = self.values
+        if self.groups:
+            values = values - self.groups.trend(self.readings.features, self.effects)
         if self._is_sparse:
-            points, values, mean_basis, errors = self._pseudo_readings()
+            points, values, mean_basis, errors = self._pseudo_readings(values - self._shifts)
         else:
             points = self.readings.features
-            values = self.values
             mean_basis = np.ones(len(values))
             errors = np.diag(self.error_variances)
+            if self.groups:  # few readings leave the shifts in doubt, so they count as errors that blocks share
+                errors += self.groups.blocks_alone.covariance(self.readings)
         samples = self.prior.count
-        posterior = Posterior(self.prior, np.broadcast_to(points, (samples, *points.shape)), errors=errors)
+        sent = np.broadcast_to(points, (samples, *points.shape))
+        posterior: Posterior
+        if self.groups.forecasts:
+            posterior = PosteriorWithTrend(
+                self.prior, sent, errors, partial(self.groups.trend, effects=self.effects)
+            )
+        else:
+            posterior = Posterior(self.prior, sent, errors=errors)
 
         if self._prior_mean is None:
             # By generalised least squares: a plain mean would be pulled up by results that cluster at the top.
@@ -116,7 +145,15 @@ class Model:
         posterior.observe(values + prior_mean * (1 - mean_basis), prior_mean)
         return posterior
 
-    def _pseudo_readings(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    @property
+    def _shifts(self) -> np.ndarray | float:
+        """How far its blocks are estimated to shift each reading, (n,)."""
+        if not self.groups.shift_variances:
+            return 0.0
+        columns, _ = self.groups.blocks_alone.terms(self.readings)
+        return columns @ self.effects.mean[len(self.groups.forecasts) :]
+
+    def _pseudo_readings(self, all_values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """What stands for the readings of a long study: the sparse GP's pseudo-readings, then the newest readings.
 
         Returns their points (m, D), their values (m,), the values (m,) that they would have if every reading
@@ -127,7 +164,7 @@ class Model:
         sparse = self._sparse_gp(older)
         inducing = len(sparse.inducing_points)
         points = np.vstack([sparse.inducing_points, self.readings.features[older:]])
-        values = np.append(sparse.weights @ self.values[:older], self.values[older:])
+        values = np.append(sparse.weights @ all_values[:older], all_values[older:])
         mean_basis = np.append(sparse.weights @ np.ones(older), np.ones(newest))
         errors = np.diag(np.append(np.zeros(inducing), self.error_variances[older:]))
         errors[:inducing, :inducing] = sparse.error_covariance - self.prior.noise.item() * np.eye(inducing)
@@ -160,7 +197,7 @@ class Model:
     def for_screening(self) -> "Model":
         """A cheaper model, with only the first `SCREENING_SAMPLES` samples."""
         prior = _first_samples(self.prior, SCREENING_SAMPLES)
-        return Model(prior, self.scaling, self.readings, self._prior_mean, setting_share=self._setting_share)
+        return self._with_prior(prior)
 
     @cached_property
     def central(self) -> "Model":
@@ -173,7 +210,10 @@ class Model:
             _geometric_mean(self.prior.variance),
             _geometric_mean(self.prior.noise),
         )
-        return Model(prior, self.scaling, self.readings, self._prior_mean, setting_share=self._setting_share)
+        return self._with_prior(prior)
+
+    def _with_prior(self, prior: Prior) -> "Model":
+        return Model(prior, self.scaling, self.readings, self._prior_mean, None, self._setting_share, self.groups)
 
     def moments(self, features: np.ndarray, reading: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The mean (S,) and variance (S,) at `features` (S, D), on the modelled scale.
@@ -194,12 +234,14 @@ class Model:
             precisions = 1 / (noise - shared_noise + self._squared_error_bars + _LEAST_VARIANCE)
             precisions[self.readings.is_censored] = 0
             precision = np.bincount(self.readings.setting, precisions)[rows]
-            own_mean = np.bincount(self.readings.setting, precisions * self.values)[rows] / precision
+            values = self.values - self._shifts
+            own_mean = np.bincount(self.readings.setting, precisions * values)[rows] / precision
             shrinkage = 1 / (1 + shared_noise * precision)
             mean[is_tried] = own_mean + shrinkage * (mean[is_tried] - own_mean)
             variance[is_tried] = shrinkage**2 * smooth_variance[is_tried] + shrinkage * shared_noise
         if reading:
             variance += noise - shared_noise
+            variance += sum(self.groups.shift_variances)  # it may come from a new block
         return mean, variance
 
     @cached_property
@@ -215,7 +257,10 @@ class Model:
         parts = []
         for chunk in chunks(features[None], chunk_size):
             belief = self.posterior.at(chunk)
-            parts.append(_mixture_moments(belief.mean, belief.variance + self._variance_from_prior_mean(belief)))
+            variance = (
+                belief.variance + self._variance_from_prior_mean(belief) + self._variance_from_weights(belief)
+            )
+            parts.append(_mixture_moments(belief.mean, variance))
         mean, variance = np.hstack(parts)
         return mean, variance
 
@@ -226,6 +271,17 @@ class Model:
         whitened_ones = self.posterior.inverse_factor.sum(2)
         weight_of_prior_mean = 1 - (whitened_ones[:, None] @ belief.whitened)[:, 0]
         return weight_of_prior_mean**2 / (whitened_ones**2).sum(1, keepdims=True)
+
+    def _variance_from_weights(self, belief: Belief) -> np.ndarray | float:
+        """The variance that comes from having estimated the campaigns' weights."""
+        if not self.groups.forecasts or self._is_sparse:
+            return 0.0
+        at_readings = self.groups.forecasts_at(self.readings.features)
+        level = at_readings.mean(0) if self._prior_mean is None else 0.0  # an estimated mean takes that up
+        interpolated = belief.whitened.swapaxes(1, 2) @ self.posterior.inverse_factor @ (at_readings - level)
+        unexplained = self.groups.forecasts_at(belief.points[0]) - level - interpolated
+        count = len(self.groups.forecasts)
+        return (unexplained @ self.effects.covariance[:count, :count] * unexplained).sum(2)
 
     def predict(self, features: np.ndarray, reading: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Like `moments`, but gives the mean and the standard deviation in the user's units."""
@@ -259,7 +315,7 @@ class Model:
         """
         if self._is_sparse:  # one setting among so many hardly moves its own prediction
             mean, variance = self._smooth_moments(self.readings.features)
-            return mean, variance + self.prior.noise.mean() + self._squared_error_bars
+            return mean + self._shifts, variance + self.prior.noise.mean() + self._squared_error_bars
         # The closed form of Rasmussen and Williams, equation 5.12, with a block for the readings of each setting.
         inverse_factor = self.posterior.inverse_factor
         weights = (self.posterior.innovations @ inverse_factor)[:, 0]

@@ -32,11 +32,13 @@ class Readings:
     sd: np.ndarray  # (n,) the error bars, and 0 where there is none
     censoring: np.ndarray  # (n,) +1 if the truth is at least the value, -1 if it is at most the value, else 0
     rerun_ids: frozenset[int] = frozenset()  # the trials that are known to be fresh runs of an earlier setting
+    labels: np.ndarray | None = None  # (n, blocking factors), if the study has any; see `groups`
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __getitem__(self, rows: np.ndarray) -> "Readings":
+        labels = None if self.labels is None else self.labels[rows]
         return Readings(
             self.ids[rows],
             self.features[rows],
@@ -44,6 +46,7 @@ class Readings:
             self.sd[rows],
             self.censoring[rows],
             self.rerun_ids,
+            labels,
         )
 
     @property
@@ -121,6 +124,8 @@ class Readings:
         All must agree, and not by chance. So agreement counts only on a value of many digits that no other setting
         gave, and never on a coarse scale. One such pair must be a known rerun, as a row may be entered twice.
         """
+        if self.labels is not None:  # another block would give another result
+            return False
         if not self.has_replicates or self.sd.any() or (self.values != self.values[self.setting]).any():
             return False
         is_first = self.setting == np.arange(len(self))

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr
 
+from almab._surrogate.groups import NO_GROUPS, Groups
 from almab._surrogate.kernels import Prior
 from almab._surrogate.model import Model
 from almab._surrogate.readings import Readings
@@ -25,7 +26,7 @@ class SuccessModel(Model):
     `prior` has one set of hyperparameters, for the latent response.
     """
 
-    def __init__(self, prior: Prior, outcomes: Readings) -> None:
+    def __init__(self, prior: Prior, outcomes: Readings, groups: Groups = NO_GROUPS) -> None:
         self.succeeded = outcomes.values > _EVEN_CHANCE
         self._noise = prior.noise.item()
         bounds = replace(
@@ -34,7 +35,7 @@ class SuccessModel(Model):
             sd=np.zeros(len(outcomes)),
             censoring=np.where(self.succeeded, 1, -1),
         )
-        super().__init__(prior, Scaling(1.0, scale=self._noise**-0.5, warp=Probit()), bounds)
+        super().__init__(prior, Scaling(1.0, scale=self._noise**-0.5, warp=Probit()), bounds, groups=groups)
 
     def log_chance(self, features: np.ndarray) -> np.ndarray:
         """The logarithm (S,) of the chance that a run at each of `features` (S, D) succeeds."""

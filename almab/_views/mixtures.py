@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from almab._space.factors import Choice
+from almab._views.results import setting_factors
 
 if TYPE_CHECKING:
     from almab._study.study import Study
@@ -54,7 +55,7 @@ def restore_equalities(study: Study, settings: pd.DataFrame, held: list[str]) ->
 
 def _equalities(study: Study) -> tuple[pd.DataFrame, np.ndarray]:
     """Return `weights` (equalities, factors in any of them) and `totals`, such that weights @ setting = totals."""
-    numeric = [name for name, factor in study.factors.items() if not isinstance(factor, Choice)]
+    numeric = [name for name, factor in setting_factors(study).items() if not isinstance(factor, Choice)]
     sample = study.sample()[numeric].astype(float).fillna(0)  # A factor that does not apply adds nothing.
     sample = sample.loc[:, sample.nunique() > 1]
     setting_count, factor_count = sample.shape

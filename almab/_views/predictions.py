@@ -13,7 +13,7 @@ from almab._errors import Notice
 from almab._space.factors import Choice, latest_or_middle
 from almab._space.responses import meets_limits
 from almab._space.space import Params
-from almab._views.results import counted_trials
+from almab._views.results import counted_trials, setting_factors
 
 if TYPE_CHECKING:
     from almab._study.study import Study
@@ -44,8 +44,8 @@ def within_limits(study: Study, values: pd.DataFrame) -> np.ndarray:
 
 def completed(study: Study, settings: Sequence[Params]) -> pd.DataFrame:
     """Make `settings` a table that `predict` takes. A measured factor that is not given has its latest value."""
-    frame = pd.DataFrame(list(settings), columns=list(study.factors), dtype=object)
-    for name, factor in study.factors.items():
+    frame = pd.DataFrame(list(settings), columns=list(setting_factors(study)), dtype=object)
+    for name, factor in setting_factors(study).items():
         if factor.measured:
             recorded = counted_trials(study)[name].dropna().tolist()
             frame[name] = frame[name].fillna(latest_or_middle(factor, recorded))
@@ -64,6 +64,8 @@ def candidate_settings(study: Study, fixed: Params | None) -> pd.DataFrame:
     sample = sample.sample(min(len(sample), _MOST_CANDIDATES), random_state=0)
     held = measured_values(study, best) | dict(fixed or {})
     for name, value in held.items():
+        if name not in sample:  # It is a block, whose label is no part of a setting.
+            continue
         has_value = np.array([cell == value for cell in sample[name]], dtype=bool)  # An option may be a tuple.
         if isinstance(study.factors[name], Choice) and has_value.any():
             sample = sample[has_value]
@@ -74,4 +76,4 @@ def candidate_settings(study: Study, fixed: Params | None) -> pd.DataFrame:
 
 
 def _is_in_a_condition(study: Study, name: str) -> bool:
-    return any(factor.when and name in factor.when for factor in study.factors.values())
+    return any(factor.when and name in factor.when for factor in setting_factors(study).values())

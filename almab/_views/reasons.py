@@ -11,6 +11,7 @@ import pandas as pd
 from almab._space.factors import Choice, Factor
 from almab._space.space import Params
 from almab._views.predictions import candidate_settings, completed, predicted_means, within_limits
+from almab._views.results import setting_factors
 
 if TYPE_CHECKING:
     from almab._study.study import Study
@@ -24,7 +25,7 @@ _SAME_SETTING = 0.01
 def is_informed(study: Study) -> bool:
     """Say whether there are enough results for predictions to be worth showing."""
     result_count = int((study.to_frame()["state"] == "done").sum())
-    return result_count > max(len(study.factors), 2)
+    return result_count > max(len(setting_factors(study)), 2)
 
 
 def reasons(study: Study, settings: Sequence[Params], names: Mapping[str, str], fixed: Params) -> pd.DataFrame:
@@ -36,7 +37,9 @@ def reasons(study: Study, settings: Sequence[Params], names: Mapping[str, str], 
     columns = [f"{label} {part}" for label in names.values() for part in ("predicted", "low", "high")]
     if not settings or not is_informed(study):
         table = pd.DataFrame(np.nan, index=range(len(settings)), columns=columns)
-        table.insert(0, "why", "explores: too few results yet to predict")
+        has_earlier = study.history()["event"].eq("learn").any()
+        purpose = "guided by the earlier campaigns" if has_earlier else "explores"
+        table.insert(0, "why", f"{purpose}: too few results yet to predict")
         return table
 
     frame = completed(study, settings)
@@ -95,7 +98,7 @@ def _purposes(study: Study, settings: pd.DataFrame, fixed: Params) -> list[str]:
     margin = _NEAR_THE_BEST * (candidate_merits.max(axis=0) - np.median(candidate_merits, axis=0))
     feasible_merits = candidate_merits[within_limits(study, candidate_means)]
     is_feasible = within_limits(study, means)
-    outliers = study.to_frame().set_index("id").loc[study.suspects()["id"], list(study.factors)]
+    outliers = study.to_frame().set_index("id").loc[study.suspects()["id"], list(setting_factors(study))]
 
     purposes = []
     for row, (_, setting) in enumerate(settings.iterrows()):
@@ -125,7 +128,7 @@ def _merits(study: Study, means: pd.DataFrame, goals: list[str]) -> np.ndarray:
 
 def _is_repeat(study: Study, setting: pd.Series, earlier: pd.Series) -> bool:
     """Say whether two settings agree in every factor that can be set."""
-    settable = {name: factor for name, factor in study.factors.items() if not factor.measured}
+    settable = {name: factor for name, factor in setting_factors(study).items() if not factor.measured}
     return all(_is_same_value(factor, setting[name], earlier[name]) for name, factor in settable.items())
 
 

@@ -7,13 +7,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from almab._space.factors import Choice
+from almab._space.blocking import Block
+from almab._space.factors import Choice, Factor
 from almab._space.responses import meets_limits
 
 if TYPE_CHECKING:
     from almab._study.study import Study
 
 _SIDES = {"at least": 1, "at most": -1}
+
+
+def setting_factors(study: Study) -> dict[str, Factor]:
+    """Return the factors that make up a setting, which are all but the blocks."""
+    return {name: factor for name, factor in study.factors.items() if not isinstance(factor, Block)}
 
 
 def counted_trials(study: Study) -> pd.DataFrame:
@@ -23,7 +29,7 @@ def counted_trials(study: Study) -> pd.DataFrame:
     """
     trials = study.to_frame()
     trials = trials[trials["state"] != "withdrawn"]
-    numeric_factors = [name for name, factor in study.factors.items() if not isinstance(factor, Choice)]
+    numeric_factors = [name for name, factor in setting_factors(study).items() if not isinstance(factor, Choice)]
     return trials.astype(dict.fromkeys([*numeric_factors, *study.responses], float))
 
 

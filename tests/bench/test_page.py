@@ -392,3 +392,16 @@ def test_a_pass_or_fail_column_is_proposed_even_if_some_runs_lack_a_verdict(user
         ["yield", "maximize"],
         ["clear", "must pass"],
     ]
+
+
+def test_an_earlier_campaign_and_a_block_are_uploaded_beside_the_results(user):
+    factors = b"factor,low,high,role,learn from\nx,0,10,,old.csv\nday,,,block,\n"
+    results = b"x,day,result\n1,Mon,5\n4,Mon,8\n6,Tue,19\n9,Tue,14\n"
+    view = user.upload(factors_csv=factors, runs_csv=results, old_csv=b"x,result\n0,1\n3,5\n5,9\n8,4\n10,0\n")
+    assert view["problems"] == []
+    advice = user.actions.advise(user.study).content
+    assert "groups" in advice["questions"]
+    assert advice["labels"] == ["x", "result"]
+    assert len(advice["recommended"]["values"]) == 2
+    user.suggest()
+    assert len(user.column("A", sheet=user.show()["grids"]["results"]["sheet"])) == 6

@@ -28,7 +28,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from almab import GP, Bound, Choice, Integer, Levels, Notice, Real, Response, Study
+from almab import GP, Block, Bound, Choice, Integer, Levels, Notice, Real, Response, Study
 from almab._dispatch.virtual_clock import VirtualClock
 from almab._study.run import Run
 from almab._study.stopping import StoppingRules
@@ -216,6 +216,7 @@ class Campaign(RuleBasedStateMachine):
         self.path = self.folder / "study"
         self.trials = []
         self.arrivals = []
+        self.counts_on_earlier = False
 
     def teardown(self):
         shutil.rmtree(self.folder)
@@ -227,11 +228,18 @@ class Campaign(RuleBasedStateMachine):
                 rng, ["a", "b", "k", *rng.choice([[], [], ["dose"], ["room"], ["room", "dryer"]])]
             )
             self.method, gp = rng.choice(METHODS)
+            self.blocks = {"day": Block()} if rng.random() < 0.4 else {}
             self.repeats = rng.random() < 0.5
             options = {"repeats": self.repeats, "path": self.path, **self.plan.arguments()}
             try:
                 first = Study(
-                    self.plan.factors, rng.choice(GOALS), self.method, 2, rng.randrange(9), gp, **options
+                    self.plan.factors | self.blocks,
+                    rng.choice(GOALS),
+                    self.method,
+                    2,
+                    rng.randrange(9),
+                    gp,
+                    **options,
                 )
             except ValueError:
                 assert not self.path.exists()
@@ -244,14 +252,14 @@ class Campaign(RuleBasedStateMachine):
 
     @rule(rng=randoms)
     def call_anything(self, rng):
-        calls = [self.ask, self.ask, self.add, self.change_space, self.change_space, self.reopen]
+        calls = [self.ask, self.ask, self.add, self.change_space, self.change_space, self.reopen, self.learn_from]
         if self.trials:
             calls += [self.correct, self.correct, self.withdraw]
         if self.trials and not self.in_state("withdrawn"):
             calls += [self.restore_an_older_copy]
         if self.in_state("pending"):
             calls += [self.tell, self.tell, self.tell, self.fail]
-        if self.in_state("done"):
+        if self.in_state("done") or self.counts_on_earlier:
             calls += [self.recommend]
         if "room" not in self.plan.factors:
             calls += [self.look_at_the_space, self.run_and_rerun]
@@ -303,6 +311,21 @@ class Campaign(RuleBasedStateMachine):
     def room(self, rng):
         return {"room": rng.choice([18.0, 26.0])} if "room" in self.plan.factors else {}
 
+    def label(self, rng):
+        return (
+            rng.choice([{}, {"day": "Monday"}, {"day": 2}, {"day": f"day {rng.random()}"}]) if self.blocks else {}
+        )
+
+    def learn_from(self, handle, rng):
+        """The campaign has other ranges and options, and may lack a factor. It must never become a trial."""
+        other = Plan.drawn(rng, ["a", "b", "k"])
+        table = other.frame([other.setting(rng) for _ in range(8)]).drop(columns=rng.choice([[], "a", "k"]))
+        table = table.join(pd.DataFrame([self.result(rng)[0] for _ in table.index]))
+        table["state"] = [rng.choice(["done"] * 5 + ["failed"]) for _ in table.index]
+        accepted, error = self.attempt(self.studies[handle].learn_from, table, rng.choice([None, "last year"]))
+        assert accepted == (self.method == "auto"), error
+        self.counts_on_earlier = accepted
+
     def barred(self):
         states = ["failed"] if self.repeats else ["failed", "done", "pending"]
         return [self.plan.as_run(self.trials[id].params) for id in self.in_state(*states)]
@@ -341,6 +364,7 @@ class Campaign(RuleBasedStateMachine):
     def tell(self, handle, rng):
         id = rng.choice(self.in_state("pending"))
         params = rng.choice([None, None, {"b": rng.choice(some_values(self.plan.factors["b"]))}, self.room(rng)])
+        params = (params or {}) | self.label(rng) or None
         values, sd, metrics = self.result(rng)
         self.studies[handle].tell(id, values | metrics, params, sd=sd)
         self.trials[id].params |= params or {}
@@ -355,7 +379,7 @@ class Campaign(RuleBasedStateMachine):
         self.trials[id].state = "failed"
 
     def add(self, handle, rng):
-        params = self.plan.setting(rng)
+        params = self.plan.setting(rng) | self.label(rng)
         if rng.random() < 0.2:
             params["a"] = 0  # This slip suits no log scale.
         study = self.studies[handle]
@@ -402,7 +426,9 @@ class Campaign(RuleBasedStateMachine):
         options = {name: new.arguments()[name] for name in replaced}
         earlier = dict.fromkeys(added, 1)
 
-        accepted, error = self.attempt(self.studies[handle].change_space, factors, earlier, **options)
+        accepted, error = self.attempt(
+            self.studies[handle].change_space, factors | self.blocks, earlier, **options
+        )
         if not accepted:
             if not self.lacks_function[handle]:
                 self.check_withdrawn_trials_are_not_to_blame(factors, earlier, options, error)
@@ -417,11 +443,13 @@ class Campaign(RuleBasedStateMachine):
     def check_withdrawn_trials_are_not_to_blame(self, factors, earlier, options, error):
         """A study that never had them must refuse the change too."""
         if self.in_state("withdrawn") and not self.studies[0].history()["event"].eq("space").any():
-            twin = Study(self.plan.factors, self.studies[0].goal, self.method, **self.plan.arguments())
+            twin = Study(
+                self.plan.factors | self.blocks, self.studies[0].goal, self.method, **self.plan.arguments()
+            )
             for id in self.in_state("pending", "done", "failed"):
                 twin.add_pending(self.trials[id].params)
             with pytest.raises(ValueError):
-                twin.change_space(factors, earlier, **options)
+                twin.change_space(factors | self.blocks, earlier, **options)
 
     def reopen(self, handle, rng=None):
         with_function = rng is None or rng.random() < 0.5
@@ -500,6 +528,8 @@ class Campaign(RuleBasedStateMachine):
             assert repr(row["k"]) == repr(trial.params["k"])
             was_set = self.plan.as_run(trial.params)
             assert all(equal(row[name], value) for name, value in was_set.items()), (row, was_set)
+            if "day" in trial.params:
+                assert repr(row["day"]) == repr(trial.params["day"])
             for name, value in trial.values.items():
                 side = row.get(f"{name} bound")
                 assert (Bound(**{side.replace(" ", "_"): row[name]}) if side else row[name]) == value
@@ -552,5 +582,6 @@ def test_the_promises_hold_under_any_sequence_of_calls():
         run_state_machine_as_test(seed(int(os.environ.get("ALMAB_SEED", 0)))(Campaign), settings=options)
     print(dict(Campaign.counts))
     assert all(
-        Campaign.counts[name] for name in ("ask_batch", "change_space", "correct", "recommend", "trials run")
+        Campaign.counts[name]
+        for name in ("ask_batch", "change_space", "correct", "learn_from", "recommend", "trials run")
     )

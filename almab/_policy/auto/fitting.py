@@ -9,10 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
-from almab._policy.auto.model_selection import Form, Hypothesis, ModelFamily, ModelSelection
+from almab._policy.auto.model_selection import USUAL_SHIFT_VARIANCE, Form, Hypothesis, ModelFamily, ModelSelection
 from almab._policy.history import Note
 from almab._space.responses import Response
 from almab._space.space import Space
+from almab._surrogate.forecasts import Forecast
+from almab._surrogate.groups import Groups
 from almab._surrogate.kernels import Prior
 from almab._surrogate.marginal_likelihood import JITTER
 from almab._surrogate.model import Model, SparseCache
@@ -61,10 +63,12 @@ class Fit:
     has_signal: bool  # whether the results differ from pure noise
     mode: list[float]  # the most probable z; see `hyperprior`
     samples: list[list[float]]  # of z
+    shift_variances: tuple[float, ...] = ()  # one for each blocking factor; see `groups`
 
     def to_json(self) -> Note:
         """Stored studies have these keys, so they must not change."""
-        return {
+        shifts = {"shifts": list(self.shift_variances)} if self.shift_variances else {}
+        return shifts | {
             "results": self.results,
             "revision": self.revision,
             "form": [self.form.kernel, self.form.warp],
@@ -92,6 +96,7 @@ class Fit:
             has_signal=stored["telling"],
             mode=stored["mode"],
             samples=stored["samples"],
+            shift_variances=tuple(stored.get("shifts", ())),
         )
 
     def is_outdated(self, results: int, revision: int) -> bool:
@@ -103,8 +108,9 @@ class Fit:
 class Fitter:
     """Fits one response, and builds its model from a fit."""
 
-    def __init__(self, space: Space, response: Response, gp: GP) -> None:
-        self.family = ModelFamily(space, response, gp)
+    def __init__(self, space: Space, response: Response, gp: GP, forecasts: tuple[Forecast, ...] = ()) -> None:
+        self.forecasts = forecasts
+        self.family = ModelFamily(space, response, gp, forecasts)
         self._sparse_cache: SparseCache = {}
 
     def usable(self, readings: Readings) -> Readings:
@@ -139,6 +145,8 @@ class Fitter:
         unfitted = self._unfitted(len(readings), revision)
         if self.family.nothing_to_fit or not varies(readings.values):
             return unfitted
+        if last is not None and not last.results:  # it rested on earlier campaigns alone
+            last = None
         is_cold = last is None or len(readings) > max(_MUCH_MORE * last.results, last.results + _FEW_RESULTS)
         start = last or unfitted
         warps = self.family.warps_for(readings)
@@ -160,6 +168,7 @@ class Fitter:
                 has_signal=readings.are_exact or _shows_signal(hypothesis),
                 mode=hypothesis.mode.tolist(),
                 samples=samples.tolist(),
+                shift_variances=hypothesis.groups.shift_variances,
             )
 
         if subset.is_censored.any():
@@ -180,13 +189,14 @@ class Fitter:
         family = self.family
         if fit.outlier_ids:
             readings = readings[~np.isin(readings.ids, fit.outlier_ids)]
-        scaling = family.scaling(readings, fit.form.warp)
+        groups = Groups(self.forecasts, fit.shift_variances)
+        scaling = family.scaling(readings, fit.form.warp, groups)
         samples = np.exp(family.hyperprior(readings, scaling).logs(np.array(fit.samples)))
         lengths, variance, noise, odds = np.split(samples, [-3, -2, -1], axis=1)
         prior = Prior(
             fit.form.kernel, lengths[:, None, family.space.block_of_feature], variance, noise + JITTER * variance
         )
-        prior_mean = None if family.fits_mean else 0.0
+        prior_mean = None if family.fits_mean and len(readings) else 0.0
         if family.has_fixed_noise:
             setting_share = 0.0
         elif readings.are_exact:
@@ -195,17 +205,20 @@ class Fitter:
             setting_share = float(np.mean(odds / (1 + odds)))
         else:
             setting_share = _UNKNOWN_SETTING_SHARE
-        return Model(prior, scaling, readings, prior_mean, self._sparse_cache, setting_share)
+        return Model(prior, scaling, readings, prior_mean, self._sparse_cache, setting_share, groups)
 
     def _unfitted(self, results: int, revision: int) -> Fit:
         """The plain form, with the hyperparameters that are most probable before any reading."""
         mode = self.family.prior_mode.tolist()
         form = self.family.plain_form
-        return Fit(results, revision, form, outlier_ids=[], turn=0, has_signal=False, mode=mode, samples=[mode])
+        fit = Fit(results, revision, form, outlier_ids=[], turn=0, has_signal=False, mode=mode, samples=[mode])
+        return replace(fit, shift_variances=(USUAL_SHIFT_VARIANCE,) * len(self.family.space.blocking))
 
     def _select(self, readings: Readings, warps: list[str], start: Fit, thorough: bool) -> Hypothesis:
         doubted_before = tuple(np.flatnonzero(np.isin(readings.ids, start.outlier_ids)).tolist())
-        selection = ModelSelection(self.family, readings, warps, doubted_before, start.turn, thorough)
+        selection = ModelSelection(
+            self.family, readings, warps, doubted_before, start.turn, thorough, start.shift_variances
+        )
         return selection.best(start.form, np.array(start.mode))
 
     def _rows_to_fit(self, readings: Readings, outlier_ids: list[int]) -> np.ndarray:

@@ -4,13 +4,15 @@ The evidence is the marginal likelihood, integrated over the hyperparameters by 
 greedy search and the prior costs below are our own heuristics.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from almab._policy.auto.outliers import FEWEST_TO_DOUBT, MOST_OUTLIERS, next_suspect, outlier_log_density
 from almab._space.responses import Response
 from almab._space.space import Space
+from almab._surrogate.forecasts import Forecast
+from almab._surrogate.groups import Groups
 from almab._surrogate.hyperprior import Hyperprior
 from almab._surrogate.marginal_likelihood import MarginalLikelihood, block_distances
 from almab._surrogate.options import GP, fixed_lengths, leaves_nothing_to_fit, uses_response_units
@@ -37,11 +39,17 @@ _MOST_SAMPLES = 8  # of the hyperparameters; the cost of every prediction is lin
 _KERNEL_COST = 2.0  # of the kernel that is not presumed
 _WARP_COST = 1.5  # of any warp
 _OUTLIER_COST = 7.0  # of each outlier: about one reading in 1,000 is presumed to be a slip
+_SHIFT_COST = 0.3  # of each factor of e between a blocking factor's variance and the usual one
 _LEAST_ADVANTAGE = 0.01  # by which a rival must win, so that the CPU's rounding cannot decide
 
 _CELLS_PER_RANGE = 8  # runs in one cell of this grid are at one place
 _PLACES_EXAMINED = 256  # the first runs, which are the most spread out
 
+# The variances of a blocking factor's shifts that are compared, as multiples of the variance within blocks.
+_SHIFT_VARIANCES = (0.0005, 0.01, 0.1, 0.5, 2.5, 15.0, 200.0)
+USUAL_SHIFT_VARIANCE = 0.5
+
+_SIGNAL_BESIDE_FORECASTS = 0.4  # the typical variance that earlier campaigns leave to the Gaussian process
 _CENSORED_VARIANCE = 0.25  # added to a censored reading, whose value here is only an estimate
 _LEAST_NOISE = 1e-12  # stands for a noise variance of 0, which has no logarithm
 _EXACT_ODDS = 1e4  # if results are exact, whatever looks like noise belongs to the setting; see `hyperprior`
@@ -73,7 +81,8 @@ class Form:
 class ModelFamily:
     """The models that are considered for one response, given its goal and what the user has fixed."""
 
-    def __init__(self, space: Space, response: Response, gp: GP) -> None:
+    def __init__(self, space: Space, response: Response, gp: GP, forecasts: tuple[Forecast, ...] = ()) -> None:
+        self.forecasts = forecasts
         self.space = space
         self.response = response
         self._gp = gp
@@ -90,7 +99,7 @@ class ModelFamily:
         self.kernels: tuple[str, ...]  # the first is presumed
         if gp.kernel:
             self.kernels = (gp.kernel,)
-        elif response.goal == "map" or self.nothing_to_fit:
+        elif response.goal == "map" or self.nothing_to_fit or forecasts:  # those are fitted with Matérn's too
             self.kernels = _MAP_KERNELS
         else:
             self.kernels = _SEARCH_KERNELS
@@ -113,10 +122,15 @@ class ModelFamily:
         applicable = applicable_warps(np.append(merits[rows], [merits.min(), merits.max()]))
         return [warp for warp in self.warps if warp in applicable]
 
-    def scaling(self, readings: Readings, warp: str) -> Scaling:
-        return Scaling.of(
-            readings.precise_values, self.response.sign, self._gp, warp, self.response.physical_range
-        )
+    def scaling(self, readings: Readings, warp: str, groups: Groups) -> Scaling:
+        """Standardises the results within their blocks. Before the first, the latest campaign lends its units."""
+        values = readings.precise_values
+        if self.forecasts and not len(readings):
+            values = self.forecasts[-1].readings.values
+        scaling = Scaling.of(values, self.response.sign, self._gp, warp, self.response.physical_range)
+        if groups.shift_variances and len(readings) and self._gp.variance is None:
+            return replace(scaling, scale=scaling.scale / np.sqrt(1 + groups.spread_of_shifts(readings)))
+        return scaling
 
     def hyperprior(self, readings: Readings, scaling: Scaling) -> Hyperprior:
         variance, noise = scaling.fixed_variances(self._gp)
@@ -128,10 +142,15 @@ class ModelFamily:
         elif readings.are_exact:
             odds = _EXACT_ODDS
         fixed_logs = np.log(np.array([*self._fixed_lengths, variance, noise, odds], float))  # None becomes NaN
-        # A Choice's first block of features tells its options apart. Any further ones hold its descriptors.
-        factor_of_block = self.space.factor_of_block
-        is_first_block = np.append(True, np.diff(factor_of_block) > 0)
-        return Hyperprior.of(is_first_block & ~self.space.numeric[factor_of_block], fixed_logs, readings.has_wells)
+        hyperprior = Hyperprior.of(self.space.is_option_block, fixed_logs, readings.has_wells)
+        if not self.forecasts:
+            return hyperprior
+        # The factors that mattered in the earlier campaigns are presumed to matter here.
+        _, first_features = np.unique(self.space.block_of_feature, return_index=True)
+        lengths = self.forecasts[0].prior.lengthscale[0, 0, first_features]
+        typical = hyperprior.typical.copy()
+        typical[: len(lengths) + 1] = np.log([*lengths, _SIGNAL_BESIDE_FORECASTS])
+        return replace(hyperprior, typical=typical)
 
 
 @dataclass(frozen=True)
@@ -139,6 +158,7 @@ class Hypothesis:
     """One account of the readings: a form, the outliers, and the best hyperparameters for the other readings."""
 
     form: Form
+    groups: Groups
     outliers: tuple[int, ...]  # rows of the readings
     likelihood: MarginalLikelihood  # of the other readings
     mode: np.ndarray  # z
@@ -151,7 +171,7 @@ class ModelSelection:
 
     A `thorough` search tries every rival of the best form until none wins. Otherwise it tries only one, and
     `turn` says which, so that successive fits take the rivals in turn. `doubted_before` are the rows that the
-    last fit set aside, and `warps` those to compare.
+    last fit set aside, and `warps` those to compare. `shift_variances` are those of the last fit.
     """
 
     def __init__(
@@ -162,7 +182,9 @@ class ModelSelection:
         doubted_before: tuple[int, ...],
         turn: int,
         thorough: bool,
+        shift_variances: tuple[float, ...] = (),
     ) -> None:
+        self._groups = Groups(family.forecasts, shift_variances)
         self._family = family
         self._readings = readings
         self._doubted_before = doubted_before
@@ -181,6 +203,8 @@ class ModelSelection:
 
     def best(self, form: Form, start: np.ndarray) -> Hypothesis:
         """Search from this form and this z: first with every reading, then with more and more set aside."""
+        for factor in range(len(self._groups.shift_variances)):
+            start = self._choose_shift_variance(factor, form, start)
         best = self._with_best_form(self._fitted(form, (), start))
         latest = best
         while len(latest.outliers) < MOST_OUTLIERS and len(latest.likelihood.values) >= FEWEST_TO_DOUBT:
@@ -196,6 +220,19 @@ class ModelSelection:
             if latest.score > best.score:
                 best = latest
         return best
+
+    def _choose_shift_variance(self, factor: int, form: Form, start: np.ndarray) -> np.ndarray:
+        """Settle how much one blocking factor shifts the results, and return the z that goes with that."""
+        variances = list(self._groups.shift_variances)
+        last = _SHIFT_VARIANCES.index(variances[factor])
+        rivals = []
+        for variance in _SHIFT_VARIANCES if self._thorough else _SHIFT_VARIANCES[max(last - 2, 0) : last + 3]:
+            variances[factor] = variance
+            self._groups = replace(self._groups, shift_variances=tuple(variances))
+            rivals.append(self._fitted(form, self._doubted_before, start))
+        best = max(rivals, key=lambda rival: round(rival.score, 2))  # the CPU's rounding must not decide
+        self._groups = best.groups
+        return best.mode
 
     def _with_best_form(self, best: Hypothesis) -> Hypothesis:
         """Climb from `best` to rivals that score higher with the same outliers."""
@@ -238,7 +275,7 @@ class ModelSelection:
         family = self._family
         rows = np.delete(np.arange(len(self._readings)), outliers)
         trusted = self._readings[rows] if outliers else self._readings
-        scaling = family.scaling(trusted, form.warp)
+        scaling = family.scaling(trusted, form.warp, self._groups)
         likelihood = MarginalLikelihood(
             form.kernel,
             family.hyperprior(trusted, scaling),
@@ -247,9 +284,12 @@ class ModelSelection:
             trusted.error_variances(scaling) + np.where(trusted.is_censored, _CENSORED_VARIANCE, 0),
             family.fits_mean,
             trusted.replicate_pairs() if trusted.has_replicates else None,
+            self._groups.covariance(trusted) if self._groups else None,
         )
         mode, log_evidence = likelihood.mode(start, self._optimiser_steps(outliers))
         log_evidence_of_noise = -len(trusted) / 2  # the values are standardised
+        if self._groups.shift_variances:
+            log_evidence_of_noise = self._groups.log_evidence_of_shifts_and_noise(trusted, likelihood.values)
 
         is_given = self._is_given[rows]
         compared = trusted.values[~is_given]
@@ -263,7 +303,11 @@ class ModelSelection:
         score -= 0.0 if form.warp == NO_WARP else _WARP_COST
         score -= _KERNEL_COST * family.kernels.index(form.kernel)
         score -= _OUTLIER_COST * len(outliers)
-        return Hypothesis(form, outliers, likelihood, mode, score, log_evidence - log_evidence_of_noise)
+        for variance in self._groups.shift_variances:
+            score -= _SHIFT_COST * abs(np.log(variance / USUAL_SHIFT_VARIANCE))
+        return Hypothesis(
+            form, self._groups, outliers, likelihood, mode, score, log_evidence - log_evidence_of_noise
+        )
 
     def _distances_among(self, rows: np.ndarray) -> np.ndarray:
         n = len(self._readings)

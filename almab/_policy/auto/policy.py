@@ -5,7 +5,8 @@
 3. If the goal is a map, take the run that most lowers the integrated posterior variance (`mapping`).
 4. If the results look noisy and no setting has been repeated, repeat the best (`first_repeat`).
 5. If the results could be pure noise, fill the gaps between the runs (`gaps`).
-6. Otherwise maximise log expected improvement, weighted by the chance of success (`acquisition`, `search`).
+6. Once, if earlier campaigns may point the wrong way, run what they advise against (`earlier`).
+7. Otherwise maximise log expected improvement, weighted by the chance of success (`acquisition`, `search`).
    For one noisy goal, the knowledge gradient then chooses among the best candidates.
 
 Those modules name the published methods that they follow. This order of steps, and the numbers below, are our own.
@@ -25,6 +26,7 @@ import numpy as np
 from almab._errors import Exhausted
 from almab._policy.acquisition import first_best
 from almab._policy.auto.acquisition import Acquisition, incumbent_settings
+from almab._policy.auto.earlier import best_earlier_settings, forecasts_of, goal_to_control
 from almab._policy.auto.first_design import next_design_run
 from almab._policy.auto.first_repeat import awaits_repeat, first_repeat
 from almab._policy.auto.fitting import Fit, Fitter
@@ -35,8 +37,8 @@ from almab._policy.auto.plates import PLATES_COMPARED, best_plate, plate_score
 from almab._policy.auto.recommendation import proven_settings, recommendation_score, safe_to_recommend
 from almab._policy.auto.search import best_first, local_search
 from almab._policy.auto.success import SuccessFitter, hazards, log_chance_of_success
-from almab._policy.base import Policy, Request
-from almab._policy.history import History, Note
+from almab._policy.base import Policy, Request, narrowed
+from almab._policy.history import EarlierCampaign, History, Note
 from almab._space.domain import Domain
 from almab._space.factors import Choice
 from almab._space.responses import Response
@@ -91,17 +93,36 @@ class AutoPolicy(Policy):
     ) -> None:
         super().__init__(space, responses, gp, workers, seed, repeats)
         self._modelled = [*responses, _RUN_WORKS]
-        self.fitters: list[Fitter | SuccessFitter] = [
-            SuccessFitter(space) if response.must_pass else Fitter(space, response, gp)
-            for response in self._modelled
-        ]
+        self._earlier: tuple[EarlierCampaign, ...] | None = None
+        self._fitters: list[Fitter | SuccessFitter] = []
         self._cache: _Cache | None = None
+
+    def fitters(self, history: History) -> list[Fitter | SuccessFitter]:
+        """One for each of `_modelled`. They hold the earlier campaigns' forecasts, which are slow to make."""
+        if history.earlier != self._earlier:
+            fitters: list[Fitter | SuccessFitter] = []
+            for column, response in enumerate(self._modelled):
+                forecasts = forecasts_of(history.earlier, self.space, response, column)
+                if response.must_pass:
+                    fitters.append(SuccessFitter(self.space, forecasts))
+                else:
+                    fitters.append(Fitter(self.space, response, self.gp, forecasts))
+            self._fitters = fitters
+            self._earlier = history.earlier
+        return self._fitters
+
+    def _has_forecast_of_a_goal(self, history: History) -> bool:
+        """Whether earlier campaigns say where to look. To a map they do not: it must be read everywhere."""
+        pairs = zip(self._modelled, self.fitters(history), strict=True)
+        return self.goal != "map" and any(response.optimised and fitter.forecasts for response, fitter in pairs)
 
     @property
     def initial_runs(self) -> int:
         return super().initial_runs if self.goal == "map" else _FEWEST_RESULTS
 
     def can_use_model(self, history: History) -> bool:
+        if self._has_forecast_of_a_goal(history):
+            return True
         if not super().can_use_model(history):
             return False
         if self.nothing_to_fit:
@@ -118,7 +139,9 @@ class AutoPolicy(Policy):
 
     def suggest(self, history: History, request: Request) -> tuple[np.ndarray, Note]:
         # Even results that cannot be modelled yet may show where runs fail, or that nothing happens.
-        if len(history.done) and not self.can_use_model(history) and (len(history.failed) or _is_flat(history)):
+        has_lesson = len(history.done) and (len(history.failed) or _is_flat(history))
+        knows_hazards = any(isinstance(each, SuccessFitter) and each.forecasts for each in self.fitters(history))
+        if (has_lesson or knows_hazards) and not self.can_use_model(history):
             fits, models = self._fits_and_models(history)
             codes, design_note = self._exploratory_run(history, models, request)
             return codes, _note_of(fits, history) | design_note
@@ -140,7 +163,7 @@ class AutoPolicy(Policy):
         if self.goal == "map":
             codes, plan_note = self._next_map_run(history, models, request, rng)
             return codes, note | plan_note
-        lacks_signal = self._could_be_pure_noise(fits)
+        lacks_signal = self._could_be_pure_noise(fits) and not self._has_forecast_of_a_goal(history)
         if self.repeats and self.gp.noise_sd is None:
             repeat = first_repeat(self._modelled, models, history, request.domain, lacks_signal)
             if repeat is not None:
@@ -150,6 +173,9 @@ class AutoPolicy(Policy):
         if lacks_lead or len(self._owed_a_run(history, models, request.domain)):
             codes, design_note = self._exploratory_run(history, models, request)
             return codes, note | design_note
+        doubted = goal_to_control(history, self._modelled, models)
+        if doubted is not None:
+            return self._control_run(doubted, history, models, request, rng), note
         codes = self._maximise_acquisition(history, models, request, rng)
         if self.space.is_among(history.done, codes[None]).any():
             note["repeats"] = True
@@ -161,9 +187,9 @@ class AutoPolicy(Policy):
 
     def failure_model(self, history: History) -> SuccessModel | None:
         outcomes = self._outcomes(history)
-        if not len(outcomes):
+        fitter = SuccessFitter(self.space, self.fitters(history)[-1].forecasts)
+        if not len(outcomes) and not fitter.forecasts:
             return None
-        fitter = SuccessFitter(self.space)
         fit = fitter.fit(outcomes, None, history.revision, np.random.default_rng(self.seed), thorough=True)
         return fitter.model(outcomes, fit)
 
@@ -211,7 +237,12 @@ class AutoPolicy(Policy):
         self, history: History, thorough: bool = False
     ) -> tuple[list[Fit | None], list[Model | None]]:
         """An up-to-date fit and a model for each of `_modelled`, or None for one that has no usable result."""
-        key = (_stored_fits(history, len(self.fitters)), history.revision, len(history.done), len(history.failed))
+        key = (
+            _stored_fits(history, len(self._modelled)),
+            history.revision,
+            len(history.done),
+            len(history.failed),
+        )
         if not thorough and self._cache is not None and key == self._cache.key:
             return self._cache.fits, self._cache.models
 
@@ -219,10 +250,10 @@ class AutoPolicy(Policy):
         all_readings.append(self._outcomes(history))
         fits: list[Fit | None] = []
         models: list[Model | None] = []
-        for column, (fitter, fit) in enumerate(zip(self.fitters, key[0], strict=True)):
+        for column, (fitter, fit) in enumerate(zip(self.fitters(history), key[0], strict=True)):
             readings = fitter.usable(all_readings[column])
             needs_readings = not self.nothing_to_fit or isinstance(fitter, SuccessFitter)
-            if needs_readings and not len(readings):
+            if needs_readings and not len(readings) and not fitter.forecasts:
                 fit = None
             elif thorough or fit is None or fitter.is_outdated(fit, readings, history.revision):
                 rng = np.random.default_rng([self.seed, len(readings), column])
@@ -237,7 +268,7 @@ class AutoPolicy(Policy):
         """Whether each run worked, as 1 or 0. There are none until a run has failed, and they have no ids."""
         features = history.features[:0]
         worked = np.zeros(0)
-        if len(history.failed):
+        if len(history.failed) or self.fitters(history)[-1].forecasts:
             features = np.vstack([history.features, self.space.features(history.failed)])
             worked = np.repeat([1.0, 0.0], [len(history.done), len(history.failed)])
         zeros = np.zeros(len(worked), int)
@@ -272,7 +303,10 @@ class AutoPolicy(Policy):
             pool = pool[~self.space.is_among(pool, history.tried)]
             if len(pool):
                 pool = pool[self._is_safe_to_explore(pool, models)]
-                return fill_gap(request.domain, history.tried, pool, self.rng_for_next_trial(history)), {}
+                rng = self.rng_for_next_trial(history)
+                if not len(history.tried):  # only earlier campaigns have failed, and there are no gaps yet
+                    return rng.choice(pool), {}
+                return fill_gap(request.domain, history.tried, pool, rng), {}
         return self.space_filling_run(history, request)
 
     def _owed_a_run(self, history: History, models: Sequence[Model | None], domain: Domain) -> np.ndarray:
@@ -280,7 +314,7 @@ class AutoPolicy(Policy):
 
         Otherwise the failures of some options would be held against the untried ones for ever.
         """
-        if not hazards(models):
+        if all(model.succeeded.all() for model in hazards(models)):  # any failures were in earlier campaigns
             return history.done[:0]
         pool = domain.design_set
         is_owed = np.zeros(len(pool), bool)
@@ -292,6 +326,21 @@ class AutoPolicy(Policy):
     def _is_safe_to_explore(self, pool: np.ndarray, models: Sequence[Model | None]) -> np.ndarray:
         log_chance = log_chance_of_success(models, self.space.features(pool))
         return log_chance >= log_chance.max() + np.log(_SAFE_TO_EXPLORE)
+
+    def _control_run(
+        self,
+        goal: Model,
+        history: History,
+        models: Sequence[Model | None],
+        request: Request,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """The setting that the earlier campaigns expect least of, among those that are likely to succeed."""
+        pool = request.domain.pool(rng, self._pool_size)
+        pool = pool[self.eligible(pool, history, request)]
+        pool = narrowed(pool, ~self.space.is_among(pool, history.tried))
+        pool = pool[self._is_safe_to_explore(pool, models)]
+        return pool[first_best(-goal.groups.forecasts_at(self.space.features(pool)).mean(1))]
 
     # Optimising
 
@@ -318,6 +367,8 @@ class AutoPolicy(Policy):
             return np.hstack([acquisition.log_expected_improvement(features(part)) for part in parts])
 
         leaders = incumbent_codes[acquisition.leaders()] if len(incumbents) else self.leaders(history)
+        if not len(history.done):
+            leaders = np.vstack([leaders, best_earlier_settings(history, self.responses)])
         pool = domain.pool_with_faces(rng, self._pool_size, leaders)
         keep = is_worthwhile(pool)
         if not keep.any():

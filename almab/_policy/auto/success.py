@@ -10,6 +10,8 @@ import numpy as np
 from almab._policy.auto.fitting import Fit
 from almab._policy.auto.model_selection import Form
 from almab._space.space import Space
+from almab._surrogate.forecasts import Forecast
+from almab._surrogate.groups import Groups
 from almab._surrogate.hyperprior import Hyperprior
 from almab._surrogate.kernels import Prior
 from almab._surrogate.marginal_likelihood import MarginalLikelihood, block_distances
@@ -31,7 +33,8 @@ _THOROUGH_ROUNDS = 10
 class SuccessFitter:
     """Like `Fitter`, but for outcomes that are 1 for a success and 0 for a failure."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, forecasts: tuple[Forecast, ...] = ()) -> None:
+        self.forecasts = forecasts
         self._block_of_feature = space.block_of_feature
         self._hyperprior = Hyperprior.of_classifier(len(space.factor_of_block))
 
@@ -52,10 +55,18 @@ class SuccessFitter:
             rounds = 1
         outcomes = _thinned(readings)
         distances = block_distances(outcomes.features, self._block_of_feature)
-        for _ in range(_THOROUGH_ROUNDS if thorough else rounds):
+        group_covariance = Groups(self.forecasts).covariance(outcomes) if self.forecasts else None
+        rounds = _THOROUGH_ROUNDS if thorough else rounds
+        for _ in range(rounds if len(outcomes) else 0):
             model = self._model(outcomes, z)
             likelihood = MarginalLikelihood(
-                _FORM.kernel, self._hyperprior, distances, model.values, model.error_variances, fits_mean=False
+                _FORM.kernel,
+                self._hyperprior,
+                distances,
+                model.values,
+                model.error_variances,
+                fits_mean=False,
+                group_covariance=group_covariance,
             )
             z, _ = likelihood.mode(z, _STEPS_PER_ROUND)
         mode = z.tolist()
@@ -67,7 +78,7 @@ class SuccessFitter:
     def _model(self, outcomes: Readings, z: np.ndarray) -> SuccessModel:
         *lengths, variance, noise, _ = np.exp(self._hyperprior.logs(z))
         prior = Prior.shared(_FORM.kernel, np.array(lengths)[self._block_of_feature], variance, noise)
-        return SuccessModel(prior, outcomes)
+        return SuccessModel(prior, outcomes, Groups(self.forecasts))
 
 
 def _thinned(outcomes: Readings) -> Readings:
@@ -84,8 +95,9 @@ def _thinned(outcomes: Readings) -> Readings:
 
 
 def hazards(models: Sequence[Model | None]) -> list[SuccessModel]:
-    """The models of success that have seen a failure. The others give no reason to avoid any setting."""
-    return [model for model in models if isinstance(model, SuccessModel) and not model.succeeded.all()]
+    """The models of success that know of a failure. The others give no reason to avoid any setting."""
+    classifiers = [model for model in models if isinstance(model, SuccessModel)]
+    return [model for model in classifiers if model.groups.forecasts or not model.succeeded.all()]
 
 
 def log_chance_of_success(models: Sequence[Model | None], features: np.ndarray) -> np.ndarray:

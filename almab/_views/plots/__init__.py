@@ -1,6 +1,6 @@
 """The plots of a study. Each is a function from a `View` to a Matplotlib figure."""
 
-from almab._views.plots import effects, prospects, regions, results, surfaces, timeline
+from almab._views.plots import effects, groups, prospects, regions, results, surfaces, timeline
 from almab._views.plots.look import BLUE, ORANGE, canvas
 from almab._views.plots.timeline import draw_timeline, time_unit
 
@@ -15,6 +15,7 @@ PLOTS = {
     "front": results.front,
     "fit": results.fit,
     "prospects": prospects.prospects,
+    "groups": groups.groups,
     "timeline": timeline.timeline,
     "regions": regions.regions,
 }

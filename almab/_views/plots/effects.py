@@ -24,7 +24,7 @@ from almab._views.plots.look import (
     shortened,
 )
 from almab._views.predictions import recommended
-from almab._views.results import counted_trials
+from almab._views.results import counted_trials, setting_factors
 
 if TYPE_CHECKING:
     from almab._study.study import Study
@@ -40,7 +40,7 @@ _SENSITIVITY_SAMPLE = 600  # This many settings give an effect to within a few p
 def response(view: View) -> Figure:
     """Plot the prediction as each factor in turn is varied about the recommended setting."""
     response_name = view.names[0]
-    factor_names = list(dict.fromkeys(view.factors or view.study.factors))
+    factor_names = list(dict.fromkeys(view.factors or setting_factors(view.study)))
     best_mean = view.study.predict(pd.DataFrame([view.best]), response=response_name)["mean"].item()
 
     rows, columns = grid_shape(len(factor_names), max_columns=4)
@@ -128,12 +128,12 @@ def _profile(view: View, name: str, values: list[Any]) -> pd.DataFrame:
     for value in values:
         with suppress(ValueError):  # No allowed setting has this value.
             settings.append(recommended(study, {**(view.fixed or {}), name: value}))
-    return pd.DataFrame(settings, columns=list(study.factors))
+    return pd.DataFrame(settings, columns=list(setting_factors(study)))
 
 
 def importance(view: View) -> Figure:
     """Plot each factor's permutation importance, with a panel for each response."""
-    factor_count = len(view.study.factors)
+    factor_count = len(setting_factors(view.study))
     effects = pd.DataFrame({name: permutation_importance(view.study, name) for name in view.names})
     effects = effects.sort_values(view.names[0], kind="stable")
 
@@ -158,14 +158,14 @@ def permutation_importance(study: Study, response_name: str) -> pd.Series:
     allowed = study.sample()
     rows = rng.choice(len(allowed), _SENSITIVITY_SAMPLE, replace=len(allowed) < _SENSITIVITY_SAMPLE)
     sample = allowed.iloc[rows].reset_index(drop=True)
-    for name, factor in study.factors.items():
+    for name, factor in setting_factors(study).items():
         if factor.when:  # Shuffling another factor may make this one apply, so it needs a value everywhere.
             random_values = factor.decode(factor.draw(rng.random(len(sample))))
             sample[name] = sample[name].fillna(pd.Series(random_values))
 
     before = study.predict(sample, response=response_name)["mean"]
     changes = {}
-    for name in study.factors:
+    for name in setting_factors(study):
         shuffled = sample.assign(**{name: rng.permutation(sample[name].to_numpy())})
         after = study.predict(shuffled, response=response_name)["mean"]
         changes[name] = np.sqrt(np.mean((after - before) ** 2))

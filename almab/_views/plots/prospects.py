@@ -18,7 +18,7 @@ from almab._errors import Notice
 from almab._space.responses import Bound
 from almab._views.plots.look import BLUE, ORANGE, View, panel_grid
 from almab._views.predictions import candidate_settings, measured_values, predicted_means, within_limits
-from almab._views.results import censoring, counted_trials, error_bars
+from almab._views.results import censoring, counted_trials, error_bars, setting_factors
 
 if TYPE_CHECKING:
     from almab._study.study import Study
@@ -105,7 +105,7 @@ def _stages(study: Study) -> Iterator[tuple[int, Study]]:
     settings = trials[list(study.factors)].to_dict("records")
     readings = pd.DataFrame({name: _readings(study, trials, name) for name in study.responses}).to_dict("records")
     sds = pd.DataFrame({name: error_bars(study, trials, name) for name in study.responses}).to_dict("records")
-    first_count = min(len(study.factors) + 2, len(trials))
+    first_count = min(len(setting_factors(study)) + 2, len(trials))
     shown_counts = np.linspace(first_count, len(trials), _STAGES).round().astype(int)
     copy = study.restarted(1, 0)
     for count in range(1, len(trials)):
@@ -169,6 +169,6 @@ def _verdict(study: Study, name: str, gain: float) -> str:
 
     if is_worthwhile:
         return f"More runs are likely to pay, as far as the model can see.\n{detail}"
-    if len(values) < _RESULTS_PER_FACTOR * (len(study.factors) + 1):
+    if len(values) < _RESULTS_PER_FACTOR * (len(setting_factors(study)) + 1):
         return f"Too few results to call it finished.\n{detail}"
     return f"More runs are unlikely to pay, as far as the model can see.\n{detail}"

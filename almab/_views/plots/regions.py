@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from almab._space.factors import Choice, Factor, Numeric
 from almab._views.plots.look import BLUE, GREY, ORANGE, View, canvas, shortened
-from almab._views.results import counted_trials
+from almab._views.results import counted_trials, setting_factors
 
 _MOST_LINES = 3  # A region's label has a line for each factor, and more would crowd out the bars.
 _WHOLE_RANGE = 0.9  # A sample never quite reaches a factor's ends, so this share counts as all of its range.
@@ -21,7 +21,9 @@ def regions(view: View) -> Figure:
     study = view.study
     trials = counted_trials(study)
     sample = study.sample()
-    labels = [_region_label(study.factors, members) for _, members in sample.groupby(study.regions(sample))]
+    labels = [
+        _region_label(setting_factors(study), members) for _, members in sample.groupby(study.regions(sample))
+    ]
     region_count = len(labels)
     line_count = max(label.count("\n") for label in labels) + 1
 

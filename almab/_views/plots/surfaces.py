@@ -21,7 +21,7 @@ from almab._views.mixtures import mixture_parts, restore_equalities
 from almab._views.plots.effects import permutation_importance, response
 from almab._views.plots.look import GREY, ORANGE, SHORT_LABEL, View, panel_grid, scale_axis, shortened
 from almab._views.predictions import completed
-from almab._views.results import counted_trials
+from almab._views.results import counted_trials, setting_factors
 
 _GRID_POINTS = 61  # This many along each axis give smooth contours.
 _FEWEST_CONTOUR_POINTS = 8  # With fewer, contours would suggest settings between the levels, so cells are drawn.
@@ -74,7 +74,7 @@ def map_with_uncertainty(view: View) -> Figure:
 
 
 def _varying_factors(view: View) -> list[str]:
-    return [name for name, factor in view.study.factors.items() if factor.count > 1]
+    return [name for name, factor in setting_factors(view.study).items() if factor.count > 1]
 
 
 def _factors_to_plot(view: View, count: int, among: Sequence[str]) -> list[str]:
@@ -108,7 +108,7 @@ def _predict_slice(view: View, grid: pd.DataFrame) -> _Slice:
     study = view.study
     varied = list(grid.columns)
     centre = dict(view.best)
-    for name, factor in study.factors.items():
+    for name, factor in setting_factors(study).items():
         if name not in centre:  # A varied factor may make this conditional one apply, so it takes its middle.
             centre[name] = factor.decode(factor.draw(np.array([0.5])))[0]
     settings = completed(study, [centre] * len(grid))

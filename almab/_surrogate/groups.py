@@ -1,0 +1,187 @@
+"""Results that come in groups: earlier campaigns, and blocks such as days or plates.
+
+Each group adds one term to the model, a known column times an unknown coefficient:
+
+    reading = Gaussian process + Σ weight × campaign's forecast + Σ shift × (1 if in that block) + noise
+
+The coefficients have a normal prior, so this is a linear mixed model. The campaigns' terms are part of the
+response, and the blocks' are not. The priors and their numbers are our own.
+
+G  earlier campaigns
+P  coefficients: those of the campaigns, and then one for each label of each blocking factor
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import softmax
+
+from almab._surrogate.forecasts import Forecast
+from almab._surrogate.kernels import Prior
+from almab._surrogate.posterior import Belief, Posterior
+from almab._surrogate.readings import Readings
+
+# Together, the campaigns are like this study, unrelated to it, or its opposite. Their weights sum to about this.
+_TOTAL_WEIGHTS = np.array([1.0, 0.0, -1.0])
+_CHANCES_OF_TOTALS = np.array([0.8, 0.1, 0.1])
+_TOTAL_VARIANCE = 0.16  # about each of those
+_OWN_VARIANCE = 0.5  # the sum over the campaigns, each of whose weights may also depart from the others'
+
+_MOST_LABELS = 300  # of a blocking factor, because the cost is cubic in them; the rarest count as typical
+_READINGS_AT_ONCE = 512  # the cost is cubic in them, so more are taken in parts, as if those were independent
+_VAGUE_VARIANCE = 100.0  # of a constant mean that is to be estimated
+_JITTER = 1e-8
+_DRAWS = 400  # of the response, which give a correlation's interval to within about 0.03
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The posterior of the coefficients."""
+
+    mean: np.ndarray  # (P,)
+    covariance: np.ndarray  # (P, P)
+    chance_alike: float  # that the campaigns together are like this study
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The groups of one response. It is false if there are none."""
+
+    forecasts: tuple[Forecast, ...] = ()
+    shift_variances: tuple[float, ...] = ()  # of each blocking factor's shifts, on the modelled scale
+
+    def __bool__(self) -> bool:
+        return bool(self.forecasts or self.shift_variances)
+
+    def forecasts_at(self, features: np.ndarray) -> np.ndarray:
+        """The campaigns' columns (S, G) at `features` (S, D)."""
+        columns = [forecast.at(features) for forecast in self.forecasts]
+        return np.reshape(columns, (len(columns), len(features))).T
+
+    def trend(self, features: np.ndarray, effects: Effects) -> np.ndarray:
+        """The campaigns' part (S,) of the response at `features` (S, D)."""
+        return self.forecasts_at(features) @ effects.mean[: len(self.forecasts)]
+
+    def labels(self, readings: Readings) -> list[np.ndarray]:
+        """The labels of each blocking factor that have a coefficient, in the order in which they first came."""
+        labels = []
+        for column in self._label_columns(readings):
+            _, first_rows, counts = np.unique(column, return_index=True, return_counts=True)
+            commonest = np.argsort(-counts, kind="stable")[:_MOST_LABELS]
+            labels.append(column[np.sort(first_rows[commonest])])
+        return labels
+
+    def _label_columns(self, readings: Readings) -> list[np.ndarray]:
+        return list(readings.labels.T) if self.shift_variances and readings.labels is not None else []
+
+    def terms(self, readings: Readings, total_variance: float = _TOTAL_VARIANCE) -> tuple[np.ndarray, np.ndarray]:
+        """The columns (n, P), and the prior covariance (P, P) of their coefficients."""
+        count = len(self.forecasts) or 1
+        columns = [self.forecasts_at(readings.features)]
+        covariances = [_OWN_VARIANCE / count * np.eye(len(self.forecasts)) + total_variance / count**2]
+        for factor, labels in enumerate(self.labels(readings)):
+            columns.append(self._label_columns(readings)[factor][:, None] == labels)
+            # The shifts sum to zero, so the typical block is the average of those that were seen.
+            centring = np.eye(len(labels)) - 1 / max(len(labels), 1)
+            covariances.append(self.shift_variances[factor] * centring)
+        return np.hstack(columns), block_diag(*covariances)
+
+    def covariance(self, readings: Readings) -> np.ndarray:
+        """What the groups add to the readings' covariance, (n, n), if the campaigns may point either way."""
+        columns, covariance = self.terms(readings, _TOTAL_VARIANCE + _CHANCES_OF_TOTALS @ _TOTAL_WEIGHTS**2)
+        return columns @ covariance @ columns.T
+
+    @property
+    def blocks_alone(self) -> "Groups":
+        return replace(self, forecasts=())
+
+    def spread_of_shifts(self, readings: Readings) -> float:
+        """The variance that the shifts are expected to add to these readings."""
+        columns, covariance = self.blocks_alone.terms(readings)
+        centred = columns - columns.mean(0)
+        return float(np.vdot(centred @ covariance, centred) / len(readings))
+
+    def log_evidence_of_shifts_and_noise(self, readings: Readings, values: np.ndarray) -> float:
+        """The log likelihood, without its constant, of `values` (n,) if the settings made no difference."""
+        n = len(values)
+        gram = np.eye(n) + self.blocks_alone.covariance(readings)
+        noise = values @ np.linalg.solve(gram, values) / n
+        return float(-(n + n * np.log(noise) + np.linalg.slogdet(gram)[1]) / 2)
+
+    def effects(self, prior: Prior, scaled: Readings, prior_mean: float | None) -> Effects:
+        """The coefficients, given readings on the modelled scale and a `prior` with one set of hyperparameters."""
+        columns, covariance = self.terms(scaled)
+        columns = np.column_stack([columns, np.ones(len(scaled))])
+        covariance = block_diag(covariance, _VAGUE_VARIANCE if prior_mean is None else 0.0)
+
+        # Generalised least squares, with the Gaussian process as correlated noise.
+        information = np.zeros_like(covariance)
+        score = np.zeros(len(covariance))
+        part_count = len(scaled) // _READINGS_AT_ONCE + 1
+        for part in range(part_count):
+            rows = np.arange(part, len(scaled), part_count)
+            weighted = np.linalg.solve(_gram(prior, scaled[rows]), columns[rows]).T
+            information += weighted @ columns[rows]
+            score += weighted @ (scaled.values[rows] - (prior_mean or 0.0))
+        covariance = np.linalg.solve(np.eye(len(covariance)) + covariance @ information, covariance)
+
+        # Each total weight gives a prior mean for the coefficients. The most probable one is taken.
+        is_campaign = np.arange(len(covariance)) < len(self.forecasts)
+        means = np.outer(_TOTAL_WEIGHTS, is_campaign / max(len(self.forecasts), 1))
+        unexplained = score - means @ information
+        updates = unexplained @ covariance
+        log_evidence = (means * (score + unexplained) + updates * unexplained).sum(1) / 2
+        chances = softmax(log_evidence + np.log(_CHANCES_OF_TOTALS))
+        mean = (means + updates)[chances.argmax()]
+        return Effects(mean[:-1], covariance[:-1, :-1], float(chances[0]))
+
+    def likeness(self, prior: Prior, scaled: Readings, points: np.ndarray) -> np.ndarray:
+        """Posterior draws (draws, G) of each forecast's correlation with the response, over `points` (S, D).
+
+        Here the campaigns are not presumed to be alike, so only the study's own readings can show that they are.
+        """
+        scaled = scaled[np.arange(len(scaled))[-_READINGS_AT_ONCE:]]
+        n = len(scaled)
+        features = np.vstack([scaled.features, points])
+        zeros = np.zeros(len(features))
+        everywhere = Readings(zeros, features, zeros, zeros, zeros)
+        joint = prior.covariance(features, features)[0] + Groups(self.forecasts).covariance(everywhere)
+        joint += _VAGUE_VARIANCE
+        gram = _gram(prior, scaled) + self.covariance(scaled) + _VAGUE_VARIANCE
+        gain = np.linalg.solve(gram, joint[:n, n:]).T
+        covariance = joint[n:, n:] - gain @ joint[:n, n:]
+        variances, directions = np.linalg.eigh(covariance)
+        root = (directions * np.sqrt(variances.clip(0))) @ directions.T
+        draws = gain @ scaled.values + np.random.default_rng(0).standard_normal((_DRAWS, len(points))) @ root
+        return _standardised(draws.T).T @ _standardised(self.forecasts_at(points)) / len(points)
+
+
+NO_GROUPS = Groups()
+
+
+class PosteriorWithTrend(Posterior):
+    """A posterior of what is left of the response after a known `trend`, which it adds back to its means."""
+
+    def __init__(
+        self, prior: Prior, sent: np.ndarray, errors: np.ndarray, trend: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        super().__init__(prior, sent, errors=errors)
+        self.trend = trend  # from features (S, D) to values (S,)
+
+    def at(self, points: np.ndarray) -> Belief:
+        belief = super().at(points)
+        return replace(belief, mean=belief.mean + self.trend(points[0]))
+
+    def mean_at(self, points: np.ndarray) -> np.ndarray:
+        return super().mean_at(points) + self.trend(points[0])
+
+
+def _gram(prior: Prior, scaled: Readings) -> np.ndarray:
+    noise = prior.noise.item() + _JITTER * prior.variance.item() + scaled.sd**2
+    return prior.covariance(scaled.features, scaled.features)[0] + np.diag(noise)
+
+
+def _standardised(columns: np.ndarray) -> np.ndarray:
+    return (columns - columns.mean(0)) / (columns.std(0) + _JITTER)

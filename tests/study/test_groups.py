@@ -1,0 +1,292 @@
+"""Earlier campaigns and blocks, as a user meets them."""
+
+import datetime
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from almab import GP, Block, Bound, Choice, Integer, Levels, Notice, Real, Response, Study
+from almab._views.plots import PLOTS
+
+SQUARE = {"x": Real(0, 1), "y": Real(0, 1)}
+PEAK = {"x": 0.7, "y": 0.3}
+
+pytestmark = pytest.mark.filterwarnings("ignore::almab.Notice")
+
+
+def hill(x, y, **_):
+    return 100 * np.exp(-((x - 0.7) ** 2 + (y - 0.3) ** 2) / 0.2)
+
+
+def campaign(count=40, seed=0):
+    table = pd.DataFrame(np.random.default_rng(seed).random((count, 2)), columns=["x", "y"])
+    return table.assign(value=hill(table["x"], table["y"]))
+
+
+def taught(earlier, space=SQUARE, **options):
+    study = Study(space, **options)
+    study.learn_from(earlier)
+    return study
+
+
+def run(study, batches, measure=hill):
+    for _ in range(batches):
+        for trial in study.ask_batch(4):
+            study.tell(trial.id, measure(**trial.params))
+    return study
+
+
+def distance(params):
+    return np.hypot(params["x"] - PEAK["x"], params["y"] - PEAK["y"])
+
+
+# Earlier campaigns
+
+
+def test_the_first_suggestion_follows_the_campaign_whatever_its_scale():
+    table = campaign()
+    first = taught(table).ask().params
+    assert distance(first) < 0.15
+    assert taught(table.assign(value=np.log(table["value"]) * 1e-6 - 3)).ask().params == first
+    assert taught(table.assign(value=-table["value"]), goal="minimize").ask().params == first
+
+
+def test_earlier_results_are_not_trials():
+    table = pd.DataFrame({"x": [1, 2, 3, 4, 5], "value": [1.0, 4, 1e6, 5, 2]})
+    study = taught(table, {"x": Integer(1, 5)}, repeats=False, budget=5)
+    assert study.to_frame().empty
+    assert study.front().empty
+    assert study.suspects().empty
+    assert study.history()["event"].tolist() == ["learn"]
+    assert sorted(trial.params["x"] for trial in study.ask_batch(5)) == [1, 2, 3, 4, 5]
+
+
+def test_a_study_teaches_as_its_table_does():
+    earlier = Study(SQUARE, goal={"yield": "maximize"})
+    table = campaign()
+    for row in table.to_dict("records"):
+        earlier.add({"x": row["x"], "y": row["y"]}, row["value"])
+    earlier.withdraw(earlier.add({"x": 0, "y": 1}, 1e4).id)
+    earlier.add_pending({"x": 1, "y": 1})
+    assert taught(earlier).ask_batch(3) == taught(table).ask_batch(3)
+
+
+def test_a_reopened_or_restarted_study_keeps_its_campaigns(tmp_path):
+    study = taught(campaign(), path=tmp_path / "study")
+    first = study.restarted(4, 0).ask()
+    assert study.ask() == first
+    run(study, 1).learn_from(campaign(seed=1), "second")
+    study.save(tmp_path / "moved")
+    assert Study.open(tmp_path / "study").ask_batch(4) == study.ask_batch(4)
+
+
+def test_each_campaign_is_judged_by_the_study_s_own_results():
+    study = Study(SQUARE)
+    shuffled = campaign(seed=2)
+    study.learn_from(campaign(), "same")
+    study.learn_from(campaign(seed=1).eval("value = -value"), "reversed")
+    study.learn_from(shuffled.assign(value=np.random.default_rng(0).permutation(shuffled["value"])), "shuffled")
+    assert study.groups()["verdict"].eq("too early to say").all()
+    for row in campaign(12, seed=3).to_dict("records"):
+        study.add({"x": row["x"], "y": row["y"]}, row["value"])
+    effects = study.groups().set_index("group")
+    assert effects.loc[["same", "reversed"], "verdict"].tolist() == ["alike", "opposite"]
+    assert abs(effects.loc["shuffled", "effect"]) < 0.6 < effects.loc["same", "effect"]
+
+
+def test_a_reversed_campaign_is_overcome_and_the_plot_says_that_it_did_not_help():
+    study = run(taught(campaign().eval("value = -value")), 4)
+    assert distance(study.recommend().params) < 0.1
+    assert "did not help" in study.plot("groups").axes[0].get_title()
+
+
+def test_a_campaign_may_lack_a_factor_and_have_other_ranges_and_options():
+    table = campaign(60).assign(solvent=["water", "ethanol", "retired"] * 20)
+    space = {"x": Real(0.5, 2), "y": Real(0, 0.6), "solvent": Choice(["water", "ethanol", "new"]), "z": Real(0, 1)}
+    with pytest.warns(Notice) as notices:
+        study = taught(table, space)
+    assert ["'retired'" in str(notices[0].message), "no column 'z'" in str(notices[1].message)] == [True, True]
+    assert distance(study.ask().params) < 0.2
+    along_z = study.predict(pd.DataFrame({"x": 0.7, "y": 0.3, "solvent": "new", "z": [0, 0.5, 1]}))
+    assert along_z["mean"].nunique() == 1
+
+
+def test_a_campaign_outlasts_a_change_of_space():
+    study = taught(campaign())
+    study.change_space({"x": Levels([0.1, 0.7, 5]), "y": Real(0.01, 1, log=True), "k": Choice(["a", "b"])})
+    assert study.ask().params["x"] == 0.7
+
+
+def test_without_results_advice_is_in_the_campaign_s_units_and_says_so():
+    with pytest.warns(Notice, match="earlier campaigns alone"):
+        best = taught(campaign()).recommend()
+    assert distance(best.params) < 0.15
+    assert 70 < best.mean < 130
+    assert "units of 'campaign 1'" in best.notes[0]
+
+
+def test_a_limit_is_judged_in_the_study_s_own_units():
+    table = campaign().assign(dirt=lambda frame: 1000 * frame["x"])
+    goal = {"value": "maximize", "dirt": Response(at_most=0.5)}
+    study = run(taught(table, goal=goal), 4, lambda x, y: {"value": hill(x, y), "dirt": x})
+    best = study.recommend().params
+    assert 0.4 < best["x"] <= 0.5
+
+
+@pytest.mark.parametrize("kind", ["failed", "failed, and nothing else", "must_pass"])
+def test_the_first_runs_keep_away_from_where_earlier_ones_went_wrong(kind):
+    table = campaign(60)
+    is_sound = table["x"] < 0.5
+    if kind == "failed, and nothing else":
+        table["value"] = 1.0
+    if kind.startswith("failed"):
+        study = taught(table.assign(state=np.where(is_sound, "done", "failed")))
+    else:
+        study = taught(table.assign(ok=is_sound), goal={"value": "maximize", "ok": Response(must_pass=True)})
+    assert all(trial.params["x"] < 0.52 for trial in study.ask_batch(4))
+    if kind != "failed, and nothing else":
+        assert study.recommend().probability > 0.8
+
+
+def test_earlier_failures_do_not_make_the_first_runs_try_every_option():
+    table = campaign(90).assign(k=list("abc") * 30)
+    table["state"] = np.where(table["k"] == "b", "done", "failed")
+    study = taught(table, SQUARE | {"k": Choice(list("abc"))})
+    assert [trial.params["k"] for trial in study.ask_batch(4)] == ["b"] * 4
+
+
+def test_a_campaign_may_lack_a_response_and_a_plate_follows_it():
+    study = taught(campaign(), goal={"value": "maximize", "cost": "minimize"})
+    plate = study.ask_batch(4, same=["x"])
+    assert len({trial.params["x"] for trial in plate}) == 1
+    assert abs(plate[0].params["x"] - PEAK["x"]) < 0.2
+    for trial in plate:
+        study.tell(trial.id, {"value": hill(**trial.params), "cost": trial.params["y"]})
+    study.ask_batch(4, same=["x"])
+    assert study.groups()["response"].tolist() == ["value"]
+
+
+def test_a_loose_bound_is_not_taken_for_a_high_result():
+    table = pd.DataFrame({"x": range(7), "value": [1, 5, 9, 5, 2, 1, Bound(at_most=100)]})
+    assert taught(table, {"x": Integer(0, 6)}).ask().params == {"x": 2}
+
+
+def test_thousands_of_earlier_results_are_used():
+    table = campaign(3000)
+    table["value"] += np.random.default_rng(1).normal(0, 30, len(table))
+    assert distance(taught(table).recommend().params) < 0.1
+
+
+def test_a_name_that_is_given_again_replaces_its_campaign():
+    study = Study(SQUARE)
+    study.learn_from(campaign().eval("value = -value"), "old")
+    with pytest.warns(Notice, match="replaces"):
+        study.learn_from(campaign(), "old")
+    assert study.ask() == taught(campaign()).ask()
+
+
+@pytest.mark.parametrize(
+    ("earlier", "message"),
+    [
+        ([1, 2], "a Study or a DataFrame"),
+        (campaign().rename(columns={"value": "Value"}), "none of the responses.*Did you mean 'Value'"),
+        (campaign()[["value"]], "none of the factors"),
+        (campaign(1), "1 finished runs"),
+        (campaign().assign(value=3), "all the same"),
+        (campaign().assign(x="hot"), "'x' in row 0 of earlier must be a finite number"),
+        (campaign().assign(value="high"), "'value' in row 0 of earlier must be a number"),
+        (pd.concat([campaign(), campaign()["x"]], axis=1), "two columns called 'x'"),
+    ],
+)
+def test_a_bad_campaign_is_refused_and_changes_nothing(earlier, message):
+    study = Study(SQUARE)
+    with pytest.raises(ValueError, match=message):
+        study.learn_from(earlier)
+    assert study.history().empty
+
+
+def test_the_paper_s_method_refuses_both_by_name():
+    with pytest.raises(ValueError, match="learn_from: not in the paper's method"):
+        taught(campaign(), method="paper")
+    with pytest.raises(ValueError, match="Block 'day': not in the paper's method"):
+        Study(SQUARE | {"day": Block()}, method="paper")
+
+
+# Blocks
+
+
+def with_shifts(shifts, per_day, **options):
+    study = Study(SQUARE | {"day": Block()}, **options)
+    rng = np.random.default_rng(0)
+    for day, shift in enumerate(shifts):
+        for x, y in rng.random((per_day, 2)):
+            study.add({"x": x, "y": y, "day": day}, hill(x, y) + shift + rng.normal())
+    return study
+
+
+@pytest.mark.parametrize(("size", "per_day", "goal"), [(1, 10, "maximize"), (30, 10, "minimize"), (1, 140, "map")])
+def test_shifts_are_reported_and_predictions_are_for_a_typical_block(size, per_day, goal):
+    shifts = size * np.array([-40.0, 10, 50, -20])
+    study = with_shifts(shifts, per_day, goal=goal)
+    assert study.groups()["effect"].to_numpy() == pytest.approx(shifts, abs=3)
+    assert study.groups()["verdict"].tolist() == ["reads low", "reads high", "reads high", "reads low"]
+    peak = pd.DataFrame([PEAK])
+    assert study.predict(peak)["mean"].item() == pytest.approx(100, abs=6)
+    assert study.predict(peak, reading=True)["sd"].item() > 15 * size
+    assert study.suspects().empty
+    left_out = study.leave_one_out()
+    assert (left_out["mean"] - left_out["value"]).abs().median() < 4
+
+
+def test_a_daily_shift_does_not_mislead_the_search():
+    study = Study(SQUARE | {"day": Block()})
+    for day, shift in enumerate([0, -60, 50, -30, 80, 0]):
+        for trial in study.ask_batch(4, same=["day"]):
+            study.tell(trial.id, hill(**trial.params) + shift, {"day": day})
+    best = study.recommend().params
+    assert list(best) == ["x", "y"]
+    assert distance(best) < 0.05
+
+
+def test_a_label_has_one_spelling_however_it_comes(tmp_path):
+    study = Study(SQUARE | {"day": Block()}, path=tmp_path / "study", surrogate=GP("rbf", 0.3, 900.0, 1.0))
+    monday = datetime.date(2026, 3, 2)
+    trial = study.ask(fixed={"day": monday})
+    assert trial.params["day"] == "2026-03-02"
+    study.tell(trial.id, 1.0)
+    study.tell(study.ask().id, {"value": 2.0, "day": monday})
+    study.tell(study.ask().id, 3.0, {"day": pd.Timestamp(monday)})
+    study.add(PEAK | {"day": np.datetime64("2026-03-02")}, 4.0)
+    study.add(PEAK | {"day": 7.0}, 5.0)
+    study.correct(study.add(PEAK | {"day": "slip"}, 6.0).id, params={"day": np.int64(7)})
+    with pytest.warns(Notice, match="without a label for the block 'day'"):
+        study.add(PEAK | {"day": pd.NaT}, 7.0)
+    with pytest.raises(ValueError, match="label of the block 'day'"):
+        study.add(PEAK | {"day": [1]}, 8.0)
+
+    reopened = Study.open(tmp_path / "study")
+    assert reopened.factors["day"] == Block()
+    assert reopened.to_frame()["day"].tolist()[:6] == ["2026-03-02"] * 4 + [7, 7]
+    counts = reopened.groups().set_index("group")["results"].to_dict()
+    assert counts == {"2026-03-02": 4, "7": 2, "(no label)": 1}
+
+
+def test_a_block_can_be_added_or_take_the_place_of_a_measured_choice_but_not_be_dropped():
+    study = Study(SQUARE | {"day": Choice(["Mon", "Tue"], measured=True)})
+    study.add(PEAK | {"day": "Mon"}, 1.0)
+    study.change_space(SQUARE | {"day": Block(), "operator": Block()}, earlier={"operator": "first"})
+    study.add(PEAK | {"day": "Wed", "operator": "second"}, 2.0)
+    assert study.groups()["group"].tolist() == ["Mon", "Wed", "first", "second"]
+    with pytest.raises(ValueError, match="'operator' must stay a Block"):
+        study.change_space(SQUARE | {"day": Block()})
+
+
+@pytest.mark.parametrize("kind", sorted(set(PLOTS) - {"triangle", "front", "timeline"}))
+def test_every_picture_allows_for_blocks_and_campaigns(kind):
+    study = with_shifts([-20, 20], 5)
+    study.learn_from(campaign())
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        figure = study.plot(kind)
+    assert any(axes.has_data() for axes in figure.axes)
