@@ -123,6 +123,8 @@ def plain_value(value: Any, depth: int = 0) -> Any:
         return math.nan
     if isinstance(value, str):
         return str(value)
+    if kind == "datetime64":
+        return plain_value(value.astype("datetime64[us]").item())
     if isinstance(value, datetime.date):  # It may be the label of a block, and is spelt as those are.
         return math.nan if kind == "NaTType" else str(value).removesuffix(" 00:00:00")
     is_named_series = kind == "Series" and all(isinstance(name, str) for name in value.index)

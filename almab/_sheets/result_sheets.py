@@ -21,6 +21,7 @@ def find_tables(
     """Return the sheet with this `title`, or else each visible one with the columns. Say which are not read."""
     factors = design.factors
     taken = design.sheets if design.file == book.data else set()
+    taken = taken | {table.grid.title for table in design.campaigns.values() if table.grid.title in design.sheets}
     free = [grid for grid in book.grids if grid.rows and grid.title not in taken]
     required = [name for name in factors.space if name not in factors.earlier]
     complete = [grid.title for grid in free if _has_columns(grid, required, responses)]

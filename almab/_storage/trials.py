@@ -180,7 +180,7 @@ class Trials:
 
         codes = self.codes(done)
         blocking = self._space.blocking
-        labels = [str(record.params.get(name, "")) for record in done for name in blocking]
+        labels = [_label(record.params.get(name, "")) for record in done for name in blocking]
         return History(
             ids=np.array([record.id for record in done], dtype=int),
             done=codes,
@@ -263,6 +263,11 @@ class Trials:
             self._done[record.id] = record
         else:
             self._done.pop(record.id, None)
+
+
+def _label(value: Any) -> str:
+    """A block that was once a factor has old labels such as 1.0, which are today's 1."""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def _joined(first: History, second: History) -> History:

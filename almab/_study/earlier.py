@@ -1,12 +1,13 @@
 """Turn the table of an earlier campaign into a `learn` event."""
 
+import json
 import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from almab._checks import nearest_hint, number
+from almab._checks import nearest_hint, number, one_of
 from almab._dispatch.worker import plain_value
 from almab._space.factors import Choice, Factor
 from almab._space.options import as_option, check_option, is_blank
@@ -25,7 +26,6 @@ def learn_event(trials: Trials, table: pd.DataFrame, name: Any) -> tuple[Event, 
     """Return the event for `Study.learn_from`, and a sentence on each thing that deserves a look."""
     if trials.definition["paper"]:
         raise ValueError('learn_from: not in the paper\'s method. Use method="auto".')
-    name = _checked_name(name, trials.earlier)
     factors = dict(zip(trials.space.names, trials.space.modelled_factors, strict=True))
     table = _finished_runs(table, list(factors), list(trials.responses))
 
@@ -38,6 +38,14 @@ def learn_event(trials: Trials, table: pd.DataFrame, name: Any) -> tuple[Event, 
     failed = table["state"].eq("failed").tolist()
     if not any(len(set(values) - {None}) > 1 for values in [*results.values(), failed]):
         raise ValueError("The results of earlier are all the same, so they say nothing of where to look.")
+    if name is None:  # A cell that is run twice must not count the same campaign twice.
+        copies = (
+            old
+            for old in trials.earlier.values()
+            if (old["settings"], old["results"]) == _as_stored(settings, results)
+        )
+        name = next((old["name"] for old in copies), None)
+    name = _checked_name(name, trials.earlier)
     event = {
         "event": "learn",
         "name": name,
@@ -55,10 +63,25 @@ def learn_event(trials: Trials, table: pd.DataFrame, name: Any) -> tuple[Event, 
             doubts.append(f"it has no column {each!r}, so it says nothing of that.{nearest_hint(each, unused)}")
         elif each in factors:
             doubts += _doubts_about_factor(each, factors[each], settings[each])
+        elif _never_meets_limits(trials.responses[each], results[each]):
+            doubts.append(
+                f"none of its results meets the limit on {each!r}. If its units differ, convert them: until this "
+                "study has a result, the limit is compared with them."
+            )
     replaced = trials.earlier.get(name)
     if replaced is not None and replaced["results"] != results:
         doubts.append("it replaces the one that had this name.")
     return event, doubts
+
+
+def _as_stored(*parts: Any) -> tuple[Any, ...]:
+    """Return the parts as they come back from an event, in which a tuple is a list."""
+    return tuple(json.loads(json.dumps(parts)))
+
+
+def _never_meets_limits(response: Response, values: list[float | None]) -> bool:
+    is_numeric_limit = response.limited and not response.must_pass
+    return is_numeric_limit and not response.met_by(np.array(values, dtype=float)).any()
 
 
 def _checked_name(name: Any, taken: dict[str, Event]) -> str:
@@ -85,6 +108,10 @@ def _finished_runs(table: pd.DataFrame, factors: list[str], responses: list[str]
             raise ValueError(f"earlier has two columns called {name!r}.")
     if "state" not in table:
         table = table.assign(state="done")
+    states = ["done" if is_blank(state) else str(state).strip().casefold() for state in table["state"]]
+    for row, state in zip(table.index, states, strict=True):
+        one_of(f"The state in row {row} of earlier", state, ("done", "failed", "pending", "withdrawn"))
+    table = table.assign(state=states)
     has_result = table[[name for name in responses if name in table]].notna().any(axis=1)
     is_left_out = table["state"].isin(["pending", "withdrawn"])
     table = table[(has_result | table["state"].isin(["failed"])) & ~is_left_out]

@@ -232,9 +232,8 @@ def _reasons_for_doubt(suggester: Suggester, probability: float | None, features
     if probability is not None:
         history = suggester.trials.history()
         if not meets_limits(responses.values(), history.values, history.censoring).any():
-            notes.append(
-                f"No result has met the limits yet. This setting's chance of meeting them is {probability:.0%}."
-            )
+            chance = "unknown" if np.isnan(probability) else f"{probability:.0%}"
+            notes.append(f"No result has met the limits yet. This setting's chance of meeting them is {chance}.")
         elif probability < _DOUBTFUL_LIMITS:
             notes.append(f"No setting is likely to meet the limits. This one's chance is {probability:.0%}.")
     return tuple(notes)

@@ -1323,9 +1323,15 @@ def _differences(study: Study, earlier: Study) -> list[str]:
     ignored = [name for name in earlier.factors if name not in study.factors]
     if ignored:
         doubts.append(f"this study lacks its factors {ignored}, so what they did counts as noise.")
-    goals = [response.goal for each in (study, earlier) for response in each.responses.values()]
-    if goals in (["maximize", "minimize"], ["minimize", "maximize"]):
-        doubts.append("its goal is the opposite of this study's. Its high results are taken to predict high ones.")
+    for name, response in study.responses.items():
+        goals = {response.goal, earlier.responses.get(name, response).goal}
+        if len(study.responses) == len(earlier.responses) == 1:  # Their one response may have another name.
+            goals = {response.goal, *(each.goal for each in earlier.responses.values())}
+        if goals == {"maximize", "minimize"}:
+            doubts.append(
+                f"its goal is the opposite of this study's for {name!r}. "
+                "Its high results are taken to predict high ones."
+            )
     return doubts
 
 

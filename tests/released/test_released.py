@@ -180,3 +180,16 @@ def test_a_version_2_file_opens_whole(tmp_path):
     params = study.ask().params
     assert (params["a"] + params["b"], params["ligand"] in "AB", params["a"] <= 90) == (pytest.approx(100), 1, 1)
     assert study.recommend().probability > 0.5
+
+
+def test_a_version_3_file_opens_whole(tmp_path):
+    study = almab.Study.open(shutil.copy(PROJECT / "tests/stored/version3_auto.sqlite", tmp_path))
+    trials = study.to_frame()
+    assert trials["state"].tolist() == ["withdrawn", *["done"] * 9, "failed", "pending"]
+    assert trials.loc[1, ["day", "epochs", "gap"]].tolist() == ["Mon", 12, np.inf]
+    columns = ["layers", "yield", "yield sd", "yield bound", "stable"]
+    assert trials.loc[9, columns].tolist() == [(64, 64), 60, 0.5, "at least", False]
+    assert study.history()["event"].value_counts()[["learn", "ask", "tell", "space"]].tolist() == [1, 10, 8, 1]
+    assert set(study.groups()["group"]) == {"last year", "Mon", "Tue"}
+    assert study.responses["stable"].must_pass
+    assert 20 <= study.ask().params["temp"] <= 70

@@ -71,3 +71,11 @@ def test_a_fault_in_an_earlier_campaign_is_placed(lab, earlier, message):
     lab.file("old.csv", earlier)
     with pytest.raises(ValueError, match=message):
         lab.plan("temp,yield\n", "factor,low,high,learn from\ntemp,40,120,old.csv\n")
+
+
+def test_an_earlier_campaign_holds_no_trials_in_the_next_round_either(lab):
+    earlier = [["temp", "yield"], *EARLIER[1:]]
+    factors = [HEADER, ["temp", 40, 120, 5, None, None, "last year"]]
+    path = lab.file("study.xlsx", {"factors": factors, "results": [["temp", "yield"]], "last year": earlier})
+    second_round = lab.plan(lab.plan(path, path).path, path)
+    assert second_round.study.to_frame()["state"].tolist() == ["pending", "pending"]

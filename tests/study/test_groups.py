@@ -290,3 +290,35 @@ def test_every_picture_allows_for_blocks_and_campaigns(kind):
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         figure = study.plot(kind)
     assert any(axes.has_data() for axes in figure.axes)
+
+
+def test_a_campaign_in_other_units_than_the_physical_range_still_points_the_way():
+    earlier = campaign().assign(value=lambda table: 1000 * table["value"])
+    first = taught(earlier, goal=Response("maximize", low=0, high=100)).ask().params
+    assert hill(**first) > 80
+
+
+def test_a_campaign_that_is_given_twice_without_a_name_counts_once():
+    study = taught(campaign())
+    study.learn_from(campaign())
+    study.learn_from(campaign(seed=1))
+    assert study.groups()["group"].tolist() == ["campaign 1", "campaign 2"]
+
+
+def test_the_states_of_an_earlier_table_are_read_in_any_case_or_refused():
+    states = ["Withdrawn", " Pending", *["Done"] * 8]
+    assert taught(campaign(10).assign(state=states)).groups()["results"].tolist() == [8]
+    with pytest.raises(ValueError, match="state in row 0.*'crashed'"):
+        taught(campaign(10).assign(state="crashed"))
+
+
+def test_a_campaign_that_never_meets_a_limit_is_queried():
+    with pytest.warns(Notice, match="none of its results meets the limit"):
+        taught(campaign(), goal=Response("maximize", at_least=500))
+
+
+def test_a_date_is_one_block_however_it_is_typed():
+    study = Study(SQUARE | {"day": Block()})
+    for day in (np.datetime64("2026-03-02", "ns"), datetime.date(2026, 3, 2), "2026-03-02"):
+        study.tell(study.ask().id, {"value": 1.0, "day": day})
+    assert study.to_frame()["day"].tolist() == ["2026-03-02"] * 3

@@ -125,9 +125,12 @@ class ModelFamily:
     def scaling(self, readings: Readings, warp: str, groups: Groups) -> Scaling:
         """Standardises the results within their blocks. Before the first, the latest campaign lends its units."""
         values = readings.precise_values
+        low, high = self.response.physical_range
         if self.forecasts and not len(readings):
             values = self.forecasts[-1].readings.values
-        scaling = Scaling.of(values, self.response.sign, self._gp, warp, self.response.physical_range)
+            if values.min() < low or values.max() > high:  # its units are not this study's
+                low, high = -np.inf, np.inf
+        scaling = Scaling.of(values, self.response.sign, self._gp, warp, (low, high))
         if groups.shift_variances and len(readings) and self._gp.variance is None:
             return replace(scaling, scale=scaling.scale / np.sqrt(1 + groups.spread_of_shifts(readings)))
         return scaling
