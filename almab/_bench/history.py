@@ -146,7 +146,7 @@ class History:
         if not steps:
             return
         self.folder.mkdir(parents=True, exist_ok=True)
-        with closing(sqlite3.connect(self._file, _LOCK_SECONDS)) as database, database:
+        with closing(sqlite3.connect(self._file, timeout=_LOCK_SECONDS)) as database, database:
             database.execute("PRAGMA fullfsync = ON")  # on macOS, nothing less reaches the drive
             database.execute(_SCHEMA)
             rows = [(json.dumps(asdict(step) | {"workbook": None}), step.workbook) for step in steps]
@@ -157,7 +157,7 @@ class History:
         try:
             if not self._file.exists():
                 return
-            with closing(sqlite3.connect(self._file, _LOCK_SECONDS)) as database:
+            with closing(sqlite3.connect(self._file, timeout=_LOCK_SECONDS)) as database:
                 rows = database.execute(query, [len(self._saved)]).fetchall()
         except (OSError, sqlite3.Error) as error:
             self.failure = self.failure or str(error)

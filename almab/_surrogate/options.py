@@ -89,7 +89,8 @@ def fixed_lengths(gp: GP, space: Space) -> np.ndarray:
 
 
 def leaves_nothing_to_fit(gp: GP, space: Space) -> bool:
-    return gp.variance is not None and gp.noise_sd is not None and not np.isnan(fixed_lengths(gp, space)).any()
+    lengths = fixed_lengths(gp, space)  # This comes first, since it also refuses a name that is no factor.
+    return gp.variance is not None and gp.noise_sd is not None and not np.isnan(lengths).any()
 
 
 def uses_response_units(gp: GP) -> bool:

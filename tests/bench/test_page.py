@@ -271,8 +271,8 @@ def test_typing_over_what_another_tab_has_just_typed_is_pointed_out(at_work):
 def test_edits_wait_for_a_full_or_read_only_disk(at_work, monkeypatch, limit, cause):
     connect = sqlite3.connect
 
-    def limited(*arguments):
-        database = connect(*arguments)
+    def limited(*arguments, **options):
+        database = connect(*arguments, **options)
         database.execute(f"PRAGMA {limit}")
         return database
 

@@ -176,7 +176,7 @@ def test_descriptors_inform_untried_options(optimise, tmp_path):
     tried = [run["ligand"] for run in optimise(study, lambda p: yields[p["ligand"]], 30)]
     untried = pd.DataFrame({"ligand": yields.drop(tried).index})
     assert stats.spearmanr(study.predict(untried)["mean"], yields.drop(tried)).statistic > 0.7
-    assert yields[tried[15:]].median() > yields.quantile(0.8)
+    assert set(yields.nlargest(5).index) <= set(tried)  # Random order does this once in 50,000 studies.
     assert Study.open(tmp_path / "s").recommend() == study.recommend()
 
 

@@ -111,8 +111,8 @@ def test_every_old_result_informs_a_changed_space(optimise, method, tmp_path):
         (({"t": Real(0, 100)},), "'solvent' cannot be dropped"),
         ((FIRST | {"rpm": Real(0, 9)},), "earlier=\\{'rpm'"),
         ((FIRST, {"t": 5}), "'t', which is not a new factor"),
-        ((FIRST | {"solvent": Real(0, 1)},), "'solvent' in an old run"),
-        ((FIRST | {"t": Real(1, 100, log=True)},), "'t' in an old run must be above 0"),
+        ((FIRST | {"solvent": Real(0, 1)},), "'solvent' cannot become.*in an old run"),
+        ((FIRST | {"t": Real(1, 100, log=True)},), "'t' cannot become.*in an old run must be above 0"),
         ((FIRST | {"dose": Real(0, 1, when="solvent == 'water'")},), "Trial 0 would not fit"),
     ],
 )
