@@ -2,14 +2,16 @@
 
 Each step updates the GP posterior, lets the bandit select a region, and takes the candidate in that region
 with the best acquisition value. That last part is `almab._policy.algorithm1.pick`, as in a live study.
+On a large factorial, `lattice_search` finds that same candidate sooner.
 """
 
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from almab._checks import number, one_of
+from almab._policy.acquisition import scheduled_beta
 from almab._policy.algorithm1 import Paper, pick
 from almab._policy.region_bandit import Bandit, partition
 from almab._surrogate.posterior import Posterior
@@ -19,13 +21,13 @@ from almab.paper.methods.engine import Chooser, Plan
 from almab.paper.methods.rewards import REWARDS, ResultBandit, acquisition_reward
 from almab.paper.problems.definitions import Setup
 
+if TYPE_CHECKING:
+    from almab.paper.methods.lattice_search import LatticeSearch
+
 INITIAL_RUNS = 10  # Hyperparameters are first fitted after this many random runs, as many as Optuna takes.
 FEWEST_RESULTS_TO_FIT = 2  # One result has no variance.
-_MOST_SCORED_IN_FULL = 512  # A larger factorial costs too much to score at every step, so a shortlist is scored.
+_SMALL_FACTORIAL = 512  # Up to this many candidates, plain scoring is as quick as a search of the lattice.
 _UNINFORMATIVE_NOISE = 1e12  # A reading whose noise variance is this multiple of the prior's tells nothing.
-_PARENT_RANKS = (0, 0, 1)  # Two neighbours of a region's best result are drawn for each of its second best.
-_MUTATION_CHANCES = (1.0, 0.5)  # A neighbour differs in one factor, and half of the time in another too.
-_STEPS_ACROSS_RANGE = 5  # An ordered factor moves by at most a fifth of its levels, so neighbours stay near.
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,8 @@ class AlmabDc:
     believer: bool = True
     reward: str = "variance"
     optimism: float = 1.0
-    shortlist: int = 96
-    refit_share: float = 0.2
+    shortlist: int = _SMALL_FACTORIAL
+    refit_share: float = 0.0
 
     def __call__(self, setup: Setup, plan: Plan, rng: np.random.Generator) -> Chooser:
         return _Chooser(self, setup, plan, rng)
@@ -63,8 +65,11 @@ def almab_dc(acquisition: str = "ucb", *, shrink: float = 0.5, **options: Any) -
         - `believer` (True), if False, lets pending points leave the posterior as it is.
         - `reward` ("variance") is the bandit's reward. "improvement", "rank" and "acquisition" are our own.
         - `optimism` (1) is a weight on the bandit's exploration term.
-        - `shortlist` (96) is the number of candidates scored at each step where there are too many for all.
-        - `refit_share` (0.2) is the share by which the results must grow before hyperparameters are refitted.
+        - `refit_share` (0) delays a refit of the hyperparameters, which is due every K results, until the results
+          have also grown by this share.
+        - `shortlist` (512) applies only to a benchmark with more candidates than that, and only with repeats,
+          "max_variance" or "ipv". Then this many are drawn from the region at random, and scored. In every other
+          case all of the region's candidates are scored.
 
     Returns
     -------
@@ -90,11 +95,10 @@ def almab_dc(acquisition: str = "ucb", *, shrink: float = 0.5, **options: Any) -
     return method
 
 
-def refit_is_due(results: int, fitted_to: int, workers: int, share: float = AlmabDc.refit_share) -> bool:
+def refit_is_due(results: int, fitted_to: int, workers: int, share: float) -> bool:
     """Say whether hyperparameters that were fitted to `fitted_to` results should be fitted again.
 
-    The paper advises a refit every K results. We also wait until the results have grown by `share`, since
-    fewer would move the fit little.
+    The paper advises a refit every K results. A `share` above 0 also waits until they have grown by that much.
     """
     return results >= fitted_to + max(workers, int(share * fitted_to))
 
@@ -131,9 +135,11 @@ class _Chooser:
         self.region_sizes = np.bincount(self.region_of)
         self.sorted_by_region = np.argsort(self.region_of, kind="stable")
 
-        # Neighbours are defined only in a factorial, so any other list of candidates is always scored in full.
-        scored_in_full = len(setup.features) <= _MOST_SCORED_IN_FULL or not setup.levels
-        self.all_points = setup.features[None] if scored_in_full else None
+        is_large_factorial = bool(setup.levels) and len(setup.features) > _SMALL_FACTORIAL
+        self.all_points = None if is_large_factorial else setup.features[None]
+        self.search = None
+        if is_large_factorial and method.guided:
+            self.search = _lattice_search(self.options, setup, self.region_of)
 
         self.bandit: Bandit | ResultBandit | None = None
         self.posterior: Posterior | None = None
@@ -159,7 +165,7 @@ class _Chooser:
             eligible = self._eligible(candidates, region, chosen)
             points = self.all_points
         else:
-            candidates, eligible = self._shortlist(region, chosen, values)
+            candidates, eligible = self._shortlist(posterior, region, chosen)
             points = self.setup.features[candidates]
         best, reward = pick(self.options, posterior, points, eligible, self.rng, len(self.region_of))
         choice = candidates[np.arange(replicates), best]
@@ -210,54 +216,58 @@ class _Chooser:
         """Mark those of `candidates` (R, S) that lie in the region and may still be chosen."""
         eligible = self.region_of[candidates] == region[:, None]
         if not self.setup.repeats:
-            tried = np.zeros((len(chosen), len(self.region_of)), bool)
-            np.put_along_axis(tried, chosen, True, axis=1)
-            eligible &= ~np.take_along_axis(tried, candidates, axis=1)
+            eligible &= ~_is_among(candidates, chosen, len(self.region_of))
         return eligible
 
     def _shortlist(
-        self, region: np.ndarray, chosen: np.ndarray, values: np.ndarray
+        self, posterior: Posterior, region: np.ndarray, chosen: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Draw the candidates to score (R, S), and mark those that are eligible.
+        """Return the candidates (R, S) among which `pick` is to choose, and mark those that are eligible.
 
-        Half are random members of the region, and half are neighbours of its best results. A method that is
-        not guided gets one random member alone, which leaves its acquisition function no choice.
+        A search of the lattice leaves only the best of the whole region. A method that is not guided gets one
+        random member, which leaves its acquisition function no choice.
         """
-        half = self.method.shortlist // 2
+        if self.search is not None:
+            best = self._best_of_lattice(self.search, posterior, region, chosen)[:, None]
+            return best, np.ones(best.shape, bool)
+
+        count = self.method.shortlist if self.method.guided else 1
         region_starts = np.cumsum(self.region_sizes) - self.region_sizes
-        while True:
-            offsets = self.rng.integers(self.region_sizes[region, None], size=(len(region), half))
-            candidates = self.sorted_by_region[region_starts[region, None] + offsets]
-            if self.method.guided:
-                candidates = np.hstack([candidates, self._neighbours(region, chosen, values, half)])
+        candidates = np.zeros((len(region), count), int)
+        eligible = np.zeros(candidates.shape, bool)
+        while not eligible.any(axis=1).all():
+            lacking = ~eligible.any(axis=1)
+            their_region = region[lacking, None]
+            offsets = self.rng.integers(self.region_sizes[their_region], size=(len(their_region), count))
+            candidates[lacking] = self.sorted_by_region[region_starts[their_region] + offsets]
             eligible = self._eligible(candidates, region, chosen)
-            if eligible.any(axis=1).all():
-                break
-        if self.method.guided:
-            return candidates, eligible
-        first_eligible = np.take_along_axis(candidates, eligible.argmax(axis=1)[:, None], axis=1)
-        return first_eligible, np.ones(first_eligible.shape, bool)
+        return candidates, eligible
 
-    def _neighbours(self, region: np.ndarray, chosen: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-        """Draw candidates (R, count) that differ from the region's best results in one or two factors."""
-        is_local_result = (self.region_of[chosen] == region[:, None]) & ~np.isnan(values)
-        best_first = np.argsort(np.where(is_local_result, -values, np.inf), axis=1, kind="stable")
-        neighbours = np.take_along_axis(chosen, best_first[:, np.resize(_PARENT_RANKS, count)], axis=1)
+    def _best_of_lattice(
+        self, search: "LatticeSearch", posterior: Posterior, region: np.ndarray, chosen: np.ndarray
+    ) -> np.ndarray:
+        if self.options.acquisition == "thompson":
+            return search.thompson(posterior, chosen, region, self.rng)
+        if self.options.acquisition == "ei":
+            return search.expected_improvement(posterior, chosen, region)
+        beta = self.options.beta
+        if isinstance(beta, str):
+            beta = scheduled_beta(len(self.region_of), step=posterior.n + 1)
+        return search.upper_confidence_bound(posterior, chosen, region, beta)
 
-        level_counts = np.array(self.setup.levels)
-        is_ordered = np.array(self.setup.ordered)
-        # The candidates are a factorial in row-major order, so one level of a factor is a fixed stride.
-        strides = np.append(np.cumprod(level_counts[:0:-1])[::-1], 1)
-        for chance in _MUTATION_CHANCES:
-            factor = self.rng.integers(len(level_counts), size=neighbours.shape)
-            draw = self.rng.uniform(-1, 1, neighbours.shape)
-            mutates = self.rng.random(neighbours.shape) < chance
 
-            size = level_counts[factor]
-            level = neighbours // strides[factor] % size
-            step = np.sign(draw) * np.ceil(draw**2 * size / _STEPS_ACROSS_RANGE)  # Squaring favours short steps.
-            nearby_level = np.clip(level + step, 0, size - 1)
-            any_other_level = (level + np.ceil(np.abs(draw) * (size - 1))) % size
-            new_level = np.where(is_ordered[factor], nearby_level, any_other_level).astype(int)
-            neighbours = neighbours + (new_level - level) * strides[factor] * mutates
-        return neighbours
+def _lattice_search(options: Paper, setup: Setup, region_of: np.ndarray) -> "LatticeSearch | None":
+    """Make the search of a large factorial, or return None if it cannot serve this method and problem."""
+    from almab.paper.methods import lattice_search  # Importing Numba takes a third of a second.
+
+    lattice = lattice_search.Lattice.of(setup)
+    is_plain = setup.prior is None and not setup.repeats and not options.distance_bonus
+    if lattice is None or not is_plain or options.acquisition not in lattice_search.ACQUISITIONS:
+        return None
+    return lattice_search.LatticeSearch(lattice, region_of)
+
+
+def _is_among(candidates: np.ndarray, chosen: np.ndarray, all_candidates: int) -> np.ndarray:
+    """Mark those of each replicate's `candidates` (R, S) that are among its `chosen` (R, n)."""
+    offsets = all_candidates * np.arange(len(chosen))[:, None]
+    return np.isin(candidates + offsets, chosen + offsets)

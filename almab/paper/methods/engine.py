@@ -21,11 +21,13 @@ class Plan:
 
     The `budget` counts evaluations, including the points that the problem gives at the start. If the plan is
     `synchronous`, each batch of `workers` evaluations waits for the slowest of the batch before it.
+    One coordinator sends out all the evaluations, one at a time, and each keeps it busy for the time `overhead`.
     """
 
     budget: int
     workers: int = 1
     synchronous: bool = False
+    overhead: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -73,11 +75,12 @@ def simulate(case: Case, method: Method, plan: Plan, streams: Streams, replicate
     values[:, :given] = case.reading(chosen[:, :given], noise[:, :given], replicates.start)
 
     free_at = np.zeros((count, plan.workers))
+    coordinator_free_at = np.zeros(count)
     for step in range(given, plan.budget):
         if plan.synchronous and (step - given) % plan.workers == 0:
             free_at[:] = free_at.max(axis=1, keepdims=True)
         worker = free_at.argmin(axis=1)
-        now = free_at[rows, worker]
+        now = np.maximum(free_at[rows, worker], coordinator_free_at)
 
         has_ended = finished[:, :step] <= now[:, None]
         known_values = np.where(has_ended, values[:, :step], np.nan)
@@ -85,7 +88,8 @@ def simulate(case: Case, method: Method, plan: Plan, streams: Streams, replicate
         values[:, [step]] = case.reading(chosen[:, [step]], noise[:, [step]], replicates.start)
 
         duration = durations[:, step] if case.durations is None else case.durations[chosen[:, step]]
-        finished[:, step] = now + duration
+        coordinator_free_at = now + plan.overhead
+        finished[:, step] = coordinator_free_at + duration
         free_at[rows, worker] = finished[:, step]
     return Runs(chosen, values, finished)
 

@@ -20,6 +20,7 @@ from almab.paper.methods.rewards import PAPER_BETA
 from almab.paper.problems.definitions import ROW, Task
 
 _SHORTLIST = 400  # Scoring this many random candidates keeps a decision's cost the same on every problem.
+_REFIT_SHARE = 0.2  # A refit also waits until the results have grown by this share, since it is most of the cost.
 
 
 class _Surrogate(Protocol):
@@ -128,7 +129,7 @@ SURROGATES: dict[str, Any] = {"GP": _GaussianProcess, "MLP": _NeuralNetwork, "RF
 
 
 class SklearnUcb:
-    """An optimiser that chooses among the task's candidates by UCB, and refits as often as ALMAB-DC does.
+    """An optimiser that chooses among the task's candidates by UCB.
 
     A pending point enters the fit with the value that was predicted when it was chosen. That is the one form of
     Kriging Believer that all three surrogates allow.
@@ -177,7 +178,7 @@ class SklearnUcb:
         usable = ~np.isnan(values)
         centre = values[self._done].mean()
         scale = values[self._done].std() or 1.0
-        refit = self._fitted_to == 0 or refit_is_due(results, self._fitted_to, self._task.workers)
+        refit = self._fitted_to == 0 or refit_is_due(results, self._fitted_to, self._task.workers, _REFIT_SHARE)
         if refit:
             self._fitted_to = results
         without_checks = sklearn.config_context(assume_finite=True, skip_parameter_validation=True)
