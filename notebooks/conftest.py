@@ -10,6 +10,7 @@ import os
 import platform
 import re
 from decimal import Decimal
+from pathlib import Path
 
 _NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[+-]?\d+)?")
 
@@ -53,10 +54,11 @@ def compare_outputs(self, test, ref, skip_compare=None):
 
 
 def pytest_configure():
-    """Keep the kernels' NumPy to its baseline instructions.
+    """Make the kernels show the paper-scale results beside their own, and keep NumPy to its baseline instructions.
 
     Optuna and BOHB sort tied values, and NumPy's vectorised sorts order ties differently on each CPU.
     """
+    os.environ["ALMAB_STORED_OUTPUTS_SHOW"] = str(Path(__file__).resolve().parents[1] / "figures")
     if platform.machine().lower() in ("x86_64", "amd64"):
         os.environ["NPY_DISABLE_CPU_FEATURES"] = "X86_V3 X86_V4 AVX512_ICL AVX512_SPR"
 

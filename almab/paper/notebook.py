@@ -17,7 +17,8 @@ from almab.paper.claims.scores import Scores
 from almab.paper.claims.statistics import Estimate, exact
 from almab.paper.claims.verdicts import Measurements
 from almab.paper.contests.replication import Peer, run_replicates
-from almab.paper.figures.tables import Prose, Table
+from almab.paper.figures.style import picture
+from almab.paper.figures.tables import BesidePaperScale, Prose, Table
 from almab.paper.jobs import Jobs, release_ray, shared_ray
 from almab.paper.methods.engine import Method, Plan
 from almab.paper.methods.live import Live
@@ -28,6 +29,17 @@ from almab.paper.problems.streams import Streams
 PAPER_SCALE = PROJECT / "figures"
 _SAVED_DPI = 130  # This is sharp at the width of a page.
 _INLINE_DPI = 72  # The copy inside a notebook is coarser, to keep the notebook's file small.
+# nbval and `--refresh` set this variable to the folder of the paper-scale run. The outputs that are stored in a
+# notebook then show that run, so that a handful of replicates cannot appear to contradict the text around them.
+_STORED_OUTPUTS_SHOW = "ALMAB_STORED_OUTPUTS_SHOW"
+
+
+def _paper_scale_copy(name: str) -> Path | None:
+    """Find the file that a stored output should show in place of this run's, if there is one."""
+    folder = os.environ.get(_STORED_OUTPUTS_SHOW)
+    if folder and Path(folder, name).exists():
+        return Path(folder, name)
+    return None
 
 
 def output_folder(output: str | Path = "") -> Path:
@@ -107,6 +119,7 @@ class Notebook:
         synchronous: bool = False,
         replicates: int = 0,
         peer_replicates: int = 0,
+        overhead: float = 0.0,
         **streams: Any,
     ) -> pd.DataFrame:
         """Run every method many times on a problem. All methods meet the same noise and durations.
@@ -127,6 +140,9 @@ class Notebook:
             If it is not 0, it replaces the notebook's number of replicates.
         peer_replicates : int
             If it is not 0, it replaces the notebook's number of replicates of the slow methods.
+        overhead : float
+            The time that it takes to choose and send one evaluation, in the unit of the durations. One
+            coordinator does that for all the workers, so they may have to queue for it.
         **streams
             A `seed`, `spread` or `generator` to use in place of the notebook's.
 
@@ -150,7 +166,8 @@ class Notebook:
         _check_budget(problem, budget)
         random_streams = replace(self.streams, **streams)
         worker_counts = dict.fromkeys(np.ravel(workers).tolist())
-        plans = [Plan(budget, whole("workers", count, least=1), synchronous) for count in worker_counts]
+        overhead = float(number("overhead", overhead, least=0))
+        plans = [Plan(budget, whole("workers", count, least=1), synchronous, overhead) for count in worker_counts]
 
         parts = []
         for name, method in methods.items():
@@ -202,7 +219,10 @@ class Notebook:
         """
         table = Table(rows)
         table.save(self.folder, f"tab_{label}")
-        return table
+        copy = _paper_scale_copy(f"tab_{label}.csv")
+        if copy is None or copy.read_bytes() == (self.folder / copy.name).read_bytes():
+            return table
+        return BesidePaperScale(table, Table.load(copy))
 
     def figure(self, label: str, figure: Figure) -> Figure:
         """Write a figure to the output folder, as `fig_LABEL.png`.
@@ -229,6 +249,9 @@ class Notebook:
         True
         """
         figure.savefig(self.folder / f"fig_{label}.png", dpi=_SAVED_DPI)
+        copy = _paper_scale_copy(f"fig_{label}.png")
+        if copy is not None:
+            figure = picture(copy, _SAVED_DPI)
         figure.set_dpi(_INLINE_DPI)
         return figure
 
@@ -333,7 +356,7 @@ class Notebook:
             source = "the paper-scale run in [`figures/`](../figures/README.md)"
             measurements = verdicts.load_measurements(self.results / "measurements")
         judged = verdicts.judge(measurements).loc[self._claims]
-        table = Table(verdicts.readable(judged, notebooks=""))
+        table = Table(verdicts.readable(judged, report="../figures/"))
         return Prose(f"From {source}.\n\n{table.markdown()}")
 
 

@@ -6,6 +6,7 @@ those open choices, and a claim may be measured under several readings.
 """
 
 import math
+import re
 from dataclasses import asdict
 from decimal import Decimal
 from functools import cache
@@ -202,15 +203,6 @@ def _findings(claim: pd.Series, readings: Readings) -> dict[str, object]:
     if overall == NOT_ATTAINABLE:
         notes.append(f"{NEAREST}: {readings[NEAREST]}")
 
-    if not missed:
-        cause = ""
-    elif claim["cause"]:
-        cause = claim["cause"]
-    elif overturning:
-        cause = f"It holds with {overturning[0]}."
-    else:
-        cause = "No cause is known."
-
     deciding_choices = dict.fromkeys(name.split(": ")[0] for name in overturning)
     return {
         "ours": ours,
@@ -219,20 +211,22 @@ def _findings(claim: pd.Series, readings: Readings) -> dict[str, object]:
         "depends on": ", ".join(deciding_choices),
         "at our defaults": at_defaults,
         "other readings": "; ".join(notes),
-        "cause": cause,
-        "evidence": claim["evidence"] if missed else "",
+        "cause": claim["cause"] if missed else "",
     }
 
 
-def link(claim: pd.Series, notebooks: str) -> str:
-    """Write the cause of a miss in Markdown, with a link to its evidence in the folder `notebooks`."""
-    if not claim["evidence"]:
-        return claim["cause"]
-    return f"{claim['cause']} [See why]({notebooks}{claim['evidence']})."
+def anchor(heading: str) -> str:
+    """Return the name by which a link finds a heading in a Markdown page."""
+    return re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-")
 
 
-def readable(judged: pd.DataFrame, notebooks: str) -> pd.DataFrame:
-    """Put the rows from `judge` into words. `notebooks` is the path to their folder, for links."""
+def cause_link(cause: str, report: str) -> str:
+    """Link a cause to its evidence. `report` is the path to the folder of the report's pages."""
+    return f"[{cause}]({report}causes.md#{anchor(cause)})" if cause else ""
+
+
+def readable(judged: pd.DataFrame, report: str) -> pd.DataFrame:
+    """Put the rows from `judge` into words. `report` is the path to the folder of the report's pages."""
     rows = []
     for _, claim in judged.iterrows():
         outcome = claim["verdict"]
@@ -244,7 +238,7 @@ def readable(judged: pd.DataFrame, notebooks: str) -> pd.DataFrame:
                 "Paper": _STATEMENTS.get(claim["rule"], "{}").format(claim["paper"], claim["margin"]),
                 "Ours [95% interval]": str(claim["ours"]),
                 "Verdict": outcome,
-                "Cause": link(claim, notebooks),
+                "Cause": cause_link(claim["cause"], report),
                 "Other readings": claim["other readings"],
             }
         )

@@ -14,6 +14,7 @@ from almab.paper.methods.live import Live
 from almab.paper.methods.peers.bohb import BohbPeer
 from almab.paper.methods.peers.optuna import QuickTpe
 from almab.paper.methods.peers.sklearn_ucb import SklearnUcb
+from almab.paper.methods.peers.study import StudyPeer
 from almab.paper.methods.stepwise import COST_TOLERANCE, Maker, drive
 from almab.paper.problems.definitions import Case
 from almab.paper.problems.measured import Benchmark
@@ -105,6 +106,11 @@ def bohb(widest: float = np.inf) -> Peer:
     return Peer(partial(BohbPeer, widest=widest))
 
 
+def auto() -> Peer:
+    """Make a method of this library's default, which is given the same factors as Optuna and nothing more."""
+    return Peer(StudyPeer)
+
+
 def sklearn_ucb(surrogate: str, seconds: float) -> Peer:
     """Make a method of UCB with the surrogate "GP", "MLP" or "RF", whose decisions take their measured time."""
     return Peer(partial(SklearnUcb, surrogate=surrogate), seconds)
@@ -114,6 +120,8 @@ def run_replicates(
     jobs: Jobs, case: Case, method: Method | Peer | Live, plan: Plan, streams: Streams, count: int
 ) -> Scores:
     """Run `count` replicates of a method of any kind, and score them."""
+    if plan.overhead and isinstance(method, Peer | Live):
+        raise ValueError("overhead cannot be simulated for Optuna, BOHB or a live study.")
     if isinstance(method, Peer):
         return _run_peer(jobs, case, method, plan, streams, count)
     if isinstance(method, Live):

@@ -4,12 +4,14 @@ Line styles repeat what the colours say, so that the figures can be read without
 """
 
 import string
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.image import imread
 
 from almab._views.plots import canvas
 
@@ -185,6 +187,16 @@ def panels(
         for letter, panel in zip(string.ascii_lowercase, np.ravel(axes), strict=False):
             panel.set_title(f"({letter})", loc="left", fontsize="medium", fontweight="bold")
     return figure, axes
+
+
+def picture(path: Path, dpi: int) -> Figure:
+    """Make a figure that shows a picture file, which was saved with `dpi` pixels to the inch."""
+    pixels = imread(path)
+    height, width = pixels.shape[:2]
+    figure, axes = canvas(size=(width / dpi, height / dpi))
+    axes.imshow(pixels)
+    axes.set_axis_off()
+    return figure
 
 
 def legend_below(figure: Figure, *axes: Any, columns: int = 7) -> Figure:

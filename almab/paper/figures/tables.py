@@ -36,6 +36,7 @@ _LATEX_SYMBOLS: dict[str, Any] = {
     "σ": r"$\sigma$",
 }
 _LATEX_ESCAPES = str.maketrans({mark: "\\" + mark for mark in "%&#_{}"})
+_ESTIMATE_PARTS = ("low", "high", "p")  # In a CSV file, each of these has a column beside that of the value.
 
 
 class Prose(str):
@@ -110,7 +111,7 @@ class Table:
         columns = {}
         for name, column in self.frame.items():
             columns[name] = [cell.value if isinstance(cell, Estimate) else cell for cell in column]
-            for part in ("low", "high", "p"):
+            for part in _ESTIMATE_PARTS:
                 values = [getattr(cell, part, math.nan) for cell in column]
                 if not all(math.isnan(value) for value in values):
                     columns[f"{name} {part}"] = values
@@ -121,6 +122,17 @@ class Table:
         self.numbers().to_csv(folder / f"{name}.csv", index=False, float_format="%.6g")
         (folder / "latex").mkdir(exist_ok=True)
         (folder / "latex" / f"{name}.tex").write_text(self._latex(), encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: Path) -> "Table":
+        """Read a CSV file that `save` wrote, and put its estimates together again."""
+        text = pd.read_csv(path, dtype=str, keep_default_na=False)
+        parts = {f"{name} {part}" for name in text for part in _ESTIMATE_PARTS}
+        columns = {}
+        for name in text.columns.difference(parts, sort=False):
+            cells = [_loaded_cell(row, name) for row in text.to_dict("records")]
+            columns[name] = pd.Series(cells, dtype=object)
+        return cls(pd.DataFrame(columns))
 
     def _latex(self) -> str:
         # The table is written out here because pandas' exporter needs Jinja, which the base install lacks.
@@ -135,6 +147,35 @@ class Table:
             r"\end{tabular}",
         ]
         return "\n".join(lines).translate(str.maketrans(_LATEX_SYMBOLS)) + "\n"
+
+
+class BesidePaperScale(Table):
+    """A quick run's table, shown folded beneath the same table from the paper-scale run."""
+
+    def __init__(self, quick: Table, paper_scale: Table) -> None:
+        super().__init__(quick.frame, quick.digits)
+        self._paper_scale = paper_scale
+
+    def __repr__(self) -> str:
+        return f"At paper scale:\n{self._paper_scale!r}\n\nIn this quick run:\n{super().__repr__()}"
+
+    def _repr_html_(self) -> str:
+        summary = "<summary>That is the paper-scale run. Open this for the quick run's rougher table.</summary>"
+        return f"{self._paper_scale._repr_html_()}\n<details>{summary}\n{super()._repr_html_()}\n</details>"
+
+
+def _loaded_cell(row: dict[str, str], column: str) -> Estimate | float | str | None:
+    """Turn the text of a saved cell, and of the cells beside it, back into what was saved."""
+    text = row[column]
+    low, high, p = (float(row.get(f"{column} {part}") or "nan") for part in _ESTIMATE_PARTS)
+    if not text:
+        return None
+    if not math.isnan(low):
+        return Estimate(float(text), low, high, p=p)
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        return text
 
 
 def _with_capital(name: str) -> str:
