@@ -113,4 +113,4 @@ def test_batched_fit_reaches_the_likelihood_that_gpy_does():
         data = "rbf", x[r, :30], y[r, :30]
         lengths, variance, noise = fit_with_gpy(*data, np.full(2, np.nan), None, None)
         ours = gpy_model(*data, prior.lengthscale[r].item(), prior.variance[r].item(), prior.noise[r].item())
-        assert ours.log_likelihood() > gpy_model(*data, lengths[0], variance, noise).log_likelihood() - 1
+        assert ours.log_likelihood() > gpy_model(*data, lengths[0], variance, noise).log_likelihood() - 0.1

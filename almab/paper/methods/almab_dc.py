@@ -207,7 +207,7 @@ class _Chooser:
     def _regions_with_room(self, chosen: np.ndarray) -> np.ndarray:
         """Mark the regions that still hold a candidate that may be chosen. The shape is (R, regions)."""
         used = np.zeros((len(chosen), len(self.region_sizes)))
-        if not self.setup.repeats:
+        if not self.setup.repeats and chosen.shape[1] >= self.region_sizes.min():
             rows = np.arange(len(chosen))[:, None]
             np.add.at(used, (rows, self.region_of[chosen]), 1)
         return used < self.region_sizes
@@ -258,7 +258,7 @@ class _Chooser:
 
 def _lattice_search(options: Paper, setup: Setup, region_of: np.ndarray) -> "LatticeSearch | None":
     """Make the search of a large factorial, or return None if it cannot serve this method and problem."""
-    from almab.paper.methods import lattice_search  # Importing Numba takes a third of a second.
+    from almab.paper.methods import lattice_search  # It imports Numba, which is slow.
 
     lattice = lattice_search.Lattice.of(setup)
     is_plain = setup.prior is None and not setup.repeats and not options.distance_bonus

@@ -3,15 +3,18 @@
 Numba is an optional package. Without it the same functions run as plain Python, to the same result but far slower.
 """
 
+import importlib.util
 from collections.abc import Callable
 from typing import Any
+
+CAN_COMPILE = importlib.util.find_spec("numba") is not None
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function on its first call, and keep the result on disk for later processes."""
-    try:
-        import numba
-    except ImportError:
+    if not CAN_COMPILE:
         return function
-    # A sum may be taken in any order, so that it can use the CPU's vector instructions.
-    return numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})(function)
+    import numba
+
+    # Sums may be taken in any order, so as to use vector instructions. No value may be NaN or infinite.
+    return numba.njit(cache=True, error_model="numpy", fastmath=True)(function)

@@ -49,6 +49,20 @@ def test_async_and_sync_tie_with_equal_durations():
     assert (runs[0].finished == runs[1].finished).all()
 
 
+@pytest.mark.parametrize(
+    ("overhead", "synchronous", "ends"),
+    [
+        (0.1, False, [1.1, 1.2, 2.2, 2.3]),
+        (0.1, True, [1.1, 1.2, 2.3, 2.4]),
+        (2.0, False, [3, 5, 7, 9]),  # The coordinator is slower than the workers, so they queue for it.
+    ],
+)
+def test_one_coordinator_sends_each_evaluation_in_turn(overhead, synchronous, ends):
+    case, plan = cases.problem([0, 1], [0, 1], repeats=True), Plan(4, 2, synchronous, overhead)
+    runs = simulate(case, baselines.random_choice, plan, Streams(spread=0), range(1))
+    assert runs.finished[0] == pytest.approx(ends)
+
+
 def test_a_method_never_sees_a_pending_result():
     seen = []
 

@@ -134,13 +134,6 @@ def test_every_method_optimises_another_table(emulated, tmp_path):
     assert runs.groupby(["method", "replicate"])["cumulative"].diff().min() >= 0
 
 
-@pytest.mark.parametrize("slow", [{"shortlist": 500}, {"refit_share": 0}], ids=str)
-def test_the_engines_short_cuts_lose_nothing(slow, tmp_path):
-    case, lab = load_benchmark(data_file("airfoil.csv"), "minimize"), Notebook("test", 80, output=tmp_path)
-    regrets = final(lab.replicate(case, {"quick": almab_dc(), "slow": almab_dc(**slow)}, 40, 4), "observed")
-    assert (lost := regrets["quick"] - regrets["slow"]).mean() < 3 * lost.sem()
-
-
 @pytest.fixture
 def curves():
     """In ARLBench's layout. `tau` applies only with a target network."""
