@@ -20,7 +20,7 @@ from reference import reference_pages
 
 PROJECT = Path(__file__).resolve().parents[1]
 EXECUTED = PROJECT / "build" / "executed" / "figures"
-_TAGS_LEFT_OUT = {"quick-only", "live-only"}
+_TAGS_LEFT_OUT = {"quick-only", "live-only", "bookkeeping"}
 _INJECTED = "injected-parameters"  # papermill's tag for the cell that it adds
 _MATHEMATICS = re.compile(r"\$\$(?P<block>.+?)\$\$|\$(?P<inline>[^$\n]+)\$", re.DOTALL)
 _PAGE = """<!DOCTYPE html>
@@ -149,7 +149,8 @@ def _contents(current: Path, parts: dict[str, list[Path]], titles: dict[Path, st
 def build(site: Path, executed: Path = EXECUTED) -> list[str]:
     """Write the site, with the notebooks' outputs from the folder `executed`. Returns its broken links."""
     reference = {PROJECT / "docs" / name: text for name, text in reference_pages().items()}
-    front = [PROJECT / "README.md", PROJECT / "figures" / "README.md"]
+    report = [PROJECT / "figures" / name for name in ("README.md", "causes.md", "claims.md")]
+    front = [PROJECT / "README.md", *report]
     manual = manual_pages()
     notebooks = sorted(PROJECT.glob("notebooks/*.ipynb"))
     parts = {"": front, "Manual": manual, "API reference": list(reference), "Notebooks": notebooks}

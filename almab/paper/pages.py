@@ -1,8 +1,8 @@
 """Fill the report's prose with the results of a run.
 
-The prose lies in `text/`, as Jinja templates of Markdown. It holds no measured number of its own: it looks each one
-up with the methods of `Results`. Each conclusion is followed by `check(...)`, the condition under which it is true.
-If a run does not meet that condition, the page says so at that place, and a test fails.
+The prose lies in `text/`, as Jinja templates of Markdown. It holds no measured number of its own, but looks each
+one up with the methods of `Results`. Each conclusion is followed by `check(...)`, with the condition under which
+it is true. If a run does not meet that condition, the page says so at that place, and a test fails.
 """
 
 from pathlib import Path
@@ -31,7 +31,8 @@ class Results:
         self._tables: dict[str, pd.DataFrame] = {}
         self.measurements = verdicts.load_measurements(folder / "measurements")
 
-    def _frame(self, label: str) -> pd.DataFrame:
+    def frame(self, label: str) -> pd.DataFrame:
+        """Return a table, whose cells may be estimates."""
         if label not in self._tables:
             path = self._folder / f"tab_{label}.csv"
             if not path.exists():
@@ -45,7 +46,7 @@ class Results:
         The last key names the column. Any keys before it select rows by their leading cells, and None selects all.
         """
         *row_keys, column = keys
-        rows = self._frame(label)
+        rows = self.frame(label)
         for position, key in enumerate(row_keys):
             if key is not None:
                 rows = rows[rows.iloc[:, position].astype(str) == str(key)]
@@ -70,7 +71,7 @@ class Results:
 
     def table(self, label: str, *columns: str) -> str:
         """Write a table in Markdown, with all of its columns or with those named."""
-        frame = self._frame(label)
+        frame = self.frame(label)
         if not set(columns) <= set(frame):
             raise MissingResult(f"The table {label!r} lacks one of {columns}.")
         return Table(frame[list(columns)] if columns else frame).markdown()

@@ -1,9 +1,10 @@
-"""The report on the paper's claims: its headline claims first, and then every one.
+"""The report on the paper's claims: an article, the ledger of every verdict, and the causes of the misses.
 
-The verdicts choose all of the report's words. In this file `claims` is the table from `verdicts.judge`, and
-`cases` are its rows for one headline. `notebooks` is the path from the report to the notebooks, for links.
+In this file `claims` is the table from `verdicts.judge`, and `cases` are its rows for one headline. `report` is the
+path to the folder of the report's pages, for links.
 """
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from almab._views.plots import canvas
+from almab.paper import pages
 from almab.paper.claims import verdicts
-from almab.paper.claims.statistics import ALPHA, LEVEL, short
 from almab.paper.claims.verdicts import (
     CLOSE,
     DEPENDS,
@@ -24,24 +25,19 @@ from almab.paper.claims.verdicts import (
     VERDICTS,
     Measurements,
 )
-from almab.paper.figures.style import BLUE, RED, WINE
+from almab.paper.figures.style import BLUE, RED, WINE, panels
 from almab.paper.figures.tables import Table
 from almab.paper.notebook import PAPER_SCALE
 
 _COLOURS = {
     REPRODUCED: BLUE,
     CLOSE: "#9FD3F2",
-    DEPENDS: "#F0E442",
     NOT_REPRODUCED: RED,
     NOT_ATTAINABLE: WINE,
     NOT_RUN: "#FFFFFF",
 }
 _MARKERS = {REPRODUCED: "o", CLOSE: "s", NOT_REPRODUCED: "X"}
-
-# These are names of methods in the table that the notebook on region rewards writes.
-_PAPERS_REWARD = "variance (the paper's)"
-_NO_REGIONS = "No regions"
-_RANDOM_REGIONS = "Random regions"
+_PAGES = {"README.md": "article", "claims.md": "ledger", "causes.md": "causes"}  # Each file, and its template.
 
 
 def results_folder(results: str) -> Path:
@@ -53,141 +49,56 @@ def results_folder(results: str) -> Path:
 
 
 def _title(notebook: str) -> str:
-    return notebook.replace("_", " ")
+    number, *words = notebook.split("_")
+    return " ".join([number, *(word.upper() if re.fullmatch(r"[pc]\d", word) else word for word in words)])
 
 
-def _by_headline(claims: pd.DataFrame) -> list[tuple[pd.Series, pd.DataFrame]]:
-    """Pair each headline with its cases. A case's "label" is the part of its id that tells it from the others."""
-    groups = []
-    for _, headline in verdicts.headlines().iterrows():
-        cases = claims[claims.index.str.fullmatch(headline["claims"])]
-        split_ids = [id.split(".") for id in cases.index]
-        in_every_id = set.intersection(*(set(parts) for parts in split_ids))
-        labels = [" ".join(part for part in parts if part not in in_every_id) for parts in split_ids]
-        groups.append((headline, cases.assign(label=labels)))
-    return groups
+def _cases(claims: pd.DataFrame, headline: str) -> pd.DataFrame:
+    return claims[claims.index.str.fullmatch(verdicts.headlines().at[headline, "claims"])]
 
 
-def _all_were_run(cases: pd.DataFrame) -> bool:
-    return bool((cases["verdict"] != NOT_RUN).all())
-
-
-def _deciding_choices(cases: pd.DataFrame) -> list[str]:
-    """List, once each, the open choices on which any of these verdicts depends."""
-    choices = [choice for cell in cases["depends on"] if cell for choice in cell.split(", ")]
-    return list(dict.fromkeys(choices))
+def _at_defaults(claims: pd.DataFrame) -> pd.Series:
+    """Return each claim's verdict at our default reading of the paper, whatever other readings give."""
+    return claims["at our defaults"].where(claims["verdict"] != NOT_ATTAINABLE, NOT_ATTAINABLE)
 
 
 def finding(cases: pd.DataFrame) -> str:
-    """Say whether a headline holds at our defaults, and then which open choices overturn any of its cases."""
-    if not _all_were_run(cases):
+    """Say whether a headline holds at our defaults. It does so only if every one of its cases does."""
+    if (cases["verdict"] == NOT_RUN).any():
         return "Not run"
-    holds = cases["at our defaults"].isin(HOLDS) & (cases["verdict"] != NOT_ATTAINABLE)
-    if holds.mean() >= 0.5:
-        text = "**Holds**"
-        exceptions = ", ".join(cases["label"][~holds])
-    else:
-        text = "**Not reproduced**"
-        exceptions = ", ".join(cases["label"][holds])
-    if exceptions:
-        text += f", except for {exceptions}"
-
-    dependent = cases[cases["verdict"] == DEPENDS]
-    if not dependent.empty:
-        named = [f"{case['label']} ({case['depends on']})" for _, case in dependent.iterrows()]
-        text += f". Depends on an unstated choice: {', '.join(named)}"
-    return text
+    holding = _at_defaults(cases).isin(HOLDS).sum()
+    if holding == len(cases):
+        return "Holds"
+    if holding == 0:
+        return "Not reproduced"
+    return f"Mixed: {holding} of {len(cases)} cases hold"
 
 
-def _precision(cases: pd.DataFrame) -> str:
-    """For each measure, give the range of our estimates over the cases, and the widest of their intervals."""
-    measured = cases[cases["verdict"] != NOT_RUN]
-    parts = []
-    for measure, rows in measured.groupby("measure", sort=False):
-        values = [estimate.value for estimate in rows["ours"]]
-        lowest = f"{min(values):.2f}"
-        highest = f"{max(values):.2f}"
-        text = f"{measure} {lowest}"
-        if highest != lowest:
-            text += f" to {highest}"
-        half_width = max((estimate.high - estimate.low) / 2 for estimate in rows["ours"])
-        if half_width > 0:
-            text += f" (±{short(half_width, 1)})"
-        parts.append(text)
-    return "; ".join(parts)
-
-
-def headline_table(claims: pd.DataFrame, notebooks: str, brief: bool = False) -> str:
-    """Write a Markdown table of the headlines. A `brief` one has only what the paper says and what we find."""
+def headline_table(claims: pd.DataFrame, report: str) -> str:
+    """Write a Markdown table of the claims in the paper's abstract and conclusion."""
     rows = []
-    for headline, cases in _by_headline(claims):
-        row = {"The paper says": headline["says"], "We find": finding(cases)}
-        if not brief:
-            explained = cases[cases["evidence"] != ""].drop_duplicates("cause")
-            row["How sure (range over cases, widest 95% interval)"] = _precision(cases)
-            row["Why they differ"] = " ".join(verdicts.link(case, notebooks) for _, case in explained.iterrows())
-        rows.append(row)
+    for headline, says in verdicts.headlines()["says"].items():
+        cases = _cases(claims, str(headline))
+        choices = [
+            choice for cell in cases.query("verdict == @DEPENDS")["depends on"] for choice in cell.split(", ")
+        ]
+        causes = [verdicts.cause_link(cause, report) for cause in cases["cause"].unique() if cause]
+        rows.append(
+            {
+                "The paper says": says,
+                "We find": finding(cases),
+                "Open choices that turn a case": ", ".join(dict.fromkeys(choices)),
+                "Why we differ": "; ".join(causes),
+            }
+        )
     return Table(rows).markdown()
-
-
-def takeaways(claims: pd.DataFrame) -> str:
-    """Write a Markdown list of the advice that follows from each headline that was run."""
-    lines = []
-    for headline, cases in _by_headline(claims):
-        if not _all_were_run(cases):
-            continue
-        holds = cases["at our defaults"].isin(HOLDS).all()
-        advice = headline["if it holds"] if holds else headline["if not"]
-        choices = _deciding_choices(cases)
-        if choices:
-            advice += f" (Open choices that bear on this: {', '.join(choices)}.)"
-        lines.append(f"- {advice}")
-    return "\n".join(lines)
-
-
-def bandit_answer(folder: Path) -> str:
-    """Say in Markdown whether a bandit over regions pays, from the table of rewards in `folder`."""
-    path = folder / "tab_rewards.csv"
-    if not path.exists():
-        return "Not run."
-    rates = pd.read_csv(path)
-    is_significant = rates["Win rate p"] < ALPHA
-    rates["ahead"] = is_significant & (rates["Win rate"] > LEVEL)
-    rates["behind"] = is_significant & (rates["Win rate"] < LEVEL)
-    over_none = rates[rates["Over"] == _NO_REGIONS]
-    over_random = rates[rates["Over"] == _RANDOM_REGIONS]
-    mean_rates = over_none.groupby("Method")["Win rate"].mean()
-    best = mean_rates.drop([_RANDOM_REGIONS, _PAPERS_REWARD]).idxmax()
-
-    paying = over_none[over_none["ahead"]]["Problem"].unique()
-    answer = (
-        f"**Sometimes.** Regions pay on: {'; '.join(paying)}." if len(paying) else "**Not on these problems.**"
-    )
-    lines = [
-        answer,
-        "",
-        "| Regions chosen by | Against no regions | Against random regions |",
-        "| --- | --- | --- |",
-        f"| chance | {_tally(over_none, _RANDOM_REGIONS)} | |",
-        f"| the paper's reward | {_tally(over_none, _PAPERS_REWARD)} | {_tally(over_random, _PAPERS_REWARD)} |",
-        f"| the best of ours: {best} | {_tally(over_none, best)} | {_tally(over_random, best)} |",
-    ]
-    return "\n".join(lines)
-
-
-def _tally(rates: pd.DataFrame, method: str) -> str:
-    rows = rates[rates["Method"] == method]
-    return (
-        f"ahead in {rows['ahead'].sum()} and behind in {rows['behind'].sum()} of {len(rows)} settings "
-        f"(mean win rate {rows['Win rate'].mean():.2f})"
-    )
 
 
 def choices_figure(measurements: Measurements) -> Figure:
     """Draw the verdict on each case of the headlines, under each open choice that bears on it."""
     verdicts_of = {}
-    for _, cases in _by_headline(verdicts.paper_claims()):
-        for id, case in cases.iterrows():
+    for headline in verdicts.headlines().index:
+        for id, case in _cases(verdicts.paper_claims(), headline).iterrows():
             verdicts_of[case["claim"]] = verdicts.by_reading(case, measurements.get(id, {}))
     readings = [verdicts.DEFAULTS, *verdicts.choice_readings()]
     grid = np.array([[found.get(reading, "") for reading in readings] for found in verdicts_of.values()])
@@ -209,54 +120,61 @@ def choices_figure(measurements: Measurements) -> Figure:
 
 
 def tally_figure(claims: pd.DataFrame) -> Figure:
-    """Draw how many of each notebook's claims got each verdict."""
-    counts = pd.crosstab(claims["notebook"].map(_title), claims["verdict"])
-    counts = counts[[verdict for verdict in VERDICTS if verdict in counts]]
-    figure, axes = canvas(size=(9, 5.6))
-    counts.plot.barh(
-        stacked=True, color=_COLOURS, edgecolor="0.3", linewidth=0.4, width=0.8, legend=False, ax=axes
-    )
-    axes.set(xlabel="Claims of the paper", ylabel="Notebook", ylim=(len(counts) - 0.4, -0.6))
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    """Draw how many of each notebook's claims got each verdict at our defaults.
+
+    Printed numbers are counted apart from conclusions, since one table of the paper can hold dozens of them.
+    """
+    figure, row = panels(2, width=5, height=5.2, sharey=True)
+    notebooks = claims["notebook"].map(_title)
+    is_number = claims["rule"] == "number"
+    found = _at_defaults(claims)
+    shown = [verdict for verdict in VERDICTS if verdict in set(found)]
+    for axes, kind, of_kind in zip(row, ("Conclusions", "Printed numbers"), (~is_number, is_number), strict=True):
+        counts = pd.crosstab(notebooks[of_kind], found[of_kind])
+        counts = counts.reindex(index=sorted(set(notebooks)), columns=shown, fill_value=0)
+        counts.plot.barh(
+            stacked=True, color=_COLOURS, edgecolor="0.3", linewidth=0.4, width=0.8, legend=False, ax=axes
+        )
+        axes.set(xlabel=f"{kind} (count)", ylabel="Notebook", ylim=(len(counts) - 0.4, -0.6))
+        axes.locator_params(axis="x", integer=True)
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
     return figure
 
 
-def sections(claims: pd.DataFrame, notebooks: str, folded: bool = False) -> str:
-    """Write a Markdown section for each notebook, with a table of its claims. `folded` ones open on a click."""
+def _sections(claims: pd.DataFrame) -> str:
+    """Write a Markdown section for each notebook, with a table of its claims."""
     parts = []
     for name, rows in claims.groupby("notebook"):
-        holding = rows["verdict"].isin(HOLDS).sum()
-        summary = f"{_title(name)}: {holding} of {len(rows)} hold under every choice"
-        table = Table(verdicts.readable(rows, notebooks))
-        body = f"From [{name}]({notebooks}{name}.ipynb).\n\n{table.markdown()}"
-        if folded:
-            parts.append(f"<details><summary>{summary}</summary>\n\n{body}\n\n</details>")
-        else:
-            parts.append(f"### {summary}\n\n{body}")
+        table = Table(verdicts.readable(rows, report=""))
+        parts.append(f"### [{_title(str(name))}](../notebooks/{name}.ipynb)\n\n{table.markdown()}")
     return "\n\n".join(parts)
 
 
-def write(claims: pd.DataFrame, results: Path, folder: Path) -> None:
-    """Write `claims.csv` and `README.md` to `folder`. `results` is the folder of the notebooks' tables."""
+def page(name: str, results: pages.Results, strict: bool = False) -> str:
+    """Fill one of the templates in `text/`. With `strict`, a missing result raises an error."""
+    claims = verdicts.judge(results.measurements)
+    return pages.fill(
+        pages.template(name),
+        results,
+        strict,
+        claims=claims,
+        finding=lambda headline: finding(_cases(claims, headline)),
+        findings=lambda: page("findings", results, strict).strip(),
+        headlines=lambda: headline_table(claims, report=""),
+        choices=lambda: Table(verdicts.choices()).markdown(),
+        sections=lambda: _sections(claims),
+        rule=verdicts.RULE.strip(),
+    )
+
+
+def seen_from_notebooks(text: str) -> str:
+    """Make the links of one of the report's pages work in a notebook."""
+    return re.sub(r"\]\((?!https?:|\.\./)", "](../figures/", text)
+
+
+def write(results: pages.Results, folder: Path) -> None:
+    """Write the report's three pages, and `claims.csv`, to `folder`."""
+    claims = verdicts.judge(results.measurements)
     Table(claims.reset_index()).numbers().to_csv(folder / "claims.csv", index=False, float_format="%.6g")
-    parts = [
-        "# Which claims of ALMAB-DC hold?",
-        "These are the claims of the paper's abstract and conclusion. A win rate of 0.5 is level; "
-        "[the rule](#the-rule) defines it. C1 to C3 ran on our own benchmarks, since the paper's are unpublished.",
-        headline_table(claims, "../notebooks/"),
-        "## What to take from it",
-        takeaways(claims),
-        "## Can a region bandit pay?",
-        "As our extension, [we tried](../notebooks/22_region_rewards.ipynb) rewards that heed the results.",
-        bandit_answer(results),
-        "## Choices that the paper leaves open",
-        "These were listed before they were run, and each changes one thing from our default.",
-        "![The headline claims under each choice](fig_choices.png)",
-        Table(verdicts.choices()).markdown(),
-        "## The rule",
-        verdicts.RULE,
-        "## Every claim",
-        "![Verdicts by notebook](fig_verdicts.png)",
-        sections(claims, "../notebooks/"),
-    ]
-    (folder / "README.md").write_text("\n\n".join(part.strip() for part in parts) + "\n", encoding="utf-8")
+    for file, name in _PAGES.items():
+        (folder / file).write_text(page(name, results), encoding="utf-8")

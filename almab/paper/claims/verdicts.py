@@ -53,11 +53,17 @@ our estimate is within {NEAR:.0%} of it |
 Otherwise a claim is **{NOT_REPRODUCED}**. Two verdicts come before these. A number is **{NOT_ATTAINABLE}** if the
 paper's own set-up cannot give it. A claim **{DEPENDS}** if one of the choices that the paper leaves open turns it.
 
-A **win rate** is the chance that a run of one method ends better than a run of the other, a tie counting half. It
-is the statistic of the paper's own test, Mann–Whitney's or Wilcoxon's, and its interval and p have the same
-standard error and the same Bonferroni correction. Win rates from 0.44 to 0.56 count as no difference, the usual
-bound of a negligible effect. "Near-linear" is an efficiency of at least 0.6, the lowest that the paper itself
-calls so (2.43 with four workers).
+A headline **holds** only if every one of its cases is reproduced or close at our defaults. If only some are, it is
+**mixed**, and we give the count.
+
+A **win rate** is the chance that a run of one method ends better than a run of the other, with a tie counting
+half. Where each run has a problem of its own, such as one dose-response curve, the two runs share it. The interval
+and the p-value have the same standard error and the same Bonferroni correction. Win rates from 0.44 to 0.56 count
+as no difference, which is the usual bound of a negligible effect.
+
+A **speed-up** is the median time that one worker needs to reach a target, over the median time that K workers need.
+A **throughput gain** is the same ratio for the mean time to spend the budget. "Near-linear" is a speed-up of at
+least K/2 with 2, 4 and 8 workers. That is the lowest that the paper itself offers as near-linear: 4 with 8 workers.
 
 Readings marked "{OURS}" are stricter ones of our own, and those marked "{IF}" test a cause. Neither changes a
 verdict. Absolute values from the paper's unpublished simulators (C1 to C3, the mixture) can neither pass nor fail,

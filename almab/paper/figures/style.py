@@ -58,7 +58,9 @@ _LOOKS = {
     ("Random",): _Look(GREY, _DOTTED),
     ("Equal Spacing", "Grid", "LHS", "Space-Filling"): _Look(AMBER, _DASH_DOT),
     ("D-optimal", "BOHB", "BayBE", "MLP"): _Look(GREEN, _DASHED),
-    ("Sequential BO", "Pure BO", "Greedy Max-Variance", "No regions", "Sync"): _Look(PINK, _SPARSE),
+    ("Sequential BO", "Pure BO", "Greedy Max-Variance", "No regions", "Without regions", "Sync"): _Look(
+        PINK, _SPARSE
+    ),
     (TPE,): _Look(RED, _DASHED),
     ("Optuna (GP)", "No AL", "RF", "BOHB, capped"): _Look(WINE, _DASH_DOT),
     ("BoTorch (qLogNEI)", "BoTorch", "No MAB"): _Look(OLIVE, _DASHED),

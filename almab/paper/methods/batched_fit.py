@@ -1,9 +1,9 @@
 """Maximum-likelihood hyperparameters of an isotropic RBF kernel, for R replicates at once.
 
-The signal variance has a closed form, so it is profiled out. The length-scale and the ratio of noise to signal are
-found by compass search on a lattice of their logarithms, and then by one Newton step between its points. That needs
-only Cholesky factors, and gives the same answer on any CPU. A position is a pair of numbers, in steps of the lattice:
-the length-scale first, and the ratio second.
+The signal variance has a closed form, so it is profiled out. The length-scale and the ratio of noise to signal
+are found by compass search on a lattice of their logarithms, and then by one Newton step between its points. That
+needs only Cholesky factors, and gives the same answer on any CPU. A position is a pair of numbers, in steps of the
+lattice: the length-scale first, and the ratio second.
 """
 
 import functools
@@ -48,8 +48,8 @@ class _IsotropicRbf(Prior):
 def _factorise_side_by_side(triangles: np.ndarray, size: int) -> None:
     """Replace symmetric matrices by their Cholesky factors, except for the last entry of each.
 
-    Each column of `triangles` holds the lower triangle of one matrix, row after row. LAPACK is far slower on matrices
-    so small, since it takes them one at a time.
+    Each column of `triangles` holds the lower triangle of one matrix, row after row. LAPACK is far slower on
+    matrices so small, since it takes them one at a time.
     """
     lanes = triangles.shape[1]
     entry = np.empty(lanes)

@@ -194,8 +194,8 @@ def best_by_bounds(
 
     The variance that the readings explain at a candidate is the squared length of its whitened kernel vector.
     Projecting that vector on a few orthogonal directions gives part of the length, and so an upper bound on the
-    score. Each round takes the candidate with the highest bound, and adds the direction that makes its bound exact.
-    Rows and columns drop out once their bounds fall below an exact score.
+    score. Each round takes the candidate with the highest bound, and adds the direction that makes its bound
+    exact. Rows and columns drop out once their bounds fall below an exact score.
     """
     by_row = _by_row(correlations, row_levels)
     by_column = _by_column(correlations, levels, row_levels.shape[1])

@@ -1,10 +1,10 @@
 """Find the best of all the candidates in a region of a large factorial, without scoring each one in full.
 
 The choice is that of `almab._policy.algorithm1.pick` on every candidate. It is cheap because an RBF kernel is a
-product over the factors. We split the factors into two groups, and lay the candidates out as a table, with a row for
-each combination of the first group's levels and a column for each of the second's. A weighted sum of kernels at
-every candidate is then one matrix product. The posterior mean is such a sum, and so is the update that turns a draw
-from the prior into one from the posterior. The variance needs more, and `best_by_bounds` avoids most of that.
+product over the factors. We split the factors into two groups, and lay the candidates out as a table. It has a row
+for each combination of the first group's levels, and a column for each of the second's. A weighted sum of kernels
+at every candidate is then one matrix product. The posterior mean is such a sum, and so is the update that turns a
+draw from the prior into one from the posterior. The variance needs more, and `best_by_bounds` avoids most of that.
 
 R is the number of replicates, n that of points sent, and A that of candidates.
 """
@@ -62,7 +62,7 @@ class Lattice:
         return int(first_best(-np.abs(log_rows - log_rows[-1] / 2))) + 1
 
     def correlations(self, chosen: np.ndarray, lengthscale: np.ndarray) -> np.ndarray:
-        """Return the correlations (R, n, all levels) of the candidates `chosen` (R, n) with each factor's levels."""
+        """Return the correlations (R, n, all levels) of the candidates `chosen` (R, n) with every level."""
         positions = np.unravel_index(chosen, self.levels)
         by_factor = [table[position] for table, position in zip(self.distances, positions, strict=True)]
         return _correlation(np.concatenate(by_factor, axis=-1), lengthscale)
@@ -129,8 +129,8 @@ class LatticeSearch:
     ) -> np.ndarray:
         """Maximise one joint draw from the posterior.
 
-        The draw is exact: one from the prior at every candidate, corrected by Matheron's rule. Normal numbers would
-        be its main cost, so each replicate takes a stretch at a random place in one fresh pool of them.
+        The draw is exact: one from the prior at every candidate, corrected by Matheron's rule. Normal numbers
+        would be its main cost, so each replicate takes a stretch at a random place in one fresh pool.
         """
         self._update(posterior, chosen)
         prior = posterior.prior

@@ -1,12 +1,14 @@
-"""Statistics, verdicts, and the committed results."""
+"""The rule for verdicts, the report's pages, and the committed results."""
+
+import re
+import shutil
 
 import nbformat
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
-from almab.paper import Notebook, report
+from almab.paper import Notebook, Table, mean, pages, panels, report
 from almab.paper.claims import statistics, verdicts
 from almab.paper.claims.statistics import Estimate, exact, wins
 from almab.paper.claims.verdicts import (
@@ -43,16 +45,49 @@ def judged():
     return judge(load_measurements(RESULTS / "measurements"))
 
 
-def test_every_claim_was_measured_and_the_stored_report_follows_from_the_measurements(judged, tmp_path):
+@pytest.fixture(scope="module")
+def results():
+    return pages.Results(RESULTS)
+
+
+def test_every_claim_was_measured_and_the_stored_report_follows_from_the_run(judged, results, tmp_path):
     assert judged.index.is_unique
     assert NOT_RUN not in set(judged["verdict"])
-    report.write(judged, RESULTS, tmp_path)
-    for name in ("README.md", "claims.csv"):
-        assert (tmp_path / name).read_text() == (RESULTS / name).read_text()
+    report.write(results, tmp_path)
+    for name in ("README.md", "claims.md", "causes.md", "claims.csv"):
+        assert (tmp_path / name).read_text("utf-8") == (RESULTS / name).read_text("utf-8")
 
 
-def test_the_readme_quotes_the_report(judged):
-    assert report.headline_table(judged, "", brief=True) in (PROJECT / "README.md").read_text()
+@pytest.mark.parametrize("name", ["findings", "article", "causes"])
+def test_every_conclusion_in_the_prose_follows_from_the_run(name, results):
+    paragraphs = report.page(name, results, strict=True).split("\n\n")
+    assert [paragraph for paragraph in paragraphs if pages.UNSUPPORTED in paragraph] == []
+
+
+def test_the_article_objects_when_a_result_turns(tmp_path):
+    shutil.copytree(RESULTS, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".cache", "*.png"))
+    path = tmp_path / "tab_ablation_tests.csv"
+    table = pd.read_csv(path, index_col=0)
+    table.loc["Full over No MAB", ["C1", "C1 low", "C1 high"]] = [0.8, 0.75, 0.85]
+    table.to_csv(path)
+    for name in ("findings", "article"):
+        assert pages.UNSUPPORTED in report.page(name, pages.Results(tmp_path))
+
+
+def test_the_article_is_short_and_cites_the_paper():
+    article = (RESULTS / "README.md").read_text("utf-8")
+    assert "arXiv:2603.21180" in article
+    assert 5 <= article.count("![") <= 6
+    assert len(re.sub(r"\]\(.*?\)|[|-]", " ", article).split()) < 3000
+
+
+def test_the_readme_quotes_the_findings(results):
+    assert report.page("findings", results).split() == readme_findings().split()
+
+
+def readme_findings():
+    readme = (PROJECT / "README.md").read_text("utf-8")
+    return re.search(r"(?ms)^1\. \*\*.*?(?=\n\n)", readme.split("## What we found")[1])[0]
 
 
 def test_every_listed_choice_was_run():
@@ -60,24 +95,29 @@ def test_every_listed_choice_was_run():
     assert set(verdicts.choice_readings()) <= readings
 
 
-def test_every_miss_has_a_cause_that_leads_to_a_cell_and_no_cause_outlives_its_miss(judged):
+def cause_sections():
+    sections = re.split(r"(?m)^### ", pages.template("causes"))[1:]
+    return dict(section.split("\n", 1) for section in sections)
+
+
+def test_every_miss_has_a_cause_and_no_cause_outlives_its_miss(judged):
     misses = judged[judged["verdict"].isin(verdicts.MISSES)]
-    assert misses.index[misses["evidence"] == ""].tolist() == []
+    assert misses.index[misses["cause"] == ""].tolist() == []
     assert misses["cause"].str.startswith("No cause").sum() <= 5
     assert judged.index[judged["cause"].eq("") & paper_claims()["cause"].ne("")].tolist() == []
-    for notebook, anchor in {tuple(link.split("#")) for link in paper_claims()["evidence"] if link}:
-        lines = "\n".join(cell.source for cell in nbformat.read(PROJECT / "notebooks" / notebook, 4).cells).split(
-            "\n"
-        )
-        assert anchor in [line.lstrip("# ").replace(" ", "-") for line in lines if line.startswith("##")]
+    assert set(judged["cause"]) - {""} == set(cause_sections())
 
 
-def test_a_cause_that_is_tested_by_an_experiment_turns_its_verdict():
-    """Or else it claims more than was shown."""
-    measurements = load_measurements(RESULTS / "measurements")
-    for id, claim in paper_claims()[paper_claims()["cause"].str.contains("it holds", case=False)].iterrows():
-        found = verdicts.by_reading(claim, measurements[id])
-        assert any(verdict in verdicts.HOLDS for reading, verdict in found.items() if reading), id
+@pytest.mark.parametrize("heading", cause_sections())
+def test_a_cause_shows_its_evidence_and_checks_it(heading):
+    section = cause_sections()[heading]
+    assert "check(" in section
+    assert "table(" in section or "](fig_" in section
+    links = re.findall(r"\]\(\.\./notebooks/(\w+\.ipynb)(?:#(.*?))?\)", section)
+    assert links
+    for notebook, anchor in links:
+        text = "\n".join(cell.source for cell in nbformat.read(PROJECT / "notebooks" / notebook, 4).cells)
+        assert anchor in ["", *(line.replace(" ", "-") for line in re.findall(r"(?m)^##+ (.*)", text))]
 
 
 def sample(shift, size=2000, seed=0):
@@ -133,7 +173,6 @@ def test_the_rule_on_made_up_results(rule, paper, ours, expected):
 def test_readings_combine(readings, expected, turning):
     claim = judge({"P3.ipv.Random": {name: exact(value) for name, value in readings.items()}}).loc["P3.ipv.Random"]
     assert (claim["paper"], claim["verdict"], claim["depends on"]) == ("0.098", expected, turning)
-    assert bool(claim["cause"]) == (readings.get("") == 0.2 or expected == NOT_ATTAINABLE)
 
 
 def test_every_claim_can_pass_and_can_fail():
@@ -145,19 +184,45 @@ def test_every_claim_can_pass_and_can_fail():
         assert [verdicts.decide(claim, {"": each})[0] for each in (good, bad)] == [REPRODUCED, NOT_REPRODUCED], id
 
 
-def test_the_takeaways_turn_with_the_results(judged):
-    measurements = load_measurements(RESULTS / "measurements")
-    assert "Never wait for a batch" in report.takeaways(judged)
-    measurements["sync.P2.sooner"] = {"": Estimate(0.4, 0.38, 0.42, 2000, 1e-9)}
-    assert "Never wait for a batch" not in report.takeaways(judge(measurements))
-    assert "saves time | **Holds**, except for P2 |" in report.headline_table(judge(measurements), "")
+@pytest.mark.parametrize(
+    ("win_rates", "expected"),
+    [((0.9, 0.9, 0.9), "Holds"), ((0.9, 0.9, 0.4), "Mixed: 2 of 3 cases hold"), ((0.4, 0.5, 0.4), "Not reproduced")],
+)
+def test_a_headline_holds_only_if_all_of_its_cases_do(win_rates, expected):
+    ids = [f"{case}.beats.Optuna (TPE)" for case in ("C1", "C2", "C3")]
+    found = {id: {"": Estimate(rate, rate, rate, 200, 0)} for id, rate in zip(ids, win_rates, strict=True)}
+    assert f"| Better than Optuna at tuning | {expected} |" in report.headline_table(judge(found), "")
 
 
 def test_a_report_on_nothing_says_not_run(tmp_path):
-    report.write(judge({}), tmp_path, tmp_path)
+    report.write(pages.Results(tmp_path), tmp_path)
     assert set(pd.read_csv(tmp_path / "claims.csv")["verdict"]) == {NOT_RUN}
-    assert report.takeaways(judge({})) == ""
+    article = (tmp_path / "README.md").read_text("utf-8")
+    assert pages.NOT_RUN in article and pages.UNSUPPORTED not in article
     assert report.tally_figure(judge({})).axes and report.choices_figure({}).axes
+
+
+def test_a_saved_table_is_read_back_as_it_was_shown(tmp_path):
+    rows = [
+        {"Method": "A", "K": 4, "Regret": mean([4, 5, 6]), "Win rate": wins([1, 2, 3], [2, 4, 5])},
+        {"Method": "B, capped", "K": 16, "Regret": 0.125, "Win rate": None},
+        {"Method": "None", "K": 1, "Regret": exact(np.inf), "Win rate": statistics.UNKNOWN},
+    ]
+    Table(rows).save(tmp_path, "mine")
+    assert Table.load(tmp_path / "mine.csv").markdown() == Table(rows).markdown()
+
+
+def test_a_stored_output_shows_the_paper_scale_run_and_still_holds_its_own(tmp_path, monkeypatch):
+    full, quick = (Notebook("mine", output=tmp_path / name) for name in ("full", "quick"))
+    full.table("regret", [{"Regret": 111}])
+    full.figure("regret", panels(1)[0])
+    assert "111" not in repr(quick.table("regret", [{"Regret": 222}]))
+
+    monkeypatch.setenv("ALMAB_STORED_OUTPUTS_SHOW", str(full.folder))
+    shown, folded = quick.table("regret", [{"Regret": 222}])._repr_html_().split("<details>")
+    assert ("111" in shown, "222" in shown, "222" in folded) == (True, False, True)
+    assert quick.figure("regret", panels(2)[0]).axes[0].images
+    assert "222" in (quick.folder / "tab_regret.csv").read_text()
 
 
 def test_a_casual_run_shows_the_paper_scale_verdicts(tmp_path, monkeypatch):
@@ -167,28 +232,3 @@ def test_a_casual_run_shows_the_paper_scale_verdicts(tmp_path, monkeypatch):
         lab.record("P3.ipv", {"Random": exact(123)})
     shown = casual.verdicts(), casual.verdicts(this_run=True), own.verdicts()
     assert ["| 123 |" in text for text in shown] == [False, True, True]
-
-
-def test_intervals_cover_the_truth_19_times_in_20():
-    samples = np.random.default_rng(0).normal(size=(400, 60))
-    for estimate, truth in (
-        (statistics.mean, 0),
-        (statistics.median, 0),
-        (lambda x: statistics.share(x, 0), 0.5),
-    ):
-        assert 0.92 < np.mean([each.low <= truth <= each.high for each in map(estimate, samples)]) < 0.99
-
-
-@pytest.mark.parametrize("seed", range(30))
-def test_a_win_rate_is_the_papers_test_and_its_interval_agrees_with_its_p(seed):
-    rng = np.random.default_rng(seed)
-    ours, theirs, tests = rng.integers(9, size=40), rng.integers(12, size=40), seed % 3 + 1
-    apart, paired = wins(ours, np.append(theirs[:25], np.nan), tests=tests), wins(ours, theirs, True, tests)
-    assert apart.value == pytest.approx(0.5 + np.sign(theirs[:25, None] - ours).mean() / 2)
-    expected = (
-        stats.mannwhitneyu(ours, theirs[:25], use_continuity=False, method="asymptotic").pvalue,
-        stats.wilcoxon(ours, theirs, correction=False, method="asymptotic").pvalue,
-    )
-    assert [apart.p, paired.p] == pytest.approx(np.minimum(np.multiply(expected, tests), 1))
-    for each in (apart, paired):
-        assert (each.p < 0.05) == (not each.low <= 0.5 <= each.high)
