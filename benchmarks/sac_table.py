@@ -2,8 +2,8 @@
 
     python benchmarks/sac_table.py brax_halfcheetah_sac.csv
 
-An emulator of such a table flattens its best settings. Here every method chooses among the measured ones, and reads
-one of their seeds. Optuna and BOHB propose any setting, which is moved to the nearest measured one that is untried.
+An emulator of such a table flattens its best settings. Here every method chooses among the measured ones, and
+reads one of their seeds. Optuna and BOHB propose any setting, which is moved to the nearest one that is untried.
 The result replaces data/halfcheetah_sac_ranking.csv.
 """
 

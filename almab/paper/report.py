@@ -1,7 +1,7 @@
 """The report on the paper's claims: an article, the ledger of every verdict, and the causes of the misses.
 
-In this file `claims` is the table from `verdicts.judge`, and `cases` are its rows for one headline. `report` is the
-path to the folder of the report's pages, for links.
+In this file `claims` is the table from `verdicts.judge`, and `cases` are its rows for one headline. `report` is
+the path to the folder of the report's pages, for links.
 """
 
 import re
@@ -16,7 +16,6 @@ from almab.paper import pages
 from almab.paper.claims import verdicts
 from almab.paper.claims.verdicts import (
     CLOSE,
-    DEPENDS,
     HOLDS,
     NOT_ATTAINABLE,
     NOT_REPRODUCED,
@@ -79,9 +78,7 @@ def headline_table(claims: pd.DataFrame, report: str) -> str:
     rows = []
     for headline, says in verdicts.headlines()["says"].items():
         cases = _cases(claims, str(headline))
-        choices = [
-            choice for cell in cases.query("verdict == @DEPENDS")["depends on"] for choice in cell.split(", ")
-        ]
+        choices = [choice for cell in cases["depends on"] if cell for choice in cell.split(", ")]
         causes = [verdicts.cause_link(cause, report) for cause in cases["cause"].unique() if cause]
         rows.append(
             {

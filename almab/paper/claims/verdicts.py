@@ -61,9 +61,10 @@ half. Where each run has a problem of its own, such as one dose-response curve, 
 and the p-value have the same standard error and the same Bonferroni correction. Win rates from 0.44 to 0.56 count
 as no difference, which is the usual bound of a negligible effect.
 
-A **speed-up** is the median time that one worker needs to reach a target, over the median time that K workers need.
-A **throughput gain** is the same ratio for the mean time to spend the budget. "Near-linear" is a speed-up of at
-least K/2 with 2, 4 and 8 workers. That is the lowest that the paper itself offers as near-linear: 4 with 8 workers.
+A **speed-up** is the median time that one worker needs to reach a target, over the median time that K workers
+need. A **throughput gain** is the same ratio for the mean time to spend the budget. "Near-linear" is a speed-up
+of at least K/2 with 2, 4 and 8 workers. That is the lowest that the paper itself offers as near-linear: 4 with 8
+workers.
 
 Readings marked "{OURS}" are stricter ones of our own, and those marked "{IF}" test a cause. Neither changes a
 verdict. Absolute values from the paper's unpublished simulators (C1 to C3, the mixture) can neither pass nor fail,
