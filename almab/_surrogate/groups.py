@@ -11,7 +11,6 @@ G  earlier campaigns
 P  coefficients: those of the campaigns, and then one for each label of each blocking factor
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,6 +41,7 @@ class Effects:
 
     mean: np.ndarray  # (P,)
     covariance: np.ndarray  # (P, P)
+    total_weight: float  # the most probable of `_TOTAL_WEIGHTS`, which is taken as the prior mean
     chance_alike: float  # that the campaigns together are like this study
 
 
@@ -60,9 +60,21 @@ class Groups:
         columns = [forecast.at(features) for forecast in self.forecasts]
         return np.reshape(columns, (len(columns), len(features))).T
 
-    def trend(self, features: np.ndarray, effects: Effects) -> np.ndarray:
-        """The campaigns' part (S,) of the response at `features` (S, D)."""
-        return self.forecasts_at(features) @ effects.mean[: len(self.forecasts)]
+    def _weights_covariance(self, total_variance: float) -> np.ndarray:
+        """The prior covariance (G, G) of the campaigns' weights."""
+        count = len(self.forecasts) or 1
+        return _OWN_VARIANCE / count * np.eye(len(self.forecasts)) + total_variance / count**2
+
+    def with_trend(self, prior: Prior, effects: Effects, is_settled: bool) -> "PriorWithTrend":
+        """The `prior` plus the campaigns' terms. If the weights are settled, they are taken as estimated."""
+        count = len(self.forecasts)
+        if is_settled:
+            weights = effects.mean[:count]
+            covariance = np.zeros((count, count))
+        else:
+            weights = np.full(count, effects.total_weight / count)
+            covariance = self._weights_covariance(_TOTAL_VARIANCE)
+        return PriorWithTrend(prior.kernel, prior.lengthscale, prior.variance, prior.noise, self, weights, covariance)
 
     def labels(self, readings: Readings) -> list[np.ndarray]:
         """The labels of each blocking factor that have a coefficient, in the order in which they first came."""
@@ -78,9 +90,8 @@ class Groups:
 
     def terms(self, readings: Readings, total_variance: float = _TOTAL_VARIANCE) -> tuple[np.ndarray, np.ndarray]:
         """The columns (n, P), and the prior covariance (P, P) of their coefficients."""
-        count = len(self.forecasts) or 1
         columns = [self.forecasts_at(readings.features)]
-        covariances = [_OWN_VARIANCE / count * np.eye(len(self.forecasts)) + total_variance / count**2]
+        covariances = [self._weights_covariance(total_variance)]
         for factor, labels in enumerate(self.labels(readings)):
             columns.append(self._label_columns(readings)[factor][:, None] == labels)
             # The shifts sum to zero, so the typical block is the average of those that were seen.
@@ -102,13 +113,6 @@ class Groups:
         columns, covariance = self.blocks_alone.terms(readings)
         centred = columns - columns.mean(0)
         return float(np.vdot(centred @ covariance, centred) / len(readings))
-
-    def log_evidence_of_shifts_and_noise(self, readings: Readings, values: np.ndarray) -> float:
-        """The log likelihood, without its constant, of `values` (n,) if the settings made no difference."""
-        n = len(values)
-        gram = np.eye(n) + self.blocks_alone.covariance(readings)
-        noise = values @ np.linalg.solve(gram, values) / n
-        return float(-(n + n * np.log(noise) + np.linalg.slogdet(gram)[1]) / 2)
 
     def effects(self, prior: Prior, scaled: Readings, prior_mean: float | None) -> Effects:
         """The coefficients, given readings on the modelled scale and a `prior` with one set of hyperparameters."""
@@ -134,8 +138,9 @@ class Groups:
         updates = unexplained @ covariance
         log_evidence = (means * (score + unexplained) + updates * unexplained).sum(1) / 2
         chances = softmax(log_evidence + np.log(_CHANCES_OF_TOTALS))
-        mean = (means + updates)[chances.argmax()]
-        return Effects(mean[:-1], covariance[:-1, :-1], float(chances[0]))
+        likeliest = chances.argmax()
+        mean = means[likeliest] + updates[likeliest]
+        return Effects(mean[:-1], covariance[:-1, :-1], _TOTAL_WEIGHTS[likeliest], chances[0])
 
     def likeness(self, prior: Prior, scaled: Readings, points: np.ndarray) -> np.ndarray:
         """Posterior draws (draws, G) of each forecast's correlation with the response, over `points` (S, D).
@@ -161,21 +166,43 @@ class Groups:
 NO_GROUPS = Groups()
 
 
-class PosteriorWithTrend(Posterior):
-    """A posterior of what is left of the response after a known `trend`, which it adds back to its means."""
+@dataclass(frozen=True)
+class PriorWithTrend(Prior):
+    """A Gaussian process plus the campaigns' terms, whose weights are normal.
 
-    def __init__(
-        self, prior: Prior, sent: np.ndarray, errors: np.ndarray, trend: Callable[[np.ndarray], np.ndarray]
-    ) -> None:
-        super().__init__(prior, sent, errors=errors)
-        self.trend = trend  # from features (S, D) to values (S,)
+    The doubt about the weights is part of the kernel. So where campaigns disagree the response is uncertain, and
+    a batch tries the advice of several, because a pending run settles what it tests.
+    """
+
+    groups: Groups
+    weights: np.ndarray  # (G,)
+    weights_covariance: np.ndarray  # (G, G)
+
+    def covariance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """All samples of the hyperparameters share the points, so these are `a` (R or 1, n, D) and likewise `b`."""
+        of_trend = self.groups.forecasts_at(a[0]) @ self.weights_covariance @ self.groups.forecasts_at(b[0]).T
+        return super().covariance(a, b) + of_trend
+
+    def trend(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean (S,) and the variance (S,) of the campaigns' terms at `features` (S, D)."""
+        columns = self.groups.forecasts_at(features)
+        return columns @ self.weights, (columns @ self.weights_covariance * columns).sum(1)
+
+
+class PosteriorWithTrend(Posterior):
+    """It observes the values less the mean of the trend, and adds that back to its predictions."""
+
+    prior: PriorWithTrend
 
     def at(self, points: np.ndarray) -> Belief:
         belief = super().at(points)
-        return replace(belief, mean=belief.mean + self.trend(points[0]))
+        mean, variance = self.prior.trend(points[0])
+        left = self.prior.variance + variance - (belief.whitened**2).sum(1)
+        return replace(belief, mean=belief.mean + mean, variance=left.clip(0))
 
     def mean_at(self, points: np.ndarray) -> np.ndarray:
-        return super().mean_at(points) + self.trend(points[0])
+        mean, _ = self.prior.trend(points[0])
+        return super().mean_at(points) + mean
 
 
 def _gram(prior: Prior, scaled: Readings) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import zlib
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
@@ -114,8 +114,11 @@ class Model:
     def posterior(self) -> Posterior:
         """The posterior given the readings. Its method `believing` adds the pending runs."""
         values = self.values
-        if self.groups:
-            values = values - self.groups.trend(self.readings.features, self.effects)
+        prior = self.prior
+        if self.groups.forecasts:
+            prior = self.groups.with_trend(prior, self.effects, is_settled=self._is_sparse)
+            trend, _ = prior.trend(self.readings.features)
+            values = values - trend
         if self._is_sparse:
             points, values, mean_basis, errors = self._pseudo_readings(values - self._shifts)
         else:
@@ -126,13 +129,8 @@ class Model:
                 errors += self.groups.blocks_alone.covariance(self.readings)
         samples = self.prior.count
         sent = np.broadcast_to(points, (samples, *points.shape))
-        posterior: Posterior
-        if self.groups.forecasts:
-            posterior = PosteriorWithTrend(
-                self.prior, sent, errors, partial(self.groups.trend, effects=self.effects)
-            )
-        else:
-            posterior = Posterior(self.prior, sent, errors=errors)
+        posterior_class = PosteriorWithTrend if self.groups.forecasts else Posterior
+        posterior = posterior_class(prior, sent, errors=errors)
 
         if self._prior_mean is None:
             # By generalised least squares: a plain mean would be pulled up by results that cluster at the top.
@@ -257,9 +255,7 @@ class Model:
         parts = []
         for chunk in chunks(features[None], chunk_size):
             belief = self.posterior.at(chunk)
-            variance = (
-                belief.variance + self._variance_from_prior_mean(belief) + self._variance_from_weights(belief)
-            )
+            variance = belief.variance + self._variance_from_prior_mean(belief)
             parts.append(_mixture_moments(belief.mean, variance))
         mean, variance = np.hstack(parts)
         return mean, variance
@@ -271,17 +267,6 @@ class Model:
         whitened_ones = self.posterior.inverse_factor.sum(2)
         weight_of_prior_mean = 1 - (whitened_ones[:, None] @ belief.whitened)[:, 0]
         return weight_of_prior_mean**2 / (whitened_ones**2).sum(1, keepdims=True)
-
-    def _variance_from_weights(self, belief: Belief) -> np.ndarray | float:
-        """The variance that comes from having estimated the campaigns' weights."""
-        if not self.groups.forecasts or self._is_sparse:
-            return 0.0
-        at_readings = self.groups.forecasts_at(self.readings.features)
-        level = at_readings.mean(0) if self._prior_mean is None else 0.0  # an estimated mean takes that up
-        interpolated = belief.whitened.swapaxes(1, 2) @ self.posterior.inverse_factor @ (at_readings - level)
-        unexplained = self.groups.forecasts_at(belief.points[0]) - level - interpolated
-        count = len(self.groups.forecasts)
-        return (unexplained @ self.effects.covariance[:count, :count] * unexplained).sum(2)
 
     def predict(self, features: np.ndarray, reading: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Like `moments`, but gives the mean and the standard deviation in the user's units."""

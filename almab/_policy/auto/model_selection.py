@@ -148,11 +148,13 @@ class ModelFamily:
         hyperprior = Hyperprior.of(self.space.is_option_block, fixed_logs, readings.has_wells)
         if not self.forecasts:
             return hyperprior
-        # The factors that mattered in the earlier campaigns are presumed to matter here.
+        # A factor that did little in the earlier campaigns is presumed to do little here. Their short length-scales
+        # are not taken over, because results that are mere noise have those too.
         _, first_features = np.unique(self.space.block_of_feature, return_index=True)
-        lengths = self.forecasts[0].prior.lengthscale[0, 0, first_features]
+        earlier = np.log(self.forecasts[0].prior.lengthscale[0, 0, first_features])
         typical = hyperprior.typical.copy()
-        typical[: len(lengths) + 1] = np.log([*lengths, _SIGNAL_BESIDE_FORECASTS])
+        typical[:-3] = np.maximum(typical[:-3], earlier)
+        typical[-3] = np.log(_SIGNAL_BESIDE_FORECASTS)
         return replace(hyperprior, typical=typical)
 
 
@@ -291,8 +293,6 @@ class ModelSelection:
         )
         mode, log_evidence = likelihood.mode(start, self._optimiser_steps(outliers))
         log_evidence_of_noise = -len(trusted) / 2  # the values are standardised
-        if self._groups.shift_variances:
-            log_evidence_of_noise = self._groups.log_evidence_of_shifts_and_noise(trusted, likelihood.values)
 
         is_given = self._is_given[rows]
         compared = trusted.values[~is_given]
