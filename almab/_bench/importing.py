@@ -194,16 +194,13 @@ def _proposal(table: Sheet | None, factors: list[str], responses: list[str], opt
     named = [options.response] if _has_column(table, options.response) else []
     if not factors and not options.sheet and not setup_sheets(table.book):
         table = table_to_propose_from(table.book, None)  # with the rows of every round
+    goal_is_given = named and (factors or options.goal != _USUAL_GOAL)  # as in `next_runs`
     try:
-        proposal = propose(table, named, factors)
+        return propose(table, named, factors, options.goal if goal_is_given else None)
     except ValueError as error:
         if not table.rows and len(table.columns) < 2:
             raise ValueError(f"{table.name} holds no table of runs.") from error
         return Proposal(assumptions=[str(error)])
-    if named and (factors or options.goal != _USUAL_GOAL):  # as `next_runs` does, go by the goal that was given
-        proposal.responses[0]["goal"] = options.goal
-        proposal.assumptions = [line for line in proposal.assumptions if not line.endswith("to be better.")]
-    return proposal
 
 
 def _as_xlsx(book: Book, table: Sheet | None, factors: list[str]) -> bytes:

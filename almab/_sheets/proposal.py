@@ -27,6 +27,7 @@ from almab._sheets.grid import Grid
 from almab._sheets.read_report import ReadReport
 from almab._sheets.table import Sheet
 from almab._sheets.units import is_unit
+from almab._space.responses import Goal, checked_responses
 
 SheetRow = dict[str, Any]  # a row of a sheet, by header
 SETUP_HEADERS = {
@@ -179,12 +180,17 @@ class Column:
         return False
 
 
-def propose(table: Sheet, responses: Sequence[str] = (), factors: Collection[str] = ()) -> Proposal:
+def propose(
+    table: Sheet, responses: Sequence[str] = (), factors: Collection[str] = (), goal: Goal | None = None
+) -> Proposal:
     """Propose a study for a table of results.
 
     `responses` names the columns of results, if they are known. `factors` names those that are known to be
-    factors; then no others are proposed. A ValueError says so if the table has no response or no factor.
+    factors; then no others are proposed. If the user has given a `goal`, nothing is assumed about which way is
+    better. A ValueError says so if the table has no response or no factor.
     """
+    if goal is not None:
+        checked_responses(goal, ())
     proposal = Proposal()
     known_factors = {table.find(name, required=False) for name in factors}
     columns = [Column(table, header) for header in table.columns if header not in known_factors]
@@ -200,7 +206,7 @@ def propose(table: Sheet, responses: Sequence[str] = (), factors: Collection[str
 
     chosen = given or _likeliest_response(table, columns, replicates, proposal)
     for name, group in chosen.items():
-        _add_response(proposal, name, group)
+        _add_response(proposal, name, group, goal)
     if not factors:
         data = [column for column in columns if column.header not in proposal.left_out]
         results = [column for group in chosen.values() for column in group]
@@ -378,17 +384,20 @@ def _is_pass_or_fail(column: Column) -> bool:
     return len(column.values) > 1 and column.values <= _VERDICTS
 
 
-def _add_response(proposal: Proposal, name: str, group: list[Column]) -> None:
+def _add_response(proposal: Proposal, name: str, group: list[Column], goal: Goal | None = None) -> None:
+    """A `goal` that is a word goes into the row. Any other is for the caller to hand to the study."""
     row = response_row(group[0]) | {"response": name}
+    if isinstance(goal, str):
+        row["goal"] = goal
     proposal.responses.append(row)
     if len(group) > 1:
         headers = ", ".join(repr(column.header) for column in group)
         proposal.assumptions.append(f"{headers} are taken as replicates of {name!r}.")
     if row["goal"] == "must pass":
         proposal.assumptions.append(f"{name!r} is taken as a test that a setting must pass.")
-        return
-    better = "Lower" if row["goal"] == "minimize" else "Higher"
-    proposal.assumptions.append(f"{better} {name!r} is taken to be better.")
+    elif goal is None:
+        better = "Lower" if row["goal"] == "minimize" else "Higher"
+        proposal.assumptions.append(f"{better} {name!r} is taken to be better.")
 
 
 def _settings_among(data: list[Column], results: list[Column], proposal: Proposal) -> list[Column]:

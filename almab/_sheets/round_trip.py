@@ -223,12 +223,10 @@ def _proposed_design(
     else:
         is_given = options.response != Options.response
         named = [options.response] if is_given or _has_numbers_under(table, options.response) else []
-    proposal = propose(table, named)
+    design = propose(table, named, goal=options.goal if goal_is_given else None).design(report)
     if not goal_is_given:
-        return proposal.design(report), options
+        return design, options
 
-    proposal.assumptions = [each for each in proposal.assumptions if not each.endswith("is taken to be better.")]
-    design = proposal.design(report)
     response, *others = design.responses
     if others and not isinstance(options.goal, Mapping):
         if options.goal == "map":

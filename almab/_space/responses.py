@@ -200,6 +200,10 @@ class Bound:
         number("A Bound", self.at_most if self.at_least is None else self.at_least)
 
 
+# A censored result's side is 1 if the truth is at least its value, and -1 if at most. Tables hold it in words.
+WORDS_OF_SIDE = {1: "at least", -1: "at most"}
+SIDE_OF_WORDS = {words: side for side, words in WORDS_OF_SIDE.items()}
+
 Goal = str | Response | Mapping[str, str | Response]
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from almab._policy.history import EarlierCampaign, History, Note
+from almab._space.options import as_option
 from almab._space.responses import Bound, checked_responses, goal_from_json
 from almab._space.serialization import space_from_json
 from almab._space.space import Params, Space
@@ -64,6 +65,7 @@ class Trials:
         self._events_applied = 1
         self._records: list[TrialRecord] = []
         self._done: dict[int, TrialRecord] = {}  # in the order in which their results arrived
+        self._withdrawn_ids: set[int] = set()
         self._revision = 0  # rises whenever a result that had arrived changes
         self._codes: dict[int, np.ndarray] = {}
         self._last_history: History | None = None
@@ -122,7 +124,8 @@ class Trials:
 
     def budget_used(self) -> int:
         """Return how many trials count towards a budget: all but the withdrawn ones."""
-        return sum(record.state != "withdrawn" for record in self.records)
+        with self.log.lock:
+            return len(self.records) - len(self._withdrawn_ids)
 
     def codes(self, records: list[TrialRecord]) -> np.ndarray:
         """Return the settings of trials that are not withdrawn, as codes (trials, factors) in today's space."""
@@ -245,8 +248,10 @@ class Trials:
     def _apply_result(self, record: TrialRecord, event: Event) -> None:
         if event["state"] != "withdrawn":
             record.before_withdrawal = None
+            self._withdrawn_ids.discard(record.id)
         elif record.state != "withdrawn":
             record.before_withdrawal = replace(record)
+            self._withdrawn_ids.add(record.id)
         value = event["value"]
         if value is None:
             record.values = {}
@@ -287,11 +292,7 @@ def latest_space_number(events: list[Event]) -> int:
 
 def params_of(event: Event, field_name: str = "params") -> Params:
     """Return an event's setting. JSON holds an option that is a tuple as a list."""
-
-    def restored(value: Any) -> Any:
-        return tuple(map(restored, value)) if isinstance(value, list) else value
-
-    return {name: restored(value) for name, value in event[field_name].items()}
+    return {name: as_option(value) for name, value in event[field_name].items()}
 
 
 def metrics_to_json(metrics: dict[str, Any]) -> Event:

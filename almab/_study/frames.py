@@ -9,10 +9,9 @@ import pandas as pd
 
 from almab._space.definition import RESERVED
 from almab._space.factors import column_of
+from almab._space.responses import WORDS_OF_SIDE
 from almab._storage.event_log import Event
 from almab._storage.trials import Trials, metrics_of, params_of
-
-_BOUND_WORDS = {1: "at least", -1: "at most"}
 
 
 def trials_frame(trials: Trials) -> pd.DataFrame:
@@ -54,7 +53,7 @@ def result_columns(trials: Trials) -> dict[str, pd.Series]:
             error_bars = [record.sd.get(name, math.nan) for record in records]
             columns[_free_name(f"{name} sd", "error bar", users_names)] = pd.Series(error_bars, dtype=float)
         if any(name in record.censoring for record in records):
-            words = [_BOUND_WORDS.get(record.censoring.get(name, 0), "") for record in records]
+            words = [WORDS_OF_SIDE.get(record.censoring.get(name, 0), "") for record in records]
             columns[_free_name(f"{name} bound", "side", users_names)] = pd.Series(words, dtype=str)
     return columns
 
@@ -81,7 +80,7 @@ def _history_row(event: Event, response_count: int) -> dict[str, Any]:
     if "sd" in event:
         row["sd"] = like_the_value(dict(event["sd"]))
     if "side" in event:
-        row["bound"] = like_the_value({name: _BOUND_WORDS[side] for name, side in event["side"].items()})
+        row["bound"] = like_the_value({name: WORDS_OF_SIDE[side] for name, side in event["side"].items()})
     if "metrics" in event:
         row["metrics"] = metrics_of(event)
     return row

@@ -15,10 +15,11 @@ from almab._dispatch.wait_for_any import Outcome
 from almab._dispatch.worker import plain_value
 from almab._errors import notify
 from almab._space.blocking import checked_labels
+from almab._space.options import as_option
 from almab._space.responses import Bound, Response
 from almab._space.space import Params, Space
 from almab._storage.event_log import Event
-from almab._storage.trials import TrialRecord, Trials, metrics_to_json, params_of
+from almab._storage.trials import TrialRecord, Trials, metrics_to_json
 
 Value = float | Bound | Mapping[str, Any]
 ErrorBars = float | Mapping[str, float | None] | None
@@ -73,7 +74,7 @@ def read_result(trials: Trials, asked: Params, value: Any, params: Any = None, s
     others = {name: entry for name, entry in entries.items() if name not in responses}
 
     factor_names = [*trials.space.names, *trials.space.blocking]
-    reported = _as_options({name: others.pop(name) for name in factor_names if name in others})
+    reported = {name: as_option(others.pop(name)) for name in factor_names if name in others}
     if reported or params is not None:
         _read_setting(result, trials.space, asked, reported, params)
 
@@ -284,11 +285,6 @@ def checked_reading(label: str, response: Response, value: Any, may_be_none: boo
 def _is_blank(value: Any) -> bool:
     plain = plain_value(value)
     return plain is None or (isinstance(plain, float) and math.isnan(plain))
-
-
-def _as_options(params: Params) -> Params:
-    """Undo what `plain_value` does to an option that is a tuple."""
-    return params_of({"params": params})
 
 
 def _truth_as_number(responses: Mapping[str, Response], value: Any) -> Any:

@@ -16,6 +16,7 @@ from almab._dispatch.ray_workers import RayDispatcher
 from almab._dispatch.wait_for_any import Outcome
 from almab._errors import notify
 from almab._policy.algorithm1 import Paper
+from almab._policy.base import Policy
 from almab._space.blocking import Block
 from almab._space.changes import changed_space, checked_space, described_change
 from almab._space.factors import Factor
@@ -169,8 +170,8 @@ class Study:
             "repeats": bool(repeats),
             "budget": _checked_budget(budget),
         }
-        make_policy(checked, definition)  # The policy may refuse the study, and then no file should be made.
-        self._attach(EventLog.create(path, definition), checked)
+        policy = make_policy(checked, definition)  # It may refuse the study, and then no file should be made.
+        self._attach(EventLog.create(path, definition), policy)
 
     @classmethod
     def open(cls, path: FilePath, *, forbidden: Rule = None, salvage_to: FilePath | None = None) -> Self:
@@ -214,13 +215,13 @@ class Study:
     @classmethod
     def _from_log(cls, log: EventLog, space: Space) -> Self:
         study = cls.__new__(cls)
-        Study._attach(study, log, space)
+        Study._attach(study, log, make_policy(space, log.events[0]))
         return study
 
-    def _attach(self, log: EventLog, space: Space) -> None:
+    def _attach(self, log: EventLog, policy: Policy) -> None:
         self._log = log
-        self._trials = Trials(log, space)
-        self._suggester = Suggester(self._trials, make_policy(space, self._trials.definition))
+        self._trials = Trials(log, policy.space)
+        self._suggester = Suggester(self._trials, policy)
         self._unsaved: dict[int, Outcome] = {}
 
     @contextmanager
@@ -554,10 +555,10 @@ class Study:
         0  50.0       300   71.5
         """
         trials = self._trials
-        new: Space
+        policy: Policy
 
         def build() -> list[Event]:
-            nonlocal new
+            nonlocal policy
             old = trials.space
             if forbidden is _UNCHANGED and trials.lacks_forbidden_function:
                 raise ValueError("This study has a forbidden function. Give it again, or give forbidden=None.")
@@ -570,7 +571,7 @@ class Study:
             )
             settings = {record.id: record.params for record in trials.records if record.state != "withdrawn"}
             new, earlier_values = changed_space(old, space, rules, settings, earlier)
-            make_policy(new, trials.definition)  # The policy may refuse the space, and then nothing is stored.
+            policy = make_policy(new, trials.definition)  # It may refuse the space, and then nothing is stored.
 
             stored = space_to_json(new)
             event = {"event": "space", **stored, "params": earlier_values, "reason": described_change(old, new)}
@@ -582,7 +583,8 @@ class Study:
 
         with self._log.lock:
             self._log.append(build)
-            trials.use_space(new, len(self._log.events) - 1)
+            trials.use_space(policy.space, len(self._log.events) - 1)
+            self._suggester = Suggester(trials, policy)
 
     def restarted(self, workers: int, seed: int) -> Self:
         """Return a study like this one that has no trials, and no file. It keeps the earlier campaigns.

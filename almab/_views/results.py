@@ -9,12 +9,10 @@ import pandas as pd
 
 from almab._space.blocking import Block
 from almab._space.factors import Choice, Factor
-from almab._space.responses import meets_limits
+from almab._space.responses import SIDE_OF_WORDS, meets_limits
 
 if TYPE_CHECKING:
     from almab._study.study import Study
-
-_SIDES = {"at least": 1, "at most": -1}
 
 
 def setting_factors(study: Study) -> dict[str, Factor]:
@@ -36,7 +34,7 @@ def counted_trials(study: Study) -> pd.DataFrame:
 def censoring(study: Study, trials: pd.DataFrame, name: str) -> np.ndarray:
     """Return, for one response, 1 where a result is "at least" its value, -1 where "at most", and otherwise 0."""
     words = _column_beside(study, trials, f"{name} bound", "side")
-    return words.map(_SIDES).fillna(0).to_numpy(float)
+    return words.map(SIDE_OF_WORDS).fillna(0).to_numpy(float)
 
 
 def error_bars(study: Study, trials: pd.DataFrame, name: str) -> pd.Series:
