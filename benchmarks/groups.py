@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -91,31 +92,10 @@ def study_chooser(study: almab.Study, draw: Draw) -> Chooser:
 
 
 def baybe_chooser(draw: Draw) -> Chooser:
-    """BayBE at its defaults, with a `TaskParameter`. It needs the `peers` extra."""
-    from baybe import Campaign
-    from baybe.parameters import CategoricalParameter, NumericalDiscreteParameter, TaskParameter
-    from baybe.searchspace import SearchSpace
-    from baybe.targets import NumericalTarget
+    from baybe_with_tasks import BaybeWithTasks  # It needs the `peers` extra.
 
-    from almab.paper.methods.peers.botorch import seed_torch
-
-    seed_torch(draw.seed)
-    earlier = pd.concat([task.assign(task=f"task {number}") for number, task in enumerate(draw.earlier)])
-    parameters = [TaskParameter("task", [*earlier["task"].unique(), "new"], active_values=["new"])]
-    for name in draw.settings:
-        values = pd.concat([draw.settings[name], earlier[name]])
-        kind = NumericalDiscreteParameter if values.dtype.kind in "fi" else CategoricalParameter
-        parameters.append(kind(name, values.unique()))
-    space = SearchSpace.from_dataframe(draw.settings.assign(task="new"), parameters)
-    campaign = Campaign(space, NumericalTarget("value").to_objective(), allow_recommending_already_measured=False)
-    campaign.add_measurements(earlier.reset_index(drop=True))
-
-    def choose(last: pd.DataFrame) -> list[int]:
-        if len(last):
-            campaign.add_measurements(last.assign(task="new"))
-        return campaign.recommend(BATCH).index.tolist()
-
-    return choose
+    peer = BaybeWithTasks(draw.settings, draw.earlier, draw.seed)
+    return partial(peer.next_rows, count=BATCH)
 
 
 def replayed(family: Family, method: str, seed: int) -> dict[str, float]:
