@@ -11,7 +11,7 @@ from almab._checks import nearest_hint, number, one_of
 from almab._dispatch.worker import plain_value
 from almab._space.factors import Choice, Factor
 from almab._space.options import as_option, check_option, is_blank
-from almab._space.responses import Bound, Response
+from almab._space.responses import SIDE_OF_WORDS, Bound, Response
 from almab._storage.event_log import Event
 from almab._storage.trials import MAX_TRIALS, Trials
 from almab._study.results import checked_reading
@@ -19,7 +19,6 @@ from almab._study.results import checked_reading
 MAX_CAMPAIGNS = 50  # Each has a Gaussian process of its own, which every suggestion consults.
 _FEWEST_RUNS = 2  # One result says nothing of which settings are better.
 _MOST_NAMED = 5  # options in a warning
-_SIDES = {"at least": 1, "at most": -1}
 
 
 def learn_event(trials: Trials, table: pd.DataFrame, name: Any) -> tuple[Event, list[str]]:
@@ -65,8 +64,8 @@ def learn_event(trials: Trials, table: pd.DataFrame, name: Any) -> tuple[Event, 
             doubts += _doubts_about_factor(each, factors[each], settings[each])
         elif _never_meets_limits(trials.responses[each], results[each]):
             doubts.append(
-                f"none of its results meets the limit on {each!r}. If its units differ, convert them: until this "
-                "study has a result, the limit is compared with them."
+                f"none of its results meets the limit on {each!r}. If its units differ, convert them: the first "
+                "runs lean to where it comes nearest to the limit."
             )
     replaced = trials.earlier.get(name)
     if replaced is not None and replaced["results"] != results:
@@ -144,7 +143,7 @@ def _results(table: pd.DataFrame, name: str, response: Response) -> tuple[list[f
     for (row, cell), bound, state in zip(table[name].items(), bounds, table["state"], strict=True):
         given = None if state == "failed" or is_blank(cell) else plain_value(cell)
         value = checked_reading(f"{name!r} in row {row} of earlier", response, given, may_be_none=True)
-        side = _SIDES.get(str(bound), 0)
+        side = SIDE_OF_WORDS.get(str(bound), 0)
         if isinstance(value, Bound):
             side = 1 if value.at_least is not None else -1
             value = float(value.at_least or value.at_most or 0)

@@ -109,7 +109,7 @@ def predict(
     for name, model in _models_by_name(suggester, response).items():
         moments = np.full((2, len(codes)), np.nan)
         if model is not None:
-            if model.groups.forecasts and not len(model.readings):
+            if model.has_borrowed_units:
                 notify(_only_from_earlier(name, model))
             with one_blas_thread():
                 moments = np.hstack([model.moments(space.features(part), reading) for part in parts])
@@ -208,8 +208,10 @@ def _probability_of_limits(
     models_of_limits = [model for response, model in zip(responses, models, strict=True) if response.limited]
     if not models_of_limits:
         return None
-    if any(model is None for model in models_of_limits):
-        return np.nan
+    for model in models_of_limits:
+        # A check has no units, but a limit cannot be compared with a number in an earlier campaign's.
+        if model is None or (model.has_borrowed_units and not isinstance(model, SuccessModel)):
+            return np.nan
     return chance_of_limits(responses, models, features).item()
 
 
@@ -225,7 +227,7 @@ def _reasons_for_doubt(suggester: Suggester, probability: float | None, features
     for name, model in zip(responses, suggester.models(), strict=True):
         if model is None:
             notes.append(f"{name!r} has no usable result yet, so it played no part.")
-        elif model.groups.forecasts and not len(model.readings):
+        elif model.has_borrowed_units:
             notes.append(_only_from_earlier(name, model))
         elif isinstance(model, SuccessModel) and _chance(model, features) < _DOUBTFUL_SUCCESS:
             notes.append(f"This setting's chance of passing {name!r} is only {_chance(model, features):.0%}.")

@@ -54,20 +54,26 @@ def _campaigns(model: Model, points: np.ndarray) -> Iterator[_Row]:
 
 
 def _blocks(model: Model, blocking: list[str]) -> Iterator[_Row]:
-    """A shift is additive on the modelled scale, so in the user's units it is given for a typical result."""
-    coefficient = len(model.groups.forecasts)
-    typical = model.scaling.inverse(np.zeros(1))
+    """The shift of each block in the user's units, where those of each blocking factor sum to zero."""
+    means, variances = model.moments_of_effects()
+    start = len(model.groups.forecasts)
     for factor, labels in enumerate(model.groups.labels(model.readings)):
         assert model.readings.labels is not None
-        for label in labels.tolist():
-            sd = np.sqrt(max(model.effects.covariance[coefficient, coefficient], 0))
-            shifts = model.effects.mean[coefficient] + sd * ndtri(_QUANTILES)
-            effect, *ends = model.scaling.inverse(shifts) - typical
+        coefficients = slice(start, start + len(labels))
+        start += len(labels)
+        shifts = means[coefficients, None] + np.outer(np.sqrt(variances[coefficients]), ndtri(_QUANTILES))
+        # A shift is additive after the warp. In the user's units it is how far it would move the average result.
+        averages = np.array([_average_result(model, shift) for shift in shifts])
+        for label, (effect, *ends) in zip(labels.tolist(), averages - averages[:, 0].mean(), strict=True):
             low, high = sorted(ends)
             count = int((model.readings.labels[:, factor] == label).sum())
             verdict = _verdict(low, high, above="reads high", below="reads low", between="no clear shift")
             yield _Row(blocking[factor], label or "(no label)", count, effect, low, high, verdict)
-            coefficient += 1
+
+
+def _average_result(model: Model, shifts: np.ndarray) -> np.ndarray:
+    """The mean (S,) of the study's results, if all had been read in a block with each of these `shifts` (S,)."""
+    return model.scaling.inverse(model.unshifted_values + shifts[:, None]).mean(1)
 
 
 def _verdict(low: float, high: float, above: str, below: str, between: str) -> str:

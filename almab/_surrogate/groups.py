@@ -26,7 +26,7 @@ from almab._surrogate.readings import Readings
 _TOTAL_WEIGHTS = np.array([1.0, 0.0, -1.0])
 _CHANCES_OF_TOTALS = np.array([0.8, 0.1, 0.1])
 _TOTAL_VARIANCE = 0.16  # about each of those
-_OWN_VARIANCE = 0.5  # the sum over the campaigns, each of whose weights may also depart from the others'
+_OWN_VARIANCE = 1.0  # of a weight's departure from their average, times the number of campaigns
 
 _MOST_LABELS = 300  # of a blocking factor, because the cost is cubic in them; the rarest count as typical
 _READINGS_AT_ONCE = 512  # the cost is cubic in them, so more are taken in parts, as if those were independent
@@ -63,7 +63,7 @@ class Groups:
     def _weights_covariance(self, total_variance: float) -> np.ndarray:
         """The prior covariance (G, G) of the campaigns' weights."""
         count = len(self.forecasts) or 1
-        return _OWN_VARIANCE / count * np.eye(len(self.forecasts)) + total_variance / count**2
+        return _OWN_VARIANCE / count * _summing_to_zero(len(self.forecasts)) + total_variance / count**2
 
     def with_trend(self, prior: Prior, effects: Effects, is_settled: bool) -> "PriorWithTrend":
         """The `prior` plus the campaigns' terms. If the weights are settled, they are taken as estimated."""
@@ -74,7 +74,9 @@ class Groups:
         else:
             weights = np.full(count, effects.total_weight / count)
             covariance = self._weights_covariance(_TOTAL_VARIANCE)
-        return PriorWithTrend(prior.kernel, prior.lengthscale, prior.variance, prior.noise, self, weights, covariance)
+        return PriorWithTrend(
+            prior.kernel, prior.lengthscale, prior.variance, prior.noise, self, weights, covariance
+        )
 
     def labels(self, readings: Readings) -> list[np.ndarray]:
         """The labels of each blocking factor that have a coefficient, in the order in which they first came."""
@@ -95,8 +97,7 @@ class Groups:
         for factor, labels in enumerate(self.labels(readings)):
             columns.append(self._label_columns(readings)[factor][:, None] == labels)
             # The shifts sum to zero, so the typical block is the average of those that were seen.
-            centring = np.eye(len(labels)) - 1 / max(len(labels), 1)
-            covariances.append(self.shift_variances[factor] * centring)
+            covariances.append(self.shift_variances[factor] * _summing_to_zero(len(labels)))
         return np.hstack(columns), block_diag(*covariances)
 
     def covariance(self, readings: Readings) -> np.ndarray:
@@ -179,7 +180,7 @@ class PriorWithTrend(Prior):
     weights_covariance: np.ndarray  # (G, G)
 
     def covariance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """All samples of the hyperparameters share the points, so these are `a` (R or 1, n, D) and likewise `b`."""
+        """Here `a` and `b` are (R or 1, points, D), and all R samples must share the points."""
         of_trend = self.groups.forecasts_at(a[0]) @ self.weights_covariance @ self.groups.forecasts_at(b[0]).T
         return super().covariance(a, b) + of_trend
 
@@ -203,6 +204,11 @@ class PosteriorWithTrend(Posterior):
     def mean_at(self, points: np.ndarray) -> np.ndarray:
         mean, _ = self.prior.trend(points[0])
         return super().mean_at(points) + mean
+
+
+def _summing_to_zero(count: int) -> np.ndarray:
+    """The covariance of `count` standard normal numbers, less their mean."""
+    return np.eye(count) - 1 / max(count, 1)
 
 
 def _gram(prior: Prior, scaled: Readings) -> np.ndarray:

@@ -82,7 +82,7 @@ class Model:
 
     def _replace_censored_readings(self) -> None:
         """Put an equivalent ordinary reading in the place of each, as the first sample sees it."""
-        prior = _first_samples(self.prior, 1)
+        prior = _samples(self.prior, slice(1))
         censoring = self.scaling.sign * self.readings.censoring
         censored = np.flatnonzero(censoring)[-_CENSORING_READINGS:]
         exact = np.flatnonzero(censoring == 0)[-_CENSORING_READINGS:]
@@ -101,6 +101,11 @@ class Model:
         return len(self.readings) > EXACT_UP_TO
 
     @property
+    def has_borrowed_units(self) -> bool:
+        """Whether it has no reading yet, and so predicts in the units of an earlier campaign."""
+        return bool(self.groups.forecasts) and not len(self.readings)
+
+    @property
     def scaled_readings(self) -> Readings:
         """The independent readings that stand for `readings`, on the modelled scale."""
         return replace(self.readings, values=self.values, sd=np.sqrt(self.error_variances))
@@ -109,6 +114,14 @@ class Model:
     def effects(self) -> Effects:
         """The weight of each earlier campaign, and the shift of each block."""
         return self.groups.effects(self.central.prior, self.scaled_readings, self._prior_mean)
+
+    def moments_of_effects(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean (P,) and variance (P,) of the `effects`, allowing for the doubt about the hyperparameters."""
+        priors = [_samples(self.prior, slice(row, row + 1)) for row in range(self.prior.count)]
+        by_sample = [self.groups.effects(prior, self.scaled_readings, self._prior_mean) for prior in priors]
+        means = np.array([effects.mean for effects in by_sample])
+        variances = np.array([effects.covariance.diagonal() for effects in by_sample])
+        return _mixture_moments(means, variances.clip(0))
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -143,13 +156,18 @@ class Model:
         posterior.observe(values + prior_mean * (1 - mean_basis), prior_mean)
         return posterior
 
-    @property
+    @cached_property
     def _shifts(self) -> np.ndarray | float:
         """How far its blocks are estimated to shift each reading, (n,)."""
         if not self.groups.shift_variances:
             return 0.0
         columns, _ = self.groups.blocks_alone.terms(self.readings)
         return columns @ self.effects.mean[len(self.groups.forecasts) :]
+
+    @property
+    def unshifted_values(self) -> np.ndarray:
+        """The `values` (n,) as they would have been in a typical block."""
+        return self.values - self._shifts
 
     def _pseudo_readings(self, all_values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """What stands for the readings of a long study: the sparse GP's pseudo-readings, then the newest readings.
@@ -194,7 +212,7 @@ class Model:
     @cached_property
     def for_screening(self) -> "Model":
         """A cheaper model, with only the first `SCREENING_SAMPLES` samples."""
-        prior = _first_samples(self.prior, SCREENING_SAMPLES)
+        prior = _samples(self.prior, slice(SCREENING_SAMPLES))
         return self._with_prior(prior)
 
     @cached_property
@@ -232,8 +250,7 @@ class Model:
             precisions = 1 / (noise - shared_noise + self._squared_error_bars + _LEAST_VARIANCE)
             precisions[self.readings.is_censored] = 0
             precision = np.bincount(self.readings.setting, precisions)[rows]
-            values = self.values - self._shifts
-            own_mean = np.bincount(self.readings.setting, precisions * values)[rows] / precision
+            own_mean = np.bincount(self.readings.setting, precisions * self.unshifted_values)[rows] / precision
             shrinkage = 1 / (1 + shared_noise * precision)
             mean[is_tried] = own_mean + shrinkage * (mean[is_tried] - own_mean)
             variance[is_tried] = shrinkage**2 * smooth_variance[is_tried] + shrinkage * shared_noise
@@ -322,8 +339,8 @@ def _mixture_moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray
     return mean.mean(0), variance.mean(0) + mean.var(0)
 
 
-def _first_samples(prior: Prior, count: int) -> Prior:
-    return Prior(prior.kernel, prior.lengthscale[:count], prior.variance[:count], prior.noise[:count])
+def _samples(prior: Prior, rows: slice) -> Prior:
+    return Prior(prior.kernel, prior.lengthscale[rows], prior.variance[rows], prior.noise[rows])
 
 
 def _geometric_mean(samples: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import pdist
 
 from almab import GP, Block, Bound, Choice, Integer, Levels, Notice, Real, Response, Study
 from almab._views.plots import PLOTS
@@ -127,6 +128,34 @@ def test_without_results_advice_is_in_the_campaign_s_units_and_says_so():
     assert "units of 'campaign 1'" in best.notes[0]
 
 
+@pytest.mark.parametrize("offset", [0, 273])
+def test_before_any_result_a_limit_in_unknown_units_neither_crowds_a_batch_nor_gets_a_probability(offset):
+    table = campaign().assign(dirt=lambda frame: offset + frame["x"])
+    study = taught(table, goal={"value": "maximize", "dirt": Response(at_most=0.5)})
+    assert np.isnan(study.recommend().probability)
+    batch = pd.DataFrame([trial.params for trial in study.ask_batch(4)])
+    assert pdist(batch).min() > 0.04
+    assert offset or batch["x"].max() < 0.55
+
+
+def test_a_goal_s_limit_far_beyond_the_campaign_does_not_hide_its_advice():
+    assert distance(taught(campaign(), goal=Response("maximize", at_least=5000)).ask().params) < 0.15
+
+
+def test_two_goals_are_balanced_from_a_campaign_alone():
+    table = campaign().assign(dirt=lambda frame: frame["x"])
+    best = taught(table, goal={"value": "maximize", "dirt": "minimize"}).recommend()
+    assert 0.1 < best.params["x"] < 0.6
+
+
+def test_long_names_that_differ_only_in_the_middle_are_told_apart_in_the_plot():
+    study = Study(SQUARE)
+    for letter in "AB":
+        study.learn_from(campaign(), f"Suzuki coupling of substrate {letter} in the pilot plant")
+    labels = [label.get_text() for label in study.plot("groups").axes[0].get_yticklabels()]
+    assert labels == ["…A in the pilot plant (n = 40)", "…B in the pilot plant (n = 40)"]
+
+
 def test_a_limit_is_judged_in_the_study_s_own_units():
     table = campaign().assign(dirt=lambda frame: 1000 * frame["x"])
     goal = {"value": "maximize", "dirt": Response(at_most=0.5)}
@@ -238,6 +267,18 @@ def test_shifts_are_reported_and_predictions_are_for_a_typical_block(size, per_d
     assert study.suspects().empty
     left_out = study.leave_one_out()
     assert (left_out["mean"] - left_out["value"]).abs().median() < 4
+
+
+def test_shifts_sum_to_zero_in_the_user_s_units_also_under_a_warp():
+    study = Study(SQUARE | {"day": Block()})
+    rng = np.random.default_rng(0)
+    values = []
+    for day, factor in enumerate([0.5, 1, 2]):
+        for x, y in rng.random((12, 2)):
+            values.append(np.exp(8 * x + y))
+            study.add({"x": x, "y": y, "day": day}, factor * values[-1])
+    expected = np.mean(values) * (np.array([0.5, 1, 2]) - 3.5 / 3)
+    assert study.groups()["effect"].to_numpy() == pytest.approx(expected, rel=0.1)
 
 
 def test_a_daily_shift_does_not_mislead_the_search():

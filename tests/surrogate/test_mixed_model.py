@@ -33,7 +33,7 @@ def test_predictions_and_effects_are_those_of_the_whole_covariance(seed):
 
     points = np.vstack([own.features, asked])
     columns = np.column_stack([forecast.at(points) for forecast in forecasts])
-    weights_covariance = 0.25 * np.eye(2) + 0.04
+    weights_covariance = 0.5 * (np.eye(2) - 0.5) + 0.04
     response = prior.covariance(points, points)[0] + columns @ weights_covariance @ columns.T
     shifts_with_readings = 2.0 * ((np.arange(3)[:, None] == days) - 1 / 3)
     gram = response[:12, :12] + shifts_with_readings[days] + 0.05 * np.eye(12)
@@ -44,6 +44,12 @@ def test_predictions_and_effects_are_those_of_the_whole_covariance(seed):
     assert mean == pytest.approx(prior_mean[12:] + response[12:, :12] @ alpha, abs=1e-5)
     explained = response[12:, :12] @ np.linalg.solve(gram, response[:12, 12:])
     assert variance == pytest.approx((response[12:, 12:] - explained).diagonal(), abs=1e-5)
+
+    # A pending run lowers the doubt about the weights too, as a reading there would.
+    with_pending = np.block([[gram, response[:12, 12:13]], [response[12:13, :12], response[12:13, 12:13] + 0.05]])
+    explained = response[13:, :13] @ np.linalg.solve(with_pending, response[:13, 13:])
+    belief = model.posterior.believing(asked[:1]).at(asked[None, 1:])
+    assert belief.variance[0] == pytest.approx((response[13:, 13:] - explained).diagonal(), abs=1e-5)
     assert model.effects.mean[2:] == pytest.approx(shifts_with_readings @ alpha, abs=1e-5)
 
 

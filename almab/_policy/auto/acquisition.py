@@ -18,6 +18,7 @@ S  settings that are scored
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy.special import ndtr
@@ -46,6 +47,9 @@ _LEAST_GAIN = 2e-4
 _REFERENCE_MARGIN = 0.1  # of the results' range, below the worst, so that the ends of the front have volume too
 _LOWEST_REFERENCE = -10.0  # on the modelled scale, where a limit of 0 would be endlessly far under a logarithm
 _BEST_INCUMBENTS_AS_RIVALS = 2  # the knowledge gradient must know what a candidate has to beat
+# While only earlier campaigns speak, a pending run is believed to fall short by so many standard deviations.
+# Otherwise a whole batch would crowd around their best setting.
+_DISAPPOINTMENT = 0.5
 
 # A goal's model learns nothing from a failed run, so it goes on promising gains beyond an edge. Weighting those by
 # the plain chance of success would lose many runs there; this power of it loses about one in five.
@@ -111,7 +115,7 @@ class Acquisition:
         # Pareto front, which for a single goal is a single point.
         self._shares_front = not self.has_one_plain_goal or not len(incumbents)
         self._surrogates = [
-            _Surrogate(response, model, self._believing(model, pending)) for response, model in modelled
+            _Surrogate(response, model, self._believing(response, model, pending)) for response, model in modelled
         ]
         self._goals = [column for column, response in enumerate(responses) if response.optimised]
 
@@ -122,20 +126,25 @@ class Acquisition:
             mean = self._incumbent_means[column].mean(0)
             values[:, column] = model.scaling.inverse(mean)
             self._merits[:, column] = _merit(response, model, mean)
-        self._is_feasible = meets_limits(responses, values)
+        # Borrowed units may not be those of the limits, so there the limits only weight the score.
+        are_own_units = [not model.has_borrowed_units for _, model in modelled]
+        self._is_feasible = meets_limits(compress(responses, are_own_units), values[:, are_own_units])
         self._log_floor = -np.inf
         if self._hazards and len(incumbents):
             log_chance = log_chance_of_success(self._hazards, incumbents)
             self._is_feasible &= log_chance >= log_chance.max() + np.log(_LIKELY_INCUMBENT)
             self._log_floor = log_chance.max() + np.log(_FLOOR_OF_SUCCESS)
 
-    def _believing(self, model: Model, pending: np.ndarray) -> Posterior:
+    def _believing(self, response: Response, model: Model, pending: np.ndarray) -> Posterior:
         """The model's posterior under Kriging Believer."""
         posterior = model.posterior
         if not len(pending):
             return posterior
         # Samples that share a front must believe the same values, or some would expect a pending run to beat it.
         values = posterior.at(pending[None]).mean.mean(0) if self._shares_front else None
+        if model.has_borrowed_units and response.goal:
+            belief = posterior.at(pending[None])
+            values = (belief.mean - _DISAPPOINTMENT * _sd(belief)).mean(0)
         # Only for one plain, noisy goal is there anything left to gain at a pending setting.
         repeat_may_pay = self.has_one_plain_goal and model.is_noisy
         return posterior.believing(pending, values, noise_free=not repeat_may_pay)
@@ -182,8 +191,7 @@ class Acquisition:
         log_score = np.zeros(points.shape[1])
         for surrogate, belief in zip(self._surrogates, beliefs, strict=True):
             if surrogate.response.limited:
-                chance = surrogate.model.chance_within(belief.mean, belief.variance, surrogate.response.limits)
-                log_score += np.log(chance.mean(0) + _LEAST_PROBABILITY)
+                log_score += _log_weight_of_limits(surrogate, belief)
         if self._goals:
             improvements = [
                 _improvement_over_levels(self._surrogates[goal], beliefs[goal], levels)
@@ -251,6 +259,20 @@ def _sd(belief: Belief) -> np.ndarray:
     return np.sqrt(belief.variance + _LEAST_VARIANCE)
 
 
+def _log_weight_of_limits(surrogate: _Surrogate, belief: Belief) -> np.ndarray:
+    """The log chance (S,) of meeting one response's limits.
+
+    In borrowed units no pending run is believed to meet or miss them, and they are avoided as failures are.
+    """
+    model = surrogate.model
+    power = 1
+    if model.has_borrowed_units:
+        belief = model.posterior.at(belief.points)
+        power = _AVERSION_TO_FAILURE
+    chance = model.chance_within(belief.mean, belief.variance, surrogate.response.limits)
+    return power * np.log(chance.mean(0) + _LEAST_PROBABILITY)
+
+
 def _merit(response: Response, model: Model, scaled: np.ndarray) -> np.ndarray:
     """How good these values on the modelled scale are. Nothing counts beyond the best that is possible."""
     if response.target is not None:
@@ -269,7 +291,7 @@ def _reference_merit(goal: _Surrogate) -> float:
         bad_limits = np.array([at_least])
     else:
         bad_limits = np.array([at_most])
-    if np.isfinite(bad_limits).all():
+    if np.isfinite(bad_limits).all() and not goal.model.has_borrowed_units:
         return max(_merit(response, goal.model, scaling.forward(bad_limits)).min(), _LOWEST_REFERENCE)
     results = goal.model.readings.precise_values
     merits = _merit(response, goal.model, scaling.forward(results)) if len(results) else np.zeros(1)

@@ -148,8 +148,8 @@ class ModelFamily:
         hyperprior = Hyperprior.of(self.space.is_option_block, fixed_logs, readings.has_wells)
         if not self.forecasts:
             return hyperprior
-        # A factor that did little in the earlier campaigns is presumed to do little here. Their short length-scales
-        # are not taken over, because results that are mere noise have those too.
+        # A factor that did little in the earlier campaigns is presumed to do little here. Their short
+        # length-scales are not taken over, because results that are mere noise have those too.
         _, first_features = np.unique(self.space.block_of_feature, return_index=True)
         earlier = np.log(self.forecasts[0].prior.lengthscale[0, 0, first_features])
         typical = hyperprior.typical.copy()

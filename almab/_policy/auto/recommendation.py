@@ -156,6 +156,8 @@ def recommendation_score(
 
 
 def _has_far_out_results(model: Model) -> bool:
+    if not len(model.readings):
+        return False
     return bool(is_far_out(model.scaling.sign * model.readings.precise_values).any())
 
 

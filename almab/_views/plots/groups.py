@@ -1,5 +1,8 @@
 """The plot of how alike each earlier campaign has proved, and of each block's shift."""
 
+import re
+from os.path import commonprefix
+
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -33,7 +36,7 @@ def groups(view: View) -> Figure:
         else:
             axes.set_title(_summary(part["verdict"]), fontsize="medium")
             axes.set_xlabel(f"Correlation with this study's {response}, with its 90% interval")
-            axes.set_xlim(-1.05, 1.05)
+            axes.set(xlim=(-1.05, 1.05), xticks=[-1, -0.5, 0, 0.5, 1])
     return figure
 
 
@@ -45,12 +48,22 @@ def _draw_intervals(axes: Axes, part: pd.DataFrame) -> None:
     axes.hlines(positions, part["low"], part["high"], colors=colours)
     axes.scatter(part["effect"], positions, color=colours, zorder=3)
     names = [
-        f"{shortened(name)} (n = {count:,})" for name, count in zip(part["group"], part["results"], strict=True)
+        f"{name} (n = {count:,})" for name, count in zip(_short_names(part["group"]), part["results"], strict=True)
     ]
     axes.set_yticks(positions, names)
     axes.set_ylim(len(part) - 0.5, -0.5)
     for position, verdict in enumerate(part["verdict"]):
         axes.text(1.02, position, verdict, va="center", transform=axes.get_yaxis_transform())
+
+
+def _short_names(names: pd.Series) -> pd.Series:
+    """Names that differ only in what shortening takes out are shown from the word in which they first differ."""
+    short = names.map(shortened)
+    for _, alike in names.groupby(short):
+        if len(alike) > 1:
+            shared_words = re.sub(r"[^\W_]*$", "", commonprefix(alike.tolist()))
+            short[alike.index] = [shortened(f"…{name.removeprefix(shared_words)}") for name in alike]
+    return short
 
 
 def _summary(verdicts: pd.Series) -> str:
