@@ -131,6 +131,23 @@ class Prior:
 
     def covariance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """k(a, b) for the points `a` (..., n, D) and `b` (..., m, D). The result is (R, n, m)."""
-        covariance = correlation(self.kernel, squared_distances(a / self.lengthscale, b / self.lengthscale))
+        samples_share_b = self.count > 1 and self.lengthscale.shape[2] > 1 and b.ndim == 3 and len(b) == 1
+        if samples_share_b:
+            squared = _weighted_distances(a, b[0], self.lengthscale**-2)
+        else:
+            squared = squared_distances(a / self.lengthscale, b / self.lengthscale)
+        covariance = correlation(self.kernel, squared)
         covariance *= self.variance[..., None]
         return covariance
+
+
+def _weighted_distances(a: np.ndarray, b: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Squared distances (R, n, m) between `a` (..., n, D) and `b` (m, D), under R sets of `weights` (R, 1, D).
+
+    This spares a scaled copy of `b` for each set, which for many candidates takes longer than all the rest.
+    """
+    weighted = a * weights
+    squared = (-2 * weighted) @ b.T
+    squared += (weighted * a).sum(2, keepdims=True)
+    squared += weights @ (b**2).T
+    return np.maximum(squared, 0, out=squared)

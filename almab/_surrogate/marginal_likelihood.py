@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
-from scipy.optimize import minimize
 
 from almab._surrogate.hyperprior import Hyperprior
 from almab._surrogate.kernels import correlation, correlation_and_slope, squared_distances
@@ -23,9 +22,10 @@ _Z_DECIMALS = 2  # further digits would depend on the CPU and on the units
 _PROPOSAL_STEP = 0.7  # of the Metropolis sampler; 1 would be an independent draw, and 0 no move
 _HARMLESS_RESIDUAL = 0.5  # standard deviations of the results; a miss this small cannot mislead the model
 
-# The optimiser may stop early, because the mode only starts the sampler and is rounded anyway.
-_VALUE_TOLERANCE = 3e-4
-_GRADIENT_TOLERANCE = 0.05
+# The search for the mode may stop early, because the mode only starts the sampler and is rounded anyway.
+_LEAST_RISE = 0.02  # of the log posterior, that a further step must promise
+_LONGEST_STEP = 1.0  # in any entry of z; the curvature changes too much over a longer one
+_RETREAT = 0.3  # the share of a step that is tried after it has overshot
 
 
 def block_distances(features: np.ndarray, block_of_feature: np.ndarray) -> np.ndarray:
@@ -42,11 +42,22 @@ def block_distances(features: np.ndarray, block_of_feature: np.ndarray) -> np.nd
 class _Solution:
     """The linear algebra at one set of hyperparameters. K is the covariance of the readings, noise included."""
 
+    logs: np.ndarray
     log_likelihood: float  # without the constant -n/2 log 2π
     precision: np.ndarray  # (n, n) the inverse of K
     weights: np.ndarray  # (n,) the inverse of K, times the values less their prior mean
     signal: np.ndarray  # (n * n,) K without its noise
     slope: np.ndarray  # (n * n,) -2 d(signal)/d(r²)
+
+
+@dataclass(frozen=True)
+class _Point:
+    """A point on the way to the mode."""
+
+    z: np.ndarray
+    height: float  # the log posterior density, less a constant
+    gradient: np.ndarray  # of the height
+    solution: _Solution
 
 
 @dataclass(frozen=True)
@@ -65,7 +76,10 @@ class MarginalLikelihood:
     def value_and_gradient(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
         """The log marginal likelihood, without its constant, and its gradient (B + 3,) with respect to `logs`."""
         solution = self._solve(logs)
-        lengths, variance, noise, share = _split(logs)
+        return solution.log_likelihood, self._gradient(solution)
+
+    def _gradient(self, solution: _Solution) -> np.ndarray:
+        lengths, variance, noise, share = _split(solution.logs)
         sensitivity = solution.weights[:, None] * solution.weights - solution.precision  # 2 d(value)/dK
         trace = sensitivity.trace()
         by_length = self.distances @ (sensitivity.ravel() * solution.slope) / lengths**2
@@ -75,29 +89,38 @@ class MarginalLikelihood:
             by_shared_noise = noise * share * np.vdot(sensitivity, self.replicate_pairs)
         by_noise = noise * trace + by_shared_noise
         by_odds = by_shared_noise * (1 - share)
-        return solution.log_likelihood, np.append(by_length, [by_variance, by_noise, by_odds]) / 2
+        return np.concatenate([by_length, [by_variance, by_noise, by_odds]]) / 2
 
     def mode(self, start: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
-        """The most probable z near `start`, and the log evidence by Laplace's approximation about it."""
-        # Dividing by this brings the curvature near 1, so that the optimiser's first step has the right size.
-        curvature = 1 + len(self.values) / 8
+        """The most probable z near `start`, and the log evidence by Laplace's approximation about it.
 
-        def negative_log_posterior(z: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self.value_and_gradient(self.hyperprior.logs(z))
-            return (z @ z / 2 - value) / curvature, (z - gradient @ self.hyperprior.jacobian(z)) / curvature
+        The search is BFGS, of at most `steps` evaluations. It starts with the curvature that the Fisher
+        information gives, and so needs about half as many as SciPy's, which cannot be told a curvature.
+        """
+        first = best = self._point(start)
+        root = self._covariance_root(start, first.solution)
+        covariance = root @ root
+        share_of_step = 1.0
+        for _ in range(steps):
+            step = covariance @ best.gradient
+            if share_of_step * (step @ best.gradient) / 2 < _LEAST_RISE:
+                break
+            step *= share_of_step * _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
+            trial = self._point((best.z + step).clip(-_LARGEST_Z, _LARGEST_Z))
+            if trial.height > best.height:
+                covariance = _bfgs_update(covariance, trial.z - best.z, best.gradient - trial.gradient)
+                best = trial
+                share_of_step = 1.0
+            else:
+                share_of_step *= _RETREAT
+        if best is not first:
+            root = self._covariance_root(best.z, best.solution)
+        return best.z.round(_Z_DECIMALS), float(best.height + np.linalg.slogdet(root)[1])
 
-        found = minimize(
-            negative_log_posterior,
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[(-_LARGEST_Z, _LARGEST_Z)] * len(start),
-            options={"maxfun": steps, "ftol": _VALUE_TOLERANCE, "gtol": _GRADIENT_TOLERANCE / curvature},
-        )
-        mode = found.x.round(_Z_DECIMALS)
-        log_height = -found.fun * curvature
-        log_width = np.linalg.slogdet(self._covariance_root(mode))[1]
-        return mode, float(log_height + log_width)
+    def _point(self, z: np.ndarray) -> _Point:
+        solution = self._solve(self.hyperprior.logs(z))
+        gradient = self._gradient(solution) @ self.hyperprior.jacobian(z) - z
+        return _Point(z, solution.log_likelihood - z @ z / 2, gradient, solution)
 
     def samples(self, mode: np.ndarray, count: int, steps: int, rng: np.random.Generator) -> np.ndarray:
         """Samples of z from its posterior, (count, B + 4): the ends of Metropolis chains that start at `mode`.
@@ -106,11 +129,12 @@ class MarginalLikelihood:
         """
         if count == 1:
             return mode[None]
-        root = self._covariance_root(mode)
+        at_mode = self._solve(self.hyperprior.logs(mode))
+        root = self._covariance_root(mode, at_mode)
         # A chain's state is standard normal under Laplace's approximation, and z = mode + state @ root.
         # Its log weight is the log of the ratio of the posterior to that approximation.
         state = np.zeros((count, len(mode)))
-        log_weight = np.full(count, self._log_posteriors(mode[None])[0])
+        log_weight = np.full(count, at_mode.log_likelihood - mode @ mode / 2)
         for _ in range(steps):
             proposal = np.sqrt(1 - _PROPOSAL_STEP**2) * state + _PROPOSAL_STEP * rng.standard_normal(state.shape)
             proposal_log_weight = self._log_posteriors(mode + proposal @ root) + (proposal**2).sum(1) / 2
@@ -161,7 +185,7 @@ class MarginalLikelihood:
         gram = self._with_noise(variance * correlations, logs)
         factor, failed = dpotrf(gram.T, lower=1, overwrite_a=1)
         if failed:
-            return _Solution(_IMPOSSIBLE, np.eye(n), np.zeros(n), np.zeros(n * n), np.zeros(n * n))
+            return _Solution(logs, _IMPOSSIBLE, np.eye(n), np.zeros(n), np.zeros(n * n), np.zeros(n * n))
         inverse_factor = dtrtri(factor, lower=1)[0]
         precision = inverse_factor.T @ inverse_factor
         prior_mean = 0.0
@@ -171,13 +195,12 @@ class MarginalLikelihood:
         innovations = inverse_factor @ (self.values - prior_mean)
         log_likelihood = -innovations @ innovations / 2 - np.log(factor.diagonal()).sum()
         weights = innovations @ inverse_factor
-        return _Solution(log_likelihood, precision, weights, variance * correlations, variance * slope)
+        return _Solution(logs, log_likelihood, precision, weights, variance * correlations, variance * slope)
 
-    def _covariance_root(self, z: np.ndarray) -> np.ndarray:
+    def _covariance_root(self, z: np.ndarray, solution: _Solution) -> np.ndarray:
         """The square root (B + 4, B + 4) of the posterior covariance of z, from the Fisher information at `z`."""
         n = len(self.values)
-        logs = self.hyperprior.logs(z)
-        solution = self._solve(logs)
+        logs = solution.logs
         # dK/d(logs), flat.
         lengths, _, noise, share = _split(logs)
         by_length = self.distances * solution.slope / lengths[:, None] ** 2
@@ -199,7 +222,8 @@ class MarginalLikelihood:
         """The log posterior density, less a constant, of each row of `z` (count, B + 4)."""
         n = len(self.values)
         hyperparameters = np.exp(self.hyperprior.logs(z.clip(-_LARGEST_Z, _LARGEST_Z)))
-        lengths, variance, noise, odds = np.split(hyperparameters, [-3, -2, -1], axis=1)
+        lengths = hyperparameters[:, :-3]
+        variance, noise, odds = hyperparameters.T[-3:, :, None]
         grams = correlation(self.kernel, lengths**-2 @ self.distances) * variance
         grams[:, :: n + 1] += noise + JITTER * variance + self.error_variances
         if self.replicate_pairs is not None:
@@ -226,6 +250,15 @@ class MarginalLikelihood:
             misfit -= (whitened_ones * whitened_values).sum(1) ** 2 / (whitened_ones**2).sum(1)
         half_log_determinant = np.log(factors.diagonal(axis1=1, axis2=2)[:, :n]).sum(1)
         return -misfit / 2 - half_log_determinant - (z**2).sum(1) / 2
+
+
+def _bfgs_update(covariance: np.ndarray, step: np.ndarray, fall_in_gradient: np.ndarray) -> np.ndarray:
+    """The inverse curvature, corrected by what a step has shown. A step that found no curvature leaves it."""
+    curvature = step @ fall_in_gradient
+    if curvature <= 0:
+        return covariance
+    projection = np.eye(len(step)) - step[:, None] * fall_in_gradient / curvature
+    return projection @ covariance @ projection.T + step[:, None] * step / curvature
 
 
 def _split(logs: np.ndarray) -> tuple[np.ndarray, float, float, float]:
