@@ -4,7 +4,8 @@ Imbalance    Each factor's values are sorted into cells, and each cell should ge
              is an option or a level. For a continuous factor it is one of as many equally likely intervals as
              there are runs, as in a Latin hypercube.
 D-criterion  Minus the log determinant of the information matrix of a model of main effects. It is low when no
-             factor moves in step with others, so that their effects can be told apart.
+             factor moves in step with others, so that their effects can be told apart. Slopes count only
+             if the runs are enough to tell all the effects.
 Discrepancy  The maximum mean discrepancy between the runs and the domain, under a Gaussian kernel. Runs repel
              each other, which spreads them, and the domain attracts them, which keeps them out of its corners.
 
@@ -97,7 +98,9 @@ class _Cells:
             self._values, counts = np.unique(sample, return_counts=True)
             self._intervals = _intervals_of_values(counts, min(run_count, _MOST_INTERVALS))
             self.shares = np.bincount(self._intervals, counts) / counts.sum()
-        self.effects = self._effects_by_cell()
+        most_modelled = _MOST_LEVELS_MODELLED if self._is_numeric else _MOST_OPTIONS_MODELLED
+        self._has_own_effects = self.are_levels and len(values) <= most_modelled
+        self.effect_count = len(values) - 1 if self._has_own_effects else int(self._is_numeric)
 
     def of(self, codes: np.ndarray) -> np.ndarray:
         """The cell of each code. It is -1 for a factor that does not apply, and for a retired option."""
@@ -106,13 +109,13 @@ class _Cells:
         has_cell = ~np.isnan(codes) if self._is_numeric else self._values[nearest] == codes
         return np.where(has_cell, cells, -1)
 
-    def _effects_by_cell(self) -> np.ndarray:
+    def effects(self, with_slope: bool) -> np.ndarray:
         """The factor's columns of the model, with a row for each cell, and a last row of zeros for cell -1."""
         count = len(self.shares)
         columns = np.empty((count, 0))
-        if self.are_levels and count <= (_MOST_LEVELS_MODELLED if self._is_numeric else _MOST_OPTIONS_MODELLED):
+        if self._has_own_effects:
             columns = (np.eye(count) - 1 / count) * np.sqrt(count)  # Each contrast then has a variance of 1.
-        if self._is_numeric and count > 1 and (count > 2 or not self.are_levels):
+        if with_slope and self._is_numeric and count > 1 and (count > 2 or not self.are_levels):
             # The slope is over the cells' ranks, so that nothing draws a run to the outer edge of its cell.
             rank = np.cumsum(self.shares) - self.shares / 2 - 0.5
             columns = np.column_stack([columns, _SLOPE_SCALE * rank / np.sqrt(self.shares @ rank**2)])
@@ -139,8 +142,13 @@ class DesignCriterion:
                 self._factors.append(_Cells(space, index, values[index], column[~np.isnan(column)], run_count))
         self.has_levels = any(factor.are_levels for factor in self._factors)
         self._run_count = run_count
-        # Balance alone keeps levels out of the corners. A lone run would be drawn to the centre whatever the seed.
-        self._attracts = run_count > 1 and not all(factor.are_levels for factor in self._factors)
+        self.tells_effects = run_count > sum(factor.effect_count for factor in self._factors)
+        # Too few runs to tell the effects should be typical settings, and slopes would send them to the ends.
+        self._effects_by_cell = [factor.effects(self.tells_effects) for factor in self._factors]
+        # Enough runs are kept out of the corners by the balance of levels. A lone run would be drawn to the
+        # centre whatever the seed.
+        is_factorial = self.tells_effects and all(factor.are_levels for factor in self._factors)
+        self._attracts = run_count > 1 and not is_factorial
         self._sample_features = space.features(sample[:_KERNEL_SAMPLE])
         self._squared_width = _squared_spacing(self._sample_features, run_count)
 
@@ -149,7 +157,7 @@ class DesignCriterion:
         effects = [np.ones((len(codes), 1))]
         for column, factor in enumerate(self._factors):
             cells[:, column] = factor.of(codes[:, factor.index])
-            effects.append(factor.effects[cells[:, column]])
+            effects.append(self._effects_by_cell[column][cells[:, column]])
         features = self._space.features(codes)
         attraction = np.zeros(len(codes))
         if self._attracts:

@@ -54,8 +54,10 @@ _MOST_EARLIER_RUNS = 1000
 _LONGEST_PLAN = 384
 # Single asks are planned at most this far ahead, since results usually take over long before.
 _LONGEST_LOOKAHEAD = 24
+# Results may take over after this many runs of a plan, so those should be a fair design by themselves.
+_FIRST_FEW = 4
 # A round of this many runs is long enough to be balanced by itself; see `_runs_to_plan`.
-_LONG_ROUND = 8
+_LONG_ROUND = 5
 
 
 def next_design_run(
@@ -106,7 +108,8 @@ def _runs_to_plan(domain: Domain, runs_made: int) -> int:
     """How many runs to plan for a single ask: those up to the end of a round, in which all levels can balance.
 
     Each balanced round tells one effect fewer than it has runs: in a round of two, the second run would only
-    mirror the first. So where rounds are short, the first is made long enough to tell every main effect.
+    mirror the first. So where rounds are short, the first is made long enough to tell every main effect, if that
+    is within reach.
     """
     level_counts = _level_counts(domain)
     if not level_counts:
@@ -117,9 +120,9 @@ def _runs_to_plan(domain: Domain, runs_made: int) -> int:
     if round_length == 2 and len(level_counts) > 1:
         round_length = 4  # Two-level factors can be orthogonal only in multiples of four runs.
     least_total = runs_made + 1
-    if round_length < _LONG_ROUND:
-        effect_count = 1 + sum(count - 1 for count in level_counts)
-        least_total = max(least_total, min(effect_count, _LONGEST_LOOKAHEAD))
+    effect_count = 1 + sum(count - 1 for count in level_counts)
+    if round_length < _LONG_ROUND and effect_count <= _LONGEST_LOOKAHEAD:
+        least_total = max(least_total, effect_count)
     return round_length * math.ceil(least_total / round_length) - runs_made
 
 
@@ -158,7 +161,9 @@ def plan_design(
     designs: list[Runs] = []
     costs: list[float] = []
     pair_count = math.comb(len(_level_counts(domain)), 2)
-    moves_left = min(_MOVES_PER_RUN_AND_PAIR * count * pair_count, _MOST_MOVES)
+    moves_left = 0  # If the runs are too few to tell the effects, one search is as good as many.
+    if criterion.tells_effects:
+        moves_left = min(_MOVES_PER_RUN_AND_PAIR * count * pair_count, _MOST_MOVES)
     while not costs or (moves_left > 0 and costs.count(min(costs)) < _ENOUGH_TIES):
         search = _Exchange(domain, criterion, earlier_runs, pool, avoided, rng)
         search.run(count)
@@ -166,12 +171,16 @@ def plan_design(
         costs.append(round(criterion.cost(search.design, _STRICT_BALANCE), _COST_DECIMALS))
         moves_left -= search.moves_made
     best = designs[costs.index(min(costs))]
-    return _in_greedy_order(criterion, earlier_runs, best[len(earlier) :])
+    if count <= _FIRST_FEW:
+        return best.codes[len(earlier) :]
+    of_first_few = DesignCriterion(domain.space, domain.design_values, sample, len(earlier) + _FIRST_FEW)
+    return _in_greedy_order(of_first_few, earlier, best.codes[len(earlier) :])
 
 
-def _in_greedy_order(criterion: DesignCriterion, earlier: Runs, runs: Runs) -> np.ndarray:
-    """The codes of `runs`, each being the best of those that remain to follow the ones before."""
-    design = earlier
+def _in_greedy_order(criterion: DesignCriterion, earlier: np.ndarray, planned: np.ndarray) -> np.ndarray:
+    """The `planned` settings, each being the best of those that remain to follow the ones before."""
+    design = criterion.runs(earlier)
+    runs = criterion.runs(planned)
     while len(runs) > 1:
         best = criterion.cost_of_adding(design, runs, _STRICT_BALANCE).round(_COST_DECIMALS).argmin()
         design += runs[[int(best)]]
