@@ -56,7 +56,7 @@ PARTS = {
     "The logarithm": Part("model_selection.WARPS", _warps_without(LOGARITHM), "Decades$|Decades, max"),
     "The knowledge gradient": Part("policy.AutoPolicy.uses_knowledge_gradient", False, "P1|P2|synthetic: Noisy"),
     "One repeat": Part("policy.first_repeat", lambda *_: None, "Ackley|Mixed"),
-    "Filling the space": Part("policy.AutoPolicy._could_be_pure_noise", lambda *_: False, "zeros|plateau"),
+    "Filling the space": Part("policy.AutoPolicy._points_nowhere", lambda *_: False, "zeros|plateau"),
     "Aversion to failure": Part("acquisition._AVERSION_TO_FAILURE", 1, "beyond a"),
 }
 

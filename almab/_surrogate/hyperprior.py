@@ -39,8 +39,8 @@ _OPTION_SPREAD = _Spread(0.8, 0.1, -0.05)  # wide, because options may prove to 
 
 # An occasional repeat is presumed to be a fresh run, which shares little noise with the first. Replicates of
 # nearly every setting are presumed to be wells of one preparation, which share most of it.
-_TYPICAL_ODDS = 0.135
-_ODDS_SPREAD = _Spread(2.5, 0, 0)
+_TYPICAL_ODDS = 0.02
+_ODDS_SPREAD = _Spread(3, 0, 0)
 _TYPICAL_ODDS_OF_WELLS = 20.0
 _ODDS_SPREAD_OF_WELLS = _Spread(1.5, 0, 0)
 
@@ -99,8 +99,10 @@ class Hyperprior:
     def _loadings(self) -> np.ndarray:
         """(B + 3, B + 4): 1 where an entry of z moves a log. Nothing moves a fixed one."""
         blocks = len(self.typical) - 3
-        is_length = np.arange(blocks + 3) < blocks
-        loadings = np.insert(np.eye(blocks + 3), blocks, is_length, axis=1)
+        loadings = np.zeros((blocks + 3, blocks + 4))
+        loadings[:blocks, :blocks] = np.eye(blocks)
+        loadings[:blocks, blocks] = 1
+        loadings[blocks:, blocks + 1 :] = np.eye(3)
         is_free = np.isnan(self.fixed)
         return loadings * is_free[:, None]
 

@@ -17,7 +17,7 @@ from almab._surrogate.sparse import EXACT_UP_TO, SparseGP, sparse_gp
 
 SCREENING_SAMPLES = 3  # of the hyperparameters; enough to tell promising candidates from hopeless ones
 _NOISY_ABOVE = 0.01  # a noise variance on the modelled scale: noise of a tenth of the results' spread
-_BORNE_OUT_ABOVE = 0.9  # a setting's share of the noise; one or two repeats could give a lower share by chance
+_BORNE_OUT_ABOVE = 0.7  # a setting's share of the noise; one or two repeats could give a lower share by chance
 _CENSORING_READINGS = 1000  # the latest censored readings, and as many exact ones; their cost is cubic
 _CENSORING_JITTER = 1e-8  # times the signal variance, so that repeated settings can be solved for
 _SPARSE_REBUILT_EVERY = 64  # readings; rebuilding the sparse GP is slow, so the newest are added exactly

@@ -72,6 +72,19 @@ def test_twelve_runs_try_twelve_ligands_at_spread_temperatures(singly):
     assert np.diff([20, *sorted(runs["temp"]), 120]).max() < 2 * 100 / 12
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_twelve_ligands_are_tried_even_if_results_come_in_between(optimise, seed):
+    runs = optimise(Study(LIGANDS, seed=seed), lambda params: params["temp"] + 50 * (params["ligand"] < "D"), 12)
+    assert len({params["ligand"] for params in runs}) == 12
+
+
+@pytest.mark.parametrize("singly", [False, True])
+def test_runs_too_few_to_tell_the_effects_do_not_favour_the_ends(singly):
+    space = dict.fromkeys("abcde", Integer(1, 6))
+    runs = pd.concat(first_runs(Study(space, seed=seed), 4, singly) for seed in range(4))
+    assert runs.isin([1, 6]).mean(axis=None) < 1 / 3
+
+
 def test_a_large_plate_is_balanced():
     runs = frame(Study(LIGANDS).ask_batch(150))
     assert is_balanced(runs, LIGANDS)

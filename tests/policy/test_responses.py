@@ -50,12 +50,20 @@ def test_runs_spread_along_the_trade_off_and_weights_move_the_recommendation(opt
     assert sorted(front["id"]) == unbeaten
     assert list(front) == ["id", "x", "y", "yield", "cost"]
     assert np.diff([0, *sorted(front["x"]), 1]).max() < 0.15
-    assert (front["y"] - 0.6).abs().median() < 0.05
     cheap, balanced, rich = (study.recommend(weights=w) for w in ({"cost": 5}, None, {"yield": 5}))
     assert cheap.params["x"] + 0.1 < balanced.params["x"] < rich.params["x"] - 0.1
     assert balanced.params["x"] == pytest.approx(0.38, abs=0.08)  # 1 - sqrt(x) = x
     assert balanced.mean == pytest.approx(trade_off(balanced.params), rel=0.03)
     assert study.predict(pd.DataFrame([balanced.params]))["sd"].iloc[0].to_dict() == pytest.approx(balanced.sd)
+
+
+def test_runs_keep_close_to_the_front(optimise):
+    fronts = []
+    for seed in range(4):  # the median of a single study is too noisy to test
+        study = Study(BOX, TRADE, seed=seed)
+        optimise(study, trade_off, 28)
+        fronts.append(study.front())
+    assert (pd.concat(fronts)["y"] - 0.6).abs().median() < 0.05
 
 
 def test_runs_go_where_a_limit_is_met_and_the_recommendation_gives_the_chance(optimise):

@@ -187,6 +187,19 @@ def test_the_scatter_between_preparations_is_not_taken_for_signal(seed):
     assert abs(best.mean - 50) < 2 * best.sd
 
 
+def test_with_repeats_turned_off_a_setting_is_predicted_mostly_by_its_own_reading():
+    rng = np.random.default_rng(0)
+    runs = pd.DataFrame(rng.random((30, 2)), columns=list(BOX))
+    values = rng.normal(bowl(runs), 0.1)
+    misses = {}
+    for repeats in (True, False):
+        study = Study(BOX, repeats=repeats)
+        for params, value in zip(runs.to_dict("records"), values, strict=True):
+            study.add(params, value)
+        misses[repeats] = (study.predict(runs)["mean"] - values).std()
+    assert misses[False] == pytest.approx(misses[True] / 4, rel=0.05)
+
+
 def test_a_plate_is_not_staked_on_results_that_could_be_pure_noise():
     rng, study = np.random.default_rng(0), Study(dict.fromkeys("abcd", Real(0, 1)))
     for trial in study.ask_batch(12):

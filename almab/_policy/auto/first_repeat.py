@@ -8,34 +8,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from almab._policy.base import Request
 from almab._policy.history import History
 from almab._space.domain import Domain
 from almab._space.responses import Response
 from almab._surrogate.model import Model
 
-# A repeat costs a run, so it waits for this many results; for fewer if they could be pure noise, since then the
-# answer decides between following them and filling the space.
-_AFTER = 20
-_AFTER_IF_NO_SIGNAL = 8
-
-# Until the answer is in, runs follow even results that could be pure noise, but only a few at a time: a large
-# plate must not be staked on them.
-_EARLY_RUNS = 12
-_FEW_RUNS = 4
+_AFTER = 20  # results; a repeat costs a run, which a shorter study cannot spare
 
 
 def first_repeat(
-    responses: Sequence[Response],
-    models: Sequence[Model | None],
-    history: History,
-    domain: Domain,
-    lacks_signal: bool,
+    responses: Sequence[Response], models: Sequence[Model | None], history: History, domain: Domain
 ) -> np.ndarray | None:
     """The setting with the best result, if a goal looks noisy and has neither replicates nor error bars."""
     space = domain.space
-    is_early = len(history.done) < (_AFTER_IF_NO_SIGNAL if lacks_signal else _AFTER)
-    if is_early or space.measured.any():  # a measured factor cannot be set again
+    if len(history.done) < _AFTER or space.measured.any():  # a measured factor cannot be set again
         return None
     for response, model in zip(responses, models, strict=True):
         if not (model and response.optimised and model.is_noisy):
@@ -49,11 +35,3 @@ def first_repeat(
         if is_only_run and domain.allows(setting).all():
             return setting[0]
     return None
-
-
-def awaits_repeat(history: History, request: Request) -> bool:
-    """Whether it is too early for the repeat, or it is among the last few runs that were sent out."""
-    if len(history.tried) < _EARLY_RUNS and request.batch_size <= _FEW_RUNS:
-        return True
-    latest = history.pending[1 - _FEW_RUNS :]
-    return bool(request.domain.space.is_among(history.done, latest).any())

@@ -29,7 +29,7 @@ _ALL_SAMPLES_UP_TO = 48  # results; with more, the hyperparameters are better kn
 _CHAIN_STEPS = 6  # of the sampler; few are needed, since its proposal is close to the posterior
 _THOROUGH_CHAIN_STEPS = 18  # for predictions and recommendations, which no worker waits for
 
-_REFIT_DIVISOR = 20  # a long study refits after 1/20 more results, as fewer would hardly move the fit
+_REFIT_DIVISOR = 10  # a study refits after a tenth more results, as fewer would hardly move the fit
 _MUCH_MORE = 1.5  # the growth, in the number of results or in their range, that puts a fit out of date
 _FEW_RESULTS = 8  # so few say too little to repay a thorough search
 
@@ -41,6 +41,8 @@ _CHANCE_OF_STANDOUT = 0.03  # that the best of pure noise stands out as far
 # Without replicates, nothing says how much of the noise belongs to the setting. An even split keeps the intervals
 # of recommendations honest on measured tables, where a quarter does not.
 _UNKNOWN_SETTING_SHARE = 0.5
+# Who turns repeats off expects a setting to give much the same result again, so its own reading counts for more.
+_SETTING_SHARE_WITHOUT_REPEATS = 0.75
 
 _PENALTY_DISTANCE = 100  # times the range of all the other results
 _LARGEST_VALUE = 1e300  # a larger result counts as this, so that sums and differences cannot overflow
@@ -102,13 +104,18 @@ class Fit:
     def is_outdated(self, results: int, revision: int) -> bool:
         """Whether a result has changed, or enough have come in. A long study waits for several."""
         new_results = results - self.results
-        return revision != self.revision or new_results < 0 or new_results >= max(1, self.results / _REFIT_DIVISOR)
+        return (
+            revision != self.revision or new_results < 0 or new_results >= max(1, self.results // _REFIT_DIVISOR)
+        )
 
 
 class Fitter:
     """Fits one response, and builds its model from a fit."""
 
-    def __init__(self, space: Space, response: Response, gp: GP, forecasts: tuple[Forecast, ...] = ()) -> None:
+    def __init__(
+        self, space: Space, response: Response, gp: GP, forecasts: tuple[Forecast, ...] = (), repeats: bool = True
+    ) -> None:
+        self._presumed_setting_share = _UNKNOWN_SETTING_SHARE if repeats else _SETTING_SHARE_WITHOUT_REPEATS
         self.forecasts = forecasts
         self.family = ModelFamily(space, response, gp, forecasts)
         self._sparse_cache: SparseCache = {}
@@ -192,7 +199,8 @@ class Fitter:
         groups = Groups(self.forecasts, fit.shift_variances)
         scaling = family.scaling(readings, fit.form.warp, groups)
         samples = np.exp(family.hyperprior(readings, scaling).logs(np.array(fit.samples)))
-        lengths, variance, noise, odds = np.split(samples, [-3, -2, -1], axis=1)
+        lengths = samples[:, :-3]
+        variance, noise, odds = samples.T[-3:, :, None]
         prior = Prior(
             fit.form.kernel, lengths[:, None, family.space.block_of_feature], variance, noise + JITTER * variance
         )
@@ -202,9 +210,9 @@ class Fitter:
         elif readings.are_exact:
             setting_share = 1.0
         elif readings.has_replicates:
-            setting_share = float(np.mean(odds / (1 + odds)))
+            setting_share = float(np.median(odds / (1 + odds)))
         else:
-            setting_share = _UNKNOWN_SETTING_SHARE
+            setting_share = self._presumed_setting_share
         return Model(prior, scaling, readings, prior_mean, self._sparse_cache, setting_share, groups)
 
     def _unfitted(self, results: int, revision: int) -> Fit:

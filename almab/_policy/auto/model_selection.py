@@ -10,6 +10,7 @@ import numpy as np
 
 from almab._policy.auto.outliers import FEWEST_TO_DOUBT, MOST_OUTLIERS, next_suspect, outlier_log_density
 from almab._space.responses import Response
+from almab._space.sameness import first_occurrences
 from almab._space.space import Space
 from almab._surrogate.forecasts import Forecast
 from almab._surrogate.groups import Groups
@@ -55,10 +56,7 @@ _LEAST_NOISE = 1e-12  # stands for a noise variance of 0, which has no logarithm
 _EXACT_ODDS = 1e4  # if results are exact, whatever looks like noise belongs to the setting; see `hyperprior`
 _NO_ODDS = 1e-12  # the noise that a user states is that of independent readings
 
-# Evaluations of the likelihood that the optimiser may spend on one hypothesis.
-_THOROUGH_STEPS = 60
-_ROUTINE_STEPS = 15  # with the outliers of the last fit, whose mode is then a good start
-_NEW_OUTLIER_STEPS = 25
+_MOST_STEPS = 60  # of the search for a mode, which usually ends after about five
 _THOROUGH_ROUNDS = 3  # of trying every rival: enough to change the warp, the kernel and the start
 
 # The posterior has several peaks, so the search also restarts from these views of the data. Each is the end of
@@ -117,7 +115,7 @@ class ModelFamily:
         """The warps that are compared for these readings."""
         # Runs that pile up on a peak would make all the others look far out, so each place counts once.
         cells = np.floor(readings.features[:_PLACES_EXAMINED].round(9) * _CELLS_PER_RANGE)
-        _, rows = np.unique(cells, axis=0, return_index=True)
+        rows = first_occurrences(cells)
         merits = self.response.sign * readings.values
         applicable = applicable_warps(np.append(merits[rows], [merits.min(), merits.max()]))
         return [warp for warp in self.warps if warp in applicable]
@@ -291,7 +289,7 @@ class ModelSelection:
             trusted.replicate_pairs() if trusted.has_replicates else None,
             self._groups.covariance(trusted) if self._groups else None,
         )
-        mode, log_evidence = likelihood.mode(start, self._optimiser_steps(outliers))
+        mode, log_evidence = likelihood.mode(start, _MOST_STEPS)
         log_evidence_of_noise = -len(trusted) / 2  # the values are standardised
 
         is_given = self._is_given[rows]
@@ -318,8 +316,3 @@ class ModelSelection:
             return self._distances
         square = self._distances.reshape(-1, n, n)
         return square[:, rows][:, :, rows].reshape(len(square), -1)
-
-    def _optimiser_steps(self, outliers: tuple[int, ...]) -> int:
-        if self._thorough:
-            return _THOROUGH_STEPS
-        return _ROUTINE_STEPS if outliers == self._doubted_before else _NEW_OUTLIER_STEPS

@@ -28,7 +28,7 @@ from almab._policy.acquisition import first_best
 from almab._policy.auto.acquisition import Acquisition, incumbent_settings
 from almab._policy.auto.earlier import best_earlier_settings, forecasts_of, goal_to_control
 from almab._policy.auto.first_design import next_design_run
-from almab._policy.auto.first_repeat import awaits_repeat, first_repeat
+from almab._policy.auto.first_repeat import first_repeat
 from almab._policy.auto.fitting import Fit, Fitter
 from almab._policy.auto.gaps import fill_gap
 from almab._policy.auto.mapping import plan_readings, shortlist
@@ -55,6 +55,10 @@ _FEWEST_RESULTS = 4  # to model; the prior over the hyperparameters makes so few
 # With options, or a factor of so few levels, balance matters enough to keep to the first design for longer.
 _FEW_LEVELS = 6
 _DESIGN_RUNS_WITH_LEVELS = 16
+
+# These runs follow even results that could be pure noise. That is how a faint signal is borne out. Before them
+# there is too little to follow, and if they bear out nothing, the task is to find where anything happens at all.
+_RUNS_ON_TRUST = range(8, 20)
 
 _MOST_OPTIONS_OWED = 12  # trying each of more would use up a small budget
 _SAFE_TO_EXPLORE = 0.8  # of the best chance of success, for a run that fills the space or adds to a map
@@ -106,7 +110,7 @@ class AutoPolicy(Policy):
                 if response.must_pass:
                     fitters.append(SuccessFitter(self.space, forecasts))
                 else:
-                    fitters.append(Fitter(self.space, response, self.gp, forecasts))
+                    fitters.append(Fitter(self.space, response, self.gp, forecasts, self.repeats))
             self._fitters = fitters
             self._earlier = history.earlier
         return self._fitters
@@ -163,14 +167,12 @@ class AutoPolicy(Policy):
         if self.goal == "map":
             codes, plan_note = self._next_map_run(history, models, request, rng)
             return codes, note | plan_note
-        lacks_signal = self._could_be_pure_noise(fits) and not self._has_forecast_of_a_goal(history)
         if self.repeats and self.gp.noise_sd is None:
-            repeat = first_repeat(self._modelled, models, history, request.domain, lacks_signal)
+            repeat = first_repeat(self._modelled, models, history, request.domain)
             if repeat is not None:
                 return repeat, note | {"repeats": True}
-        # Until a repeat has given its answer, the results have the benefit of the doubt.
-        lacks_lead = (lacks_signal and not awaits_repeat(history, request)) or not _models_of_numbers(models)
-        if lacks_lead or len(self._owed_a_run(history, models, request.domain)):
+        lacks_lead = self._points_nowhere(fits, history) or not _models_of_numbers(models)
+        if lacks_lead:
             codes, design_note = self._exploratory_run(history, models, request)
             return codes, note | design_note
         doubted = goal_to_control(history, self._modelled, models)
@@ -276,13 +278,16 @@ class AutoPolicy(Policy):
 
     # Exploring
 
-    def _could_be_pure_noise(self, fits: Sequence[Fit | None]) -> bool:
-        """Such results point nowhere, and a model would chase their noise.
+    def _points_nowhere(self, fits: Sequence[Fit | None], history: History) -> bool:
+        """Whether the results could be pure noise, which a model would chase.
 
-        A study without repeats is taken to have little noise, so there even a faint trend is followed.
+        A study without repeats is taken to have little noise, so there even a faint trend is followed. So it is
+        in a study with blocks, whose shifts hide a signal for long.
         """
+        if not self.repeats or self.nothing_to_fit or self.space.blocking or self._has_forecast_of_a_goal(history):
+            return False
         has_signal = any(fit.has_signal for fit in fits if fit)
-        return self.repeats and not has_signal and not self.nothing_to_fit
+        return not has_signal and len(history.tried) not in _RUNS_ON_TRUST
 
     def _exploratory_run(
         self, history: History, models: Sequence[Model | None], request: Request
@@ -297,11 +302,10 @@ class AutoPolicy(Policy):
         )
         design_runs = _DESIGN_RUNS_WITH_LEVELS if has_levels else _FEWEST_RESULTS
         if hazards(models) or len(history.done) >= design_runs:
-            pool = self._owed_a_run(history, models, request.domain)
-            if not len(pool):
-                pool = request.domain.design_set
+            pool = request.domain.design_set
             pool = pool[~self.space.is_among(pool, history.tried)]
             if len(pool):
+                pool = narrowed(pool, self._has_untried_option(pool, history))
                 pool = pool[self._is_safe_to_explore(pool, models)]
                 rng = self.rng_for_next_trial(history)
                 if not len(history.tried):  # only earlier campaigns have failed, and there are no gaps yet
@@ -309,19 +313,19 @@ class AutoPolicy(Policy):
                 return fill_gap(request.domain, history.tried, pool, rng), {}
         return self.space_filling_run(history, request)
 
-    def _owed_a_run(self, history: History, models: Sequence[Model | None], domain: Domain) -> np.ndarray:
-        """Once anything has failed, the settings with an option that was never tried.
+    def _has_untried_option(self, codes: np.ndarray, history: History) -> np.ndarray:
+        """Which settings have an option that is owed a run, because it has never had one.
 
-        Otherwise the failures of some options would be held against the untried ones for ever.
+        Otherwise the failures or poor results of some options would be held against the untried ones for ever.
+        Earlier campaigns can speak for an option, so with those none is owed a run until one has failed.
         """
-        if all(model.succeeded.all() for model in hazards(models)):  # any failures were in earlier campaigns
-            return history.done[:0]
-        pool = domain.design_set
-        is_owed = np.zeros(len(pool), bool)
-        for factor, offered, tried in zip(self.space.factors, pool.T, history.tried.T, strict=True):
+        is_owed = np.zeros(len(codes), bool)
+        if history.earlier and not len(history.failed):
+            return is_owed
+        for factor, offered, tried in zip(self.space.factors, codes.T, history.tried.T, strict=True):
             if isinstance(factor, Choice) and factor.count <= _MOST_OPTIONS_OWED and not factor.measured:
-                is_owed |= ~np.isin(offered, tried) & ~np.isnan(offered)
-        return pool[is_owed]
+                is_owed |= (offered[:, None] != tried).all(1) & ~np.isnan(offered)
+        return is_owed
 
     def _is_safe_to_explore(self, pool: np.ndarray, models: Sequence[Model | None]) -> np.ndarray:
         log_chance = log_chance_of_success(models, self.space.features(pool))
@@ -359,9 +363,6 @@ class AutoPolicy(Policy):
         repeat_may_pay = self.repeats and any(model.is_noisy for model in _models_of_numbers(models))
         avoided = self.barred(history, request) if repeat_may_pay else history.tried
 
-        def is_worthwhile(codes: np.ndarray) -> np.ndarray:
-            return ~self.space.is_among(codes, avoided)
-
         def score(codes: np.ndarray) -> np.ndarray:
             parts = chunks(codes, _CHUNK_SETTINGS)
             return np.hstack([acquisition.log_expected_improvement(features(part)) for part in parts])
@@ -370,6 +371,12 @@ class AutoPolicy(Policy):
         if not len(history.done):
             leaders = np.vstack([leaders, best_earlier_settings(history, self.responses)])
         pool = domain.pool_with_faces(rng, self._pool_size, leaders)
+        owes_a_run = self._has_untried_option(pool, history).any()
+
+        def is_worthwhile(codes: np.ndarray) -> np.ndarray:
+            is_new = ~self.space.is_among(codes, avoided)
+            return is_new & self._has_untried_option(codes, history) if owes_a_run else is_new
+
         keep = is_worthwhile(pool)
         if not keep.any():
             keep = self.eligible(pool, history, request)
