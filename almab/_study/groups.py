@@ -55,6 +55,8 @@ def _campaigns(model: Model, points: np.ndarray) -> Iterator[_Row]:
 
 def _blocks(model: Model, blocking: list[str]) -> Iterator[_Row]:
     """The shift of each block in the user's units, where those of each blocking factor sum to zero."""
+    if not model.groups.shift_variances or not len(model.readings):
+        return
     means, variances = model.moments_of_effects()
     start = len(model.groups.forecasts)
     for factor, labels in enumerate(model.groups.labels(model.readings)):

@@ -51,6 +51,7 @@ class Groups:
 
     forecasts: tuple[Forecast, ...] = ()
     shift_variances: tuple[float, ...] = ()  # of each blocking factor's shifts, on the modelled scale
+    are_surely_alike: bool = False  # whether the campaigns' weights sum to about 1, whatever the readings say
 
     def __bool__(self) -> bool:
         return bool(self.forecasts or self.shift_variances)
@@ -139,7 +140,7 @@ class Groups:
         updates = unexplained @ covariance
         log_evidence = (means * (score + unexplained) + updates * unexplained).sum(1) / 2
         chances = softmax(log_evidence + np.log(_CHANCES_OF_TOTALS))
-        likeliest = chances.argmax()
+        likeliest = 0 if self.are_surely_alike else chances.argmax()
         mean = means[likeliest] + updates[likeliest]
         return Effects(mean[:-1], covariance[:-1, :-1], _TOTAL_WEIGHTS[likeliest], chances[0])
 

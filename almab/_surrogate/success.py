@@ -35,6 +35,8 @@ class SuccessModel(Model):
             sd=np.zeros(len(outcomes)),
             censoring=np.where(self.succeeded, 1, -1),
         )
+        # Failures in new places must not send the next runs to where the earlier campaigns failed.
+        groups = replace(groups, are_surely_alike=True)
         super().__init__(prior, Scaling(1.0, scale=self._noise**-0.5, warp=Probit()), bounds, groups=groups)
 
     def log_chance(self, features: np.ndarray) -> np.ndarray:

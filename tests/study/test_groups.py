@@ -179,6 +179,15 @@ def test_the_first_runs_keep_away_from_where_earlier_ones_went_wrong(kind):
         assert study.recommend().probability > 0.8
 
 
+def test_a_batch_that_fails_does_not_send_the_next_to_where_earlier_runs_failed():
+    table = campaign(60)
+    study = taught(table.assign(state=np.where(table["x"] < 0.8, "done", "failed")), SQUARE | {"day": Block()})
+    for trial in study.ask_batch(4):
+        study.fail(trial.id, "The pump broke.")
+    assert all(trial.params["x"] < 0.85 for trial in study.ask_batch(4))
+    assert study.groups()["verdict"].tolist() == ["too early to say"]
+
+
 def test_earlier_failures_do_not_make_the_first_runs_try_every_option():
     table = campaign(90).assign(k=list("abc") * 30)
     table["state"] = np.where(table["k"] == "b", "done", "failed")
