@@ -307,8 +307,8 @@ def ratio(top: Any, bottom: Any, average: Callable[[np.ndarray], float] = np.mea
 def wins(ours: Any, theirs: Any, paired: bool = False, tests: int = 1) -> Estimate:
     """Estimate the win rate: the chance that our loss is lower than theirs, with a tie counting half.
 
-    The rate is Mann and Whitney's U as a share, and 0.5 means that the methods are level. The interval and the
-    p-value come from one standard error and have the same correction, so they always agree.
+    A rate of 0.5 means that the methods are level. The test is Mann and Whitney's, or for pairs the sign test. The
+    interval and the p-value come from one standard error and have the same correction, so they always agree.
 
     Parameters
     ----------
@@ -317,7 +317,7 @@ def wins(ours: Any, theirs: Any, paired: bool = False, tests: int = 1) -> Estima
     theirs : array-like
         Their loss in each replicate.
     paired : bool
-        If True, the replicates are compared in pairs, and the rate is our share of Wilcoxon's signed ranks.
+        If True, each of our losses is compared only with theirs in the same replicate.
     tests : int
         The number of comparisons for Bonferroni's correction.
 
@@ -331,12 +331,47 @@ def wins(ours: Any, theirs: Any, paired: bool = False, tests: int = 1) -> Estima
     >>> from almab.paper import wins
     >>> wins([1, 2, 3, 5], [4, 6, 7, 8])
     0.938 [0.513, 1], p = 0.043
+
+    Of these four pairs we win one, and three tie.
+
+    >>> wins([1, 5, 6, 7], [2, 5, 6, 7], paired=True).value
+    0.625
     """
     our_losses = np.asarray(ours, float).round(_RELIABLE_DECIMALS)
     their_losses = np.asarray(theirs, float).round(_RELIABLE_DECIMALS)
-    rank_test = _signed_rank if paired else _rank_sum
-    rate, standard_error, count = rank_test(our_losses, their_losses)
+    test = _sign_test if paired else _rank_sum
+    return _tested_share(*test(our_losses, their_losses), tests)
 
+
+def signed_ranks(ours: Any, theirs: Any) -> Estimate:
+    """Estimate our share of Wilcoxon's signed ranks for paired losses, with the p-value of his test.
+
+    This is not a win rate: it leaves out the pairs that tie, and weighs the others by the rank of their gap.
+    """
+    leads = _leads(ours, theirs)
+    decided = leads[leads != 0]
+    ranks = stats.rankdata(np.abs(decided))
+    total = max(ranks.sum(), 1)
+    our_share = LEVEL + ranks @ np.sign(decided) / total / 2
+    standard_error = math.hypot(*ranks) / total / 2
+    return _tested_share(our_share, standard_error, len(leads), tests=1)
+
+
+def ties(ours: Any, theirs: Any) -> Estimate:
+    """Estimate the share of pairs in which the two losses are equal."""
+    return share(np.abs(_leads(ours, theirs)), at_most=0)
+
+
+def _leads(ours: Any, theirs: Any) -> np.ndarray:
+    """Return how much lower our loss is in each pair that has both. Two infinite losses tie."""
+    our_losses = np.asarray(ours, float)
+    their_losses = np.asarray(theirs, float)
+    leads = np.subtract(their_losses, our_losses, out=np.zeros(len(our_losses)), where=our_losses != their_losses)
+    return _without_nan(leads).round(_RELIABLE_DECIMALS)
+
+
+def _tested_share(rate: float, standard_error: float, count: int, tests: int) -> Estimate:
+    """Give a share its interval, and test it against one half, with Bonferroni's correction for `tests`."""
     half_width = stats.norm.isf(_TAIL / tests) * standard_error
     p = 2 * tests * stats.norm.sf(abs(rate - LEVEL) / standard_error) if standard_error else 1.0
     low = max(rate - half_width, 0)
@@ -344,15 +379,13 @@ def wins(ours: Any, theirs: Any, paired: bool = False, tests: int = 1) -> Estima
     return Estimate(float(rate), float(low), float(high), count, float(min(p, 1)))
 
 
-def _signed_rank(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float, int]:
-    """Return Wilcoxon's statistic as a share, its standard error if the methods are level, and the pairs."""
-    leads = _without_nan(theirs - ours).round(_RELIABLE_DECIMALS)
-    decided = leads[leads != 0]
-    ranks = stats.rankdata(np.abs(decided))
-    total = max(ranks.sum(), 1)
-    rate = LEVEL + ranks @ np.sign(decided) / total / 2
-    standard_error = math.hypot(*ranks) / total / 2
-    return rate, standard_error, len(leads)
+def _sign_test(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float, int]:
+    """Return the paired win rate, its standard error if the methods are level, and the number of pairs."""
+    signs = np.sign(_leads(ours, theirs))
+    pairs = max(len(signs), 1)
+    rate = LEVEL + signs.sum() / pairs / 2
+    standard_error = math.sqrt(np.count_nonzero(signs)) / pairs / 2
+    return rate, standard_error, len(signs)
 
 
 def _rank_sum(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float, int]:
@@ -451,7 +484,7 @@ def speed_ups(times: pd.DataFrame, typical: Callable[[Any], Estimate] = median) 
     {'time': 4, 'speed-up': 3, 'efficiency': 0.75}
     """
     average = np.median if typical is median else np.mean
-    finishes = times.apply(average) < math.inf
+    finishes = times.apply(lambda column: average(_without_nan(column))) < math.inf
 
     def speed_up(column: pd.Series) -> Estimate:
         if finishes[1] and finishes[column.name]:
@@ -461,3 +494,31 @@ def speed_ups(times: pd.DataFrame, typical: Callable[[Any], Estimate] = median) 
     gains = times.apply(speed_up)
     efficiencies = [gain.times(1 / workers) for workers, gain in gains.items()]
     return pd.DataFrame({"time": times.apply(typical), "speed-up": gains, "efficiency": efficiencies})
+
+
+def speed_up_table(to_target: pd.DataFrame, to_spend: pd.DataFrame) -> pd.DataFrame:
+    """Set the speed-up beside the throughput gain, with a row for each number of workers.
+
+    Both arguments have a column of times for each number of workers, including 1. `to_target` holds the times to
+    reach a target, which are infinite if it is never reached. `to_spend` holds the times to spend one budget.
+    """
+    gains = speed_ups(to_target)
+    columns = {
+        "Time to target": gains["time"],
+        "Speed-up": gains["speed-up"],
+        "Efficiency": gains["efficiency"],
+        "Throughput gain": speed_ups(to_spend, mean)["speed-up"],
+        "Reach the target": to_target.apply(share, at_most=np.finfo(float).max),
+    }
+    return pd.DataFrame(columns).rename_axis("Workers")
+
+
+def lowest_efficiency(table: pd.DataFrame) -> Estimate:
+    """Pick the lowest efficiency with 2 to 8 workers from a `speed_up_table`. It is what H1 is judged by.
+
+    Where most runs never reach the target, the efficiency counts as 0.
+    """
+    lowest = weakest(table.loc[2:8, "Efficiency"])
+    if math.isnan(lowest.value):
+        return exact(0, table.at[1, "Time to target"].replicates)
+    return lowest

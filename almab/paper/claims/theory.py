@@ -39,6 +39,15 @@ def printed_best_workers(serial: float, alpha: float, beta: float) -> float:
     return best_workers(serial, serial * alpha, beta)
 
 
+def overhead(workers: int, serial: float, alpha: float, beta: float) -> float:
+    """Return the coordinator's time for one evaluation, in units of the time that a worker spends on it.
+
+    Of the time that one evaluation takes, the share p is serial and 1 - p is a worker's. Communication adds
+    alpha K^beta to the serial part.
+    """
+    return (serial + alpha * workers**beta) / (1 - serial)
+
+
 def statistical_workers(budget: int, mean_cost: float) -> float:
     """Return K-dagger, which the paper calls the statistically optimal number of workers."""
     return float(np.sqrt(budget / mean_cost))
