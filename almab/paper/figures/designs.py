@@ -7,23 +7,47 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
-from almab.paper.figures.style import BLUE, GREEN, RED, UCB, colour, hues, lines
+from almab.paper.figures.style import BLACK, BLUE, GREEN, GREY, OLIVE, RED, SKY, UCB, colour, lines
 from almab.paper.problems import cases, surfaces
 
-_MEDIAN_AND_QUARTILES: dict[str, Any] = {"estimator": "median", "errorbar": ("pi", 50)}
 _GIVEN_POINTS = 4  # All three cases start from four points, so the methods cannot differ before then.
 _STRIP_FILL = 0.82  # A strip takes this share of its row, and the rest is a gap.
+_DODGE = 1.025  # Each number of workers is shifted by this factor, so that no bar hides another.
+# Curves for different numbers of workers cross, so they need more contrast than shades of one scale give.
+_WORKER_LOOKS = ((BLUE, "o"), (OLIVE, "s"), (BLACK, "^"), (RED, "D"), (SKY, "v"))
 
 
-def draw_progress(axes: Any, runs: pd.DataFrame, column: str, label: str) -> None:
-    """Draw each method's median and interquartile range against the number of evaluations."""
-    import seaborn as sns
+def _quartiles(runs: pd.DataFrame, by: str, column: str) -> pd.DataFrame:
+    """Return the lower quartile, median and upper quartile of `column`, with a row for each value of `by`."""
+    return runs.groupby(by)[column].quantile(np.array([0.25, 0.5, 0.75])).unstack()
 
+
+def _mean_with_interval(runs: pd.DataFrame, by: str, column: str) -> pd.DataFrame:
+    """Return the mean of `column` between the ends of its 95% interval, with a row for each value of `by`."""
+    groups = runs.groupby(by)[column]
+    middle = groups.mean()
+    half_width = 1.96 * groups.sem()
+    return pd.DataFrame({"low": middle - half_width, "middle": middle, "high": middle + half_width})
+
+
+def draw_progress(axes: Any, runs: pd.DataFrame, column: str, label: str, means: bool = False) -> None:
+    """Draw each method's median and interquartile range against the number of evaluations.
+
+    With `means`, draw its mean and 95% interval instead, which tell apart methods that share a median.
+    """
     after_start = runs[runs["evaluation"] >= _GIVEN_POINTS]
-    shown = after_start[::-1]  # The order is reversed so that the first method is drawn on top.
-    sns.lineplot(shown, x="evaluation", y=column, ax=axes, **_MEDIAN_AND_QUARTILES, **lines(shown))
+    summarise = _mean_with_interval if means else _quartiles
+    dashes = lines(runs)["dashes"]
+    for method, its_runs in after_start.groupby("method", observed=True):
+        summary = summarise(its_runs, "evaluation", column)
+        low, middle, high = summary.to_numpy().T
+        # Solid lines go underneath, so that a method that coincides with another shows through.
+        layer = 3 if dashes[method] else 2
+        look = {"color": colour(str(method)), "dashes": dashes[method], "zorder": layer}
+        axes.plot(summary.index, middle, label=method, **look)
+        axes.fill_between(summary.index, low, high, color=look["color"], alpha=0.1, linewidth=0)
     axes.set(xlabel="Evaluations (K = 1)", ylabel=label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
@@ -32,27 +56,31 @@ def _ends_of_rounds(runs: pd.DataFrame) -> pd.DataFrame:
     return runs.drop_duplicates(["workers", "replicate", "time"], keep="last")
 
 
-def draw_rounds(axes: Any, runs: pd.DataFrame, column: str, label: str) -> None:
-    """Draw the median and interquartile range for each number of workers, from runs that are `in_rounds`."""
-    import seaborn as sns
+def draw_rounds(axes: Any, runs: pd.DataFrame, column: str, label: str, target: float) -> None:
+    """Draw the median and interquartile range for each number of workers, from runs that are `in_rounds`.
 
-    ends = _ends_of_rounds(runs)
-    sns.pointplot(
-        ends,
-        x="time",
-        y=column,
-        ax=axes,
-        markersize=3,
-        linewidth=1.3,
-        err_kws={"linewidth": 0.8},
-        dodge=0.45,
-        native_scale=True,
-        **_MEDIAN_AND_QUARTILES,
-        **hues(ends, "workers"),
-    )
-    axes.set(xlabel="Rounds after the start", ylabel=label)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend(title=f"K, for {UCB}", frameon=False, ncols=2, loc="upper right")
+    Both axes are logarithmic. A curve that ends above the `target` is pointed out.
+    """
+    ends = _ends_of_rounds(runs.query("time > 0"))
+    for order, (workers, its_ends) in enumerate(ends.groupby("workers")):
+        quartiles = _quartiles(its_ends, "time", column)
+        low, middle, high = quartiles.to_numpy().T
+        its_colour, marker = _WORKER_LOOKS[order % len(_WORKER_LOOKS)]
+        rounds = quartiles.index * _DODGE**order
+        axes.plot(rounds, middle, color=its_colour, marker=marker, markersize=4, label=f"K = {workers}")
+        axes.vlines(rounds, low, high, color=its_colour, linewidth=0.8, alpha=0.6)
+        if middle[-1] > target:
+            arrow = {"arrowstyle": "->", "color": its_colour}
+            note = {"textcoords": "offset points", "ha": "center", "color": its_colour, "arrowprops": arrow}
+            axes.annotate(f"K = {workers}\nends here", (rounds[-1], middle[-1]), (-34, -68), **note)
+    axes.axhline(target, color=GREY, linestyle="--", linewidth=1, label="Target")
+    axes.set(xlabel="Rounds after the start", ylabel=label, yscale="log")
+    axes.set_xscale("log", base=2)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")
+    axes.legend(title=UCB, frameon=False, loc="upper right")
 
 
 def draw_rounds_apart(axes: Any, runs: pd.DataFrame, column: str, label: str) -> None:
@@ -76,6 +104,14 @@ def draw_rounds_apart(axes: Any, runs: pd.DataFrame, column: str, label: str) ->
     axes.set(xticks=[], yticks=[], frame_on=False)
     axes.set_xlabel("Rounds after the start", labelpad=20)
     axes.set_ylabel(label, labelpad=42)
+
+
+def draw_arrivals(axes: Any, times: pd.Series, until: float, **look: Any) -> None:
+    """Draw the percentage of runs that have reached a target, against time. `times` holds when each did."""
+    moments = np.linspace(0, until, 200)
+    arrived = np.searchsorted(np.sort(times), moments, side="right")
+    axes.plot(moments, 100 * arrived / len(times), **look)
+    axes.set(xlim=(0, until), ylim=(0, 102))
 
 
 def draw_doses(axes: Any) -> None:
