@@ -136,27 +136,32 @@ def _part(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarra
 
 
 @compiled
-def _expected_improvement(gap: float, variance: float) -> float:
+def _expected_improvement(gap: float, sd: float) -> float:
     if gap < BARRED / 2:
         return BARRED
-    sd = math.sqrt(max(variance, 0.0)) + _LEAST_SD
-    z = gap / sd
+    z = gap / (sd + _LEAST_SD)
     return sd * (z * math.erfc(-z / math.sqrt(2)) / 2 + math.exp(-z * z / 2) / math.sqrt(2 * math.pi))
 
 
 @compiled
-def _scores(means: np.ndarray, explained: np.ndarray, is_ei: bool, parameter: float) -> np.ndarray:
-    """Score by the UCB, whose sd has the weight `parameter`, or by the expected improvement on `parameter`."""
-    scores = np.empty(means.shape)
-    for row in range(len(means)):
-        if is_ei:
-            for column in range(means.shape[1]):
-                gap = means[row, column] - parameter
-                scores[row, column] = _expected_improvement(gap, 1 - explained[row, column])
-        else:
-            for column in range(means.shape[1]):
-                scores[row, column] = means[row, column] + parameter * math.sqrt(abs(1 - explained[row, column]))
-    return scores
+def _tighten(
+    projections: np.ndarray, means: np.ndarray, variances: np.ndarray, is_ei: bool, parameter: float, least: float
+) -> None:
+    """Take the squared `projections` off the `variances`, and replace them by the scores. All arrays are flat.
+
+    The score is the UCB, whose sd has the weight `parameter`, or the expected improvement on `parameter`.
+    """
+    if not is_ei:
+        for index in range(len(means)):
+            variance = variances[index] - projections[index] ** 2
+            variances[index] = variance
+            projections[index] = means[index] + parameter * math.sqrt(abs(variance))
+        return
+    for index in range(len(means)):
+        variances[index] -= projections[index] ** 2
+        projections[index] = _expected_improvement(means[index] - parameter, math.sqrt(abs(variances[index])))
+        if projections[index] < least:
+            means[index] = BARRED  # It cannot win, so later rounds need not pay for its score.
 
 
 @compiled
@@ -202,11 +207,8 @@ def best_by_bounds(
     n, all_columns = by_column.shape
     means = _weighted_sums(by_row, by_column, weights)
     _rule_out(means, rows, barrier, chosen)
-    explained = np.zeros(means.shape)
-    candidates = np.empty(means.shape)
-    for row in range(len(rows)):
-        for column in range(all_columns):
-            candidates[row, column] = rows[row] * all_columns + column
+    variances = np.ones(means.shape)  # These are upper bounds.
+    columns = np.arange(all_columns)  # These and `rows` are the places in the whole table of what is left.
 
     points = np.arange(n).astype(np.uint64)
     kernel = np.empty(n)
@@ -218,30 +220,30 @@ def best_by_bounds(
         for point in range(n):
             kernel[point] = by_row[row, point] * by_column[point, column]
         if _add_direction(directions, used, np.dot(whitener, kernel)):
-            projections = _weighted_sums(by_row, by_column, np.dot(directions[used], whitener))
-            for each_row in range(len(means)):
-                for each_column in range(means.shape[1]):
-                    explained[each_row, each_column] += projections[each_row, each_column] ** 2
+            bounds = _weighted_sums(by_row, by_column, np.dot(directions[used], whitener))
             used += 1
-        bounds = _scores(means, explained, is_ei, parameter)
+        else:
+            bounds = np.zeros(means.shape)
+        _tighten(bounds.ravel(), means.ravel(), variances.ravel(), is_ei, parameter, best_score - 2 * _TIE)
         best_score = max(best_score, bounds[row, column])
-        leader = candidates[row, column]
+        leader = (rows[row], columns[column])
 
         kept_rows, kept_columns = _in_reach(bounds, best_score - 2 * _TIE)
         if len(kept_rows) * len(kept_columns) < _WORTH_CUTTING * means.size:
             means = _part(means, kept_rows, kept_columns)
-            explained = _part(explained, kept_rows, kept_columns)
+            variances = _part(variances, kept_rows, kept_columns)
             bounds = _part(bounds, kept_rows, kept_columns)
-            candidates = _part(candidates, kept_rows, kept_columns)
             by_row = _part(by_row, kept_rows, points)
             by_column = _part(by_column, points, kept_columns)
+            rows = rows[kept_rows]
+            columns = columns[kept_columns]
 
         # The leader's bound is now its score. It wins if no bound is higher, and no earlier one ties with it.
         row, column = _highest(bounds)
         if bounds[row, column] <= best_score + _TIE / 100:
             row, column = _first_at_least(bounds, best_score - _TIE)
-            if candidates[row, column] == leader:
-                return int(leader)
+            if (rows[row], columns[column]) == leader:
+                return rows[row] * all_columns + columns[column]
 
 
 @compiled
