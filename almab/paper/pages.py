@@ -69,6 +69,11 @@ class Results:
         except KeyError:
             raise MissingResult(f"The claim {id!r} was not measured under {reading!r}.") from None
 
+    def each(self, pattern: str) -> list[Estimate]:
+        """Return our estimates for all the claims whose ids match a regular expression."""
+        ids = verdicts.paper_claims().index
+        return [self.claim(id) for id in ids[ids.str.fullmatch(pattern)]]
+
     def table(self, label: str, *columns: str) -> str:
         """Write a table in Markdown, with all of its columns or with those named."""
         frame = self.frame(label)
@@ -86,6 +91,11 @@ def _as_text(thing: Any) -> Any:
     return short(_value(thing)) if isinstance(thing, Estimate | float) else thing
 
 
+def _span(estimates: list[Estimate]) -> str:
+    values = [estimate.value for estimate in estimates]
+    return f"{min(values):.2f} to {max(values):.2f}"
+
+
 def _check(condition: bool) -> str:
     return "" if condition else f" {UNSUPPORTED}"
 
@@ -93,6 +103,7 @@ def _check(condition: bool) -> str:
 _FILTERS = {
     "fixed": lambda number, decimals=2: f"{_value(number):,.{decimals}f}",
     "percent": lambda number: f"{_value(number):.0%}",
+    "span": _span,
     "lowest": lambda estimates, part="value": min(getattr(estimate, part) for estimate in estimates),
     "highest": lambda estimates, part="value": max(getattr(estimate, part) for estimate in estimates),
 }
@@ -107,7 +118,7 @@ def fill(template: str, results: Results, strict: bool = False, **names: Any) ->
 
     environment = jinja2.Environment(undefined=jinja2.StrictUndefined, finalize=_as_text, trim_blocks=True)
     environment.filters.update(_FILTERS)
-    lookups = {name: getattr(results, name) for name in ("at", "cells", "claim", "table")}
+    lookups = {name: getattr(results, name) for name in ("at", "cells", "claim", "each", "table")}
     environment.globals.update(lookups, paper=verdicts.paper_value, check=_check, **names)
 
     paragraphs: list[str] = []

@@ -36,6 +36,7 @@ _COLOURS = {
     NOT_RUN: "#FFFFFF",
 }
 _MARKERS = {REPRODUCED: "o", CLOSE: "s", NOT_REPRODUCED: "X"}
+_NOT_RUN = "Not run"
 _PAGES = {"README.md": "article", "claims.md": "ledger", "causes.md": "causes"}  # Each file, and its template.
 
 
@@ -64,7 +65,7 @@ def _at_defaults(claims: pd.DataFrame) -> pd.Series:
 def finding(cases: pd.DataFrame) -> str:
     """Say whether a headline holds at our defaults. It does so only if every one of its cases does."""
     if (cases["verdict"] == NOT_RUN).any():
-        return "Not run"
+        return _NOT_RUN
     holding = _at_defaults(cases).isin(HOLDS).sum()
     if holding == len(cases):
         return "Holds"
@@ -150,12 +151,19 @@ def _sections(claims: pd.DataFrame) -> str:
 def page(name: str, results: pages.Results, strict: bool = False) -> str:
     """Fill one of the templates in `text/`. With `strict`, a missing result raises an error."""
     claims = verdicts.judge(results.measurements)
+
+    def finding_on(headline: str) -> str:
+        found = finding(_cases(claims, headline))
+        if found == _NOT_RUN:
+            raise pages.MissingResult(f"The headline {headline!r} was not run.")
+        return found
+
     return pages.fill(
         pages.template(name),
         results,
         strict,
         claims=claims,
-        finding=lambda headline: finding(_cases(claims, headline)),
+        finding=finding_on,
         findings=lambda: page("findings", results, strict).strip(),
         headlines=lambda: headline_table(claims, report=""),
         choices=lambda: Table(verdicts.choices()).markdown(),
