@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from almab.paper.claims.statistics import ALPHA, LEVEL, Estimate, bootstrap, wins
+from almab.paper.claims.statistics import ALPHA, LEVEL, Estimate, bootstrap, signed_ranks
 
 TIE = 0.001  # A win must be worth a thousandth of the distance from a problem's median to its best.
 _DRAWS = 2000  # There are few problems, so many bootstrap draws cost little.
@@ -56,10 +56,10 @@ def by_problem(runs: pd.DataFrame, score: str, ours: str, sign: float = 1.0) -> 
             losses = sign * _on_shared_seeds(its_runs, score, [ours, method])
             if len(losses) < 2:
                 continue
-            win_rate = wins(losses[ours], losses[method], paired=True)
-            if win_rate.p < ALPHA and win_rate.value > LEVEL:
+            lead = signed_ranks(losses[ours], losses[method])
+            if lead.p < ALPHA and lead.value > LEVEL:
                 worse.append(method)
-            elif win_rate.p < ALPHA:
+            elif lead.p < ALPHA:
                 better.append(method)
         rows.append(
             {"Problem": problem, **means, "auto beats": ", ".join(worse), "auto trails": ", ".join(better)}

@@ -186,7 +186,11 @@ def test_every_claim_can_pass_and_can_fail():
 
 @pytest.mark.parametrize(
     ("win_rates", "expected"),
-    [((0.9, 0.9, 0.9), "Holds"), ((0.9, 0.9, 0.4), "Mixed: 2 of 3 cases hold"), ((0.4, 0.5, 0.4), "Not reproduced")],
+    [
+        ((0.9, 0.9, 0.9), "Holds"),
+        ((0.9, 0.9, 0.4), "Mixed: 2 of 3 cases hold"),
+        ((0.4, 0.5, 0.4), "Not reproduced"),
+    ],
 )
 def test_a_headline_holds_only_if_all_of_its_cases_do(win_rates, expected):
     ids = [f"{case}.beats.Optuna (TPE)" for case in ("C1", "C2", "C3")]
