@@ -116,6 +116,24 @@ class Groups:
         centred = columns - columns.mean(0)
         return float(np.vdot(centred @ covariance, centred) / len(readings))
 
+    def most_shift_variance(self, factor: int, scaled: Readings) -> float:
+        """A ceiling for one blocking factor's variance, as a multiple of the variance of the readings.
+
+        If a factor changes only between blocks, as a plate's temperature does, shifts could explain its whole
+        effect away. So they get only what a parabola in each such factor leaves of the blocks' means.
+        """
+        labels = self._label_columns(scaled)[factor]
+        _, first_rows, block = np.unique(labels, return_index=True, return_inverse=True)
+        of_blocks = scaled.features[first_rows]
+        is_shared = (scaled.features == of_blocks[block]).all(0) & (np.ptp(of_blocks, axis=0) > 0)
+        if not is_shared.any():
+            return np.inf
+        means = np.bincount(block, scaled.values) / np.bincount(block)
+        terms = np.column_stack([np.ones(len(means)), of_blocks[:, is_shared], of_blocks[:, is_shared] ** 2])
+        coefficients, _, rank, _ = np.linalg.lstsq(terms, means)
+        between = ((means - terms @ coefficients) ** 2).sum() / max(len(means) - rank, 1)
+        return between / (np.var(scaled.values) + _JITTER)
+
     def effects(self, prior: Prior, scaled: Readings, prior_mean: float | None) -> Effects:
         """The coefficients, given readings on the modelled scale and a `prior` with one set of hyperparameters."""
         columns, covariance = self.terms(scaled)

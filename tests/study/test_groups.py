@@ -290,6 +290,18 @@ def test_shifts_sum_to_zero_in_the_user_s_units_also_under_a_warp():
     assert study.groups()["effect"].to_numpy() == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.parametrize("shifts", [[0, 0, 0], [0] * 6, [3, -3, 0, 3, -3, 0, 3, -3]])
+def test_the_effect_of_a_factor_that_a_plate_shares_is_not_taken_for_the_plates_shifts(shifts):
+    study = Study(SQUARE | {"plate": Block()})
+    rng = np.random.default_rng(0)
+    for plate, (x, shift) in enumerate(zip(np.linspace(0, 1, len(shifts)), shifts, strict=True)):
+        for y in rng.random(4):
+            study.add({"x": x, "y": y, "plate": plate}, 100 * x + shift + rng.normal())
+    ends = study.predict(pd.DataFrame({"x": [0, 1], "y": 0.5}))
+    assert ends["mean"].to_numpy() == pytest.approx([0, 100], abs=5)
+    assert study.groups()["effect"].abs().max() < 5
+
+
 def test_a_daily_shift_does_not_mislead_the_search():
     study = Study(SQUARE | {"day": Block()})
     for day, shift in enumerate([0, -60, 50, -30, 80, 0]):

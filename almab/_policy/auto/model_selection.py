@@ -227,9 +227,13 @@ class ModelSelection:
     def _choose_shift_variance(self, factor: int, form: Form, start: np.ndarray) -> np.ndarray:
         """Settle how much one blocking factor shifts the results, and return the z that goes with that."""
         variances = list(self._groups.shift_variances)
-        last = _SHIFT_VARIANCES.index(variances[factor])
+        scaling = self._family.scaling(self._readings, form.warp, self._groups)
+        scaled = replace(self._readings, values=scaling.forward(self._readings.values))
+        ceiling = max(self._groups.most_shift_variance(factor, scaled), _SHIFT_VARIANCES[0])
+        allowed = [variance for variance in _SHIFT_VARIANCES if variance <= ceiling]
+        last = allowed.index(min(variances[factor], allowed[-1]))
         rivals = []
-        for variance in _SHIFT_VARIANCES if self._thorough else _SHIFT_VARIANCES[max(last - 2, 0) : last + 3]:
+        for variance in allowed if self._thorough else allowed[max(last - 2, 0) : last + 3]:
             variances[factor] = variance
             self._groups = replace(self._groups, shift_variances=tuple(variances))
             rivals.append(self._fitted(form, self._doubted_before, start))
