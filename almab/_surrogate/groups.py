@@ -26,6 +26,7 @@ from almab._surrogate.readings import Readings
 _TOTAL_WEIGHTS = np.array([1.0, 0.0, -1.0])
 _CHANCES_OF_TOTALS = np.array([0.8, 0.1, 0.1])
 _TOTAL_VARIANCE = 0.16  # about each of those
+_VARIANCE_EITHER_WAY = _TOTAL_VARIANCE + _CHANCES_OF_TOTALS @ _TOTAL_WEIGHTS**2  # about a total of zero
 _OWN_VARIANCE = 1.0  # of a weight's departure from their average, times the number of campaigns
 
 _MOST_LABELS = 300  # of a blocking factor, because the cost is cubic in them; the rarest count as typical
@@ -70,14 +71,9 @@ class Groups:
         """The `prior` plus the campaigns' terms. If the weights are settled, they are taken as estimated."""
         count = len(self.forecasts)
         if is_settled:
-            weights = effects.mean[:count]
-            covariance = np.zeros((count, count))
-        else:
-            weights = np.full(count, effects.total_weight / count)
-            covariance = self._weights_covariance(_TOTAL_VARIANCE)
-        return PriorWithTrend(
-            prior.kernel, prior.lengthscale, prior.variance, prior.noise, self, weights, covariance
-        )
+            return PriorWithTrend.of(prior, self, effects.mean[:count], np.zeros((count, count)))
+        weights = np.full(count, effects.total_weight / count)
+        return PriorWithTrend.of(prior, self, weights, self._weights_covariance(_TOTAL_VARIANCE))
 
     def labels(self, readings: Readings) -> list[np.ndarray]:
         """The labels of each blocking factor that have a coefficient, in the order in which they first came."""
@@ -103,7 +99,7 @@ class Groups:
 
     def covariance(self, readings: Readings) -> np.ndarray:
         """What the groups add to the readings' covariance, (n, n), if the campaigns may point either way."""
-        columns, covariance = self.terms(readings, _TOTAL_VARIANCE + _CHANCES_OF_TOTALS @ _TOTAL_WEIGHTS**2)
+        columns, covariance = self.terms(readings, _VARIANCE_EITHER_WAY)
         return columns @ covariance @ columns.T
 
     @property
@@ -146,7 +142,9 @@ class Groups:
         part_count = len(scaled) // _READINGS_AT_ONCE + 1
         for part in range(part_count):
             rows = np.arange(part, len(scaled), part_count)
-            weighted = np.linalg.solve(_gram(prior, scaled[rows]), columns[rows]).T
+            noise = prior.noise.item() + _JITTER * prior.variance.item() + scaled.sd[rows] ** 2
+            gram = prior.covariance(scaled.features[rows], scaled.features[rows])[0] + np.diag(noise)
+            weighted = np.linalg.solve(gram, columns[rows]).T
             information += weighted @ columns[rows]
             score += weighted @ (scaled.values[rows] - (prior_mean or 0.0))
         covariance = np.linalg.solve(np.eye(len(covariance)) + covariance @ information, covariance)
@@ -168,18 +166,16 @@ class Groups:
         Here the campaigns are not presumed to be alike, so only the study's own readings can show that they are.
         """
         scaled = scaled[np.arange(len(scaled))[-_READINGS_AT_ONCE:]]
-        n = len(scaled)
-        features = np.vstack([scaled.features, points])
-        zeros = np.zeros(len(features))
-        everywhere = Readings(zeros, features, zeros, zeros, zeros)
-        joint = prior.covariance(features, features)[0] + Groups(self.forecasts).covariance(everywhere)
-        joint += _VAGUE_VARIANCE
-        gram = _gram(prior, scaled) + self.covariance(scaled) + _VAGUE_VARIANCE
-        gain = np.linalg.solve(gram, joint[:n, n:]).T
-        covariance = joint[n:, n:] - gain @ joint[:n, n:]
-        variances, directions = np.linalg.eigh(covariance)
+        no_weights = np.zeros(len(self.forecasts))
+        impartial = PriorWithTrend.of(prior, self, no_weights, self._weights_covariance(_VARIANCE_EITHER_WAY))
+        errors = np.diag(scaled.sd**2 + _JITTER) + self.blocks_alone.covariance(scaled) + _VAGUE_VARIANCE
+        posterior = PosteriorWithTrend(impartial, scaled.features[None], errors=errors)
+        posterior.observe(scaled.values[None])
+
+        belief = posterior.at(points[None])
+        variances, directions = np.linalg.eigh(posterior.covariance(belief, belief)[0])
         root = (directions * np.sqrt(variances.clip(0))) @ directions.T
-        draws = gain @ scaled.values + np.random.default_rng(0).standard_normal((_DRAWS, len(points))) @ root
+        draws = belief.mean + np.random.default_rng(0).standard_normal((_DRAWS, len(points))) @ root
         return _standardised(draws.T).T @ _standardised(self.forecasts_at(points)) / len(points)
 
 
@@ -197,6 +193,10 @@ class PriorWithTrend(Prior):
     groups: Groups
     weights: np.ndarray  # (G,)
     weights_covariance: np.ndarray  # (G, G)
+
+    @classmethod
+    def of(cls, prior: Prior, groups: Groups, weights: np.ndarray, covariance: np.ndarray) -> "PriorWithTrend":
+        return cls(prior.kernel, prior.lengthscale, prior.variance, prior.noise, groups, weights, covariance)
 
     def covariance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Here `a` and `b` are (R or 1, points, D), and all R samples must share the points."""
@@ -228,11 +228,6 @@ class PosteriorWithTrend(Posterior):
 def _summing_to_zero(count: int) -> np.ndarray:
     """The covariance of `count` standard normal numbers, less their mean."""
     return np.eye(count) - 1 / max(count, 1)
-
-
-def _gram(prior: Prior, scaled: Readings) -> np.ndarray:
-    noise = prior.noise.item() + _JITTER * prior.variance.item() + scaled.sd**2
-    return prior.covariance(scaled.features, scaled.features)[0] + np.diag(noise)
 
 
 def _standardised(columns: np.ndarray) -> np.ndarray:
