@@ -1,5 +1,7 @@
 """What the pictures of a study say."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,3 +135,26 @@ def test_odd_names_and_conditions_draw():
 def test_a_picture_that_cannot_be_drawn_says_why(solved, kind, options, message):
     with pytest.raises(ValueError, match=message):
         solved.plot(kind, **options)
+
+
+def with_crashes(goal, penalty, count):
+    study = Study({"x": Real(0, 1), "y": Real(0, 1)}, goal)
+    for x, y in np.random.default_rng(0).random((count, 2)):
+        results = {"loss": penalty if x > 0.7 else (x - 0.4) ** 2 + y, "cost": -y}
+        study.add({"x": x, "y": y}, {name: results[name] for name in goal})
+    return study
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::almab.Notice")
+@pytest.mark.parametrize("kind", ["progress", "fit", "importance", "front", "prospects"])
+def test_the_largest_float_can_be_drawn(kind):
+    study = with_crashes({"loss": "minimize", "cost": "minimize"}, sys.float_info.max, 20)
+    figure = study.plot(kind)
+    figure.draw_without_rendering()
+    assert np.isfinite([axes.viewLim.size for axes in figure.axes]).all()
+
+
+@pytest.mark.filterwarnings("ignore::almab.Notice")
+def test_a_penalty_does_not_make_every_gain_look_too_small():
+    figure = with_crashes({"loss": "minimize"}, 1e9, 14).plot("prospects")
+    assert figure.axes[0].get_title().startswith("More runs are likely to pay")

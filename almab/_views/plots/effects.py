@@ -168,5 +168,7 @@ def permutation_importance(study: Study, response_name: str) -> pd.Series:
     for name in setting_factors(study):
         shuffled = sample.assign(**{name: rng.permutation(sample[name].to_numpy())})
         after = study.predict(shuffled, response=response_name)["mean"]
-        changes[name] = np.sqrt(np.mean((after - before) ** 2))
+        changes[name] = np.hypot.reduce((after - before).to_numpy()) / np.sqrt(
+            len(sample)
+        )  # Squares could overflow.
     return pd.Series(changes).sort_values(ascending=False, kind="stable")

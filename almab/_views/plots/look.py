@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -35,6 +36,7 @@ SHORT_LABEL = 24  # This many characters fit beside a small panel, or after a fe
 _LONG_LABEL = 32  # This many fill an axis.
 _KEPT_ENDING = 8  # A shortened label keeps this many last characters, because units and numbers come last.
 _MOST_NAMED_CHARACTERS = 12  # These are enough to show which script a missing font is for.
+_LARGEST_DRAWN = 1e300  # Matplotlib's arithmetic on the limits of an axis overflows near the largest float.
 
 
 @dataclass
@@ -97,6 +99,11 @@ def shortened(text: Any, max_length: int = SHORT_LABEL) -> str:
         beginning = line[: max_length - _KEPT_ENDING - 1]
         line = f"{beginning}…{line[-_KEPT_ENDING:]}"
     return line.replace("$", r"\$")
+
+
+def drawable(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Return the table with the columns `names` cut off at the largest size that an axis can show."""
+    return table.assign(**{name: np.clip(table[name], -_LARGEST_DRAWN, _LARGEST_DRAWN) for name in names})
 
 
 def scale_axis(axes: Axes, which: str, factor: Numeric) -> None:

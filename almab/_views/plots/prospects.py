@@ -16,7 +16,8 @@ from scipy.special import ndtr
 
 from almab._errors import Notice
 from almab._space.responses import Bound
-from almab._views.plots.look import BLUE, ORANGE, View, panel_grid
+from almab._surrogate.warps import is_far_out
+from almab._views.plots.look import BLUE, ORANGE, View, drawable, panel_grid
 from almab._views.predictions import candidate_settings, measured_values, predicted_means, within_limits
 from almab._views.results import censoring, counted_trials, error_bars, setting_factors
 
@@ -159,12 +160,14 @@ def _verdict(study: Study, name: str, gain: float) -> str:
     """Say whether `gain` is worth more runs, against the spread of the results that are not outliers."""
     outliers = study.suspects()
     outlier_ids = outliers.loc[outliers["response"] == name, "id"]
-    values = counted_trials(study)[name].drop(outlier_ids).dropna()
+    values = drawable(counted_trials(study), [name])[name].drop(outlier_ids).dropna()
     if study.responses[name].goal == "map":
         is_worthwhile = gain > _WELL_MAPPED * values.std()
         detail = f"The map is uncertain by about {gain:.2g}."
     else:
-        is_worthwhile = gain > _WORTH_A_RUN * np.ptp(values)
+        # Beside a penalty of 1e9, no gain would seem worth a run.
+        is_penalty = is_far_out(study.responses[name].merit(values.to_numpy()))
+        is_worthwhile = gain > _WORTH_A_RUN * np.ptp(values[~is_penalty])
         detail = f"The most promising run is expected to gain {gain:.2g}."
 
     if is_worthwhile:

@@ -10,7 +10,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from almab._space.responses import Response
-from almab._views.plots.look import BLUE, GREY, ORANGE, View, grid_shape, legend_above, mark_limits, panel_grid
+from almab._views.plots.look import (
+    BLUE,
+    GREY,
+    ORANGE,
+    View,
+    drawable,
+    grid_shape,
+    legend_above,
+    mark_limits,
+    panel_grid,
+)
 from almab._views.predictions import completed
 from almab._views.results import censoring, counted_trials, shown_within_limits
 
@@ -31,7 +41,7 @@ def progress(view: View) -> Figure:
     figure, panels = panel_grid(count, (count, 1), (6.4, 1.8 + 1.8 * count), sharex=True)
     for name, axes in zip(view.names, panels, strict=True):
         response = study.responses[name]
-        values = trials[name].to_numpy()
+        values = drawable(trials, [name])[name].to_numpy()
         sides = censoring(study, trials, name)
         for side, (marker, label) in _RESULT_MARKERS.items():
             shown = sides == side
@@ -66,7 +76,7 @@ def fit(view: View) -> Figure:
     rows, columns = grid_shape(len(view.names), max_columns=3)
     figure, panels = panel_grid(len(view.names), (rows, columns), (1.2 + 3.6 * columns, 0.8 + 3.4 * rows))
     for name, axes in zip(view.names, panels, strict=True):
-        table = view.study.leave_one_out(name)
+        table = drawable(view.study.leave_one_out(name), ["value", "mean", "low", "high"])
         is_outlier = table["id"].isin(outliers.loc[outliers["response"] == name, "id"])
         colours = np.where(is_outlier, ORANGE, BLUE).tolist()
         axes.vlines(table["value"], table["low"], table["high"], color=colours, alpha=0.35)
@@ -91,8 +101,8 @@ def fit(view: View) -> Figure:
 def front(view: View) -> Figure:
     """Plot the Pareto front among all the results, with a panel for each pair of responses."""
     study = view.study
-    trials = counted_trials(study)
-    pareto_set = study.front()
+    trials = drawable(counted_trials(study), list(study.responses))
+    pareto_set = drawable(study.front(), list(study.responses))
     pairs = _response_pairs(study.responses)
     if not pairs:
         raise ValueError("A front needs a study with several responses.")
