@@ -108,6 +108,7 @@ def _situations() -> dict[str, Situation]:
         "A crash returns 1e9": penalty,
         "A crash returns the largest float": replace(penalty, broken=lambda x, centre: sys.float_info.max),
         "A crash scores -999, with a choice": replace(accuracy, broken=lambda x, centre: -999.0, options=3),
+        "A diverged run scores 0.1": replace(accuracy, broken=lambda x, centre: 0.1),
         "1e9 just beyond the best": replace(threshold, broken=lambda x, centre: 1e9),
         "The loss blows up": replace(penalty, broken=lambda x, centre: math.exp(60 * (x[0] - centre[0] - 0.13))),
         "An exact error over many decades": Situation(4, 60, fit_error, lambda loss, noise: loss),
