@@ -17,7 +17,7 @@ import pandas as pd
 import situations
 from threadpoolctl import threadpool_limits
 
-from almab._surrogate.warps import LOGARITHM, SATURATING, SHORTFALL, STEEP_SHORTFALL, WARPS
+from almab._surrogate.warps import LOGARITHM, SATURATING, WARPS
 from almab.paper.claims.statistics import mean
 from almab.paper.contests.tables import fill, replayed
 from almab.paper.figures.style import AUTO
@@ -47,16 +47,14 @@ def _warps_without(*warps: str) -> tuple[str, ...]:
 
 
 PARTS = {
-    "Sampled hyperparameters": Part("model_selection._MOST_SAMPLES", 1, "^table|^synthetic"),
-    "RBF alone, with no Matérn": Part("model_selection._SEARCH_KERNELS", ("rbf", "matern52"), "^table|^synthetic"),
-    "The warps of the shortfall": Part(
-        "model_selection.WARPS", _warps_without(SHORTFALL, STEEP_SHORTFALL), "^table|^synthetic"
-    ),
-    "The saturating warp": Part("model_selection.WARPS", _warps_without(SATURATING), "crash|blows"),
+    "Sampled hyperparameters": Part("model_selection._MOST_SAMPLES", 1, "^table"),
+    "The saturating warp": Part("model_selection.WARPS", _warps_without(SATURATING), "1e9$|blows|diverged"),
     "The logarithm": Part("model_selection.WARPS", _warps_without(LOGARITHM), "Decades$|Decades, max"),
     "The knowledge gradient": Part("policy.AutoPolicy.uses_knowledge_gradient", False, "P1|P2|synthetic: Noisy"),
     "One repeat": Part("policy.first_repeat", lambda *_: None, "Ackley|Mixed"),
+    "The least gain": Part("acquisition._LEAST_GAIN", 0.0, "Branin|Hartmann-6|Mixed"),
     "Filling the space": Part("policy.AutoPolicy._points_nowhere", lambda *_: False, "zeros|plateau"),
+    "A run for each option": Part("policy._MOST_OPTIONS_OWED", 0, "arylation|suzuki|lipid"),
     "Aversion to failure": Part("acquisition._AVERSION_TO_FAILURE", 1, "beyond a"),
 }
 

@@ -9,30 +9,19 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 NO_WARP = "none"
-SHORTFALL = "shortfall"
-STEEP_SHORTFALL = "steep shortfall"
 SATURATING = "saturating"
 LOGARITHM = "logarithm"
 PROBIT = "probit"
-WARPS = (
-    NO_WARP,
-    SHORTFALL,
-    STEEP_SHORTFALL,
-    SATURATING,
-    LOGARITHM,
-)  # those for a number; `PROBIT` is for a chance
+WARPS = (NO_WARP, SATURATING, LOGARITHM)  # those for a number; `PROBIT` is for a chance
 
 _FAR_OUT = 100  # times the typical shortfall; such a result is a penalty or a blow-up, whose size means little
 _BEST_FEW = 5  # results; more than can be outliers, so that a slip cannot make all the others negligible
 _SAME_SHORTFALL = 1e-3  # a relative difference within which shortfalls count as one
 _WIDE_RATIO = 30  # of the largest result to the smallest; over a narrower span, a logarithm is nearly straight
-# The logarithm of the shortfall is nearly straight within this many typical shortfalls of the best.
-_WIDTHS = {SHORTFALL: 2.5, STEEP_SHORTFALL: 0.5}
 
 # These keep logarithms and exponentials finite.
 _TINY = 1e-300
 _LARGEST_EXPONENT = 690
-_LARGEST_LOG_SHORTFALL = 30
 
 
 def typical_shortfall(merits: np.ndarray) -> float:
@@ -62,9 +51,7 @@ def is_trace(merits: np.ndarray) -> np.ndarray:
 
 def applicable_warps(merits: np.ndarray) -> list[str]:
     """The names of the warps that are worth comparing for these merits."""
-    names = [NO_WARP, SHORTFALL, STEEP_SHORTFALL]
-    if is_far_out(merits).any():
-        names.append(SATURATING)
+    names = [NO_WARP, SATURATING]
     sizes = np.abs(merits)
     share_a_sign = (merits > 0).all() or (merits < 0).all()
     if share_a_sign and sizes.max() > _WIDE_RATIO * sizes.min():
@@ -104,27 +91,10 @@ class _Logarithm(Warp):
 
 
 @dataclass(frozen=True)
-class _LogShortfall(Warp):
-    """For a long tail of poor results. It is straight above the best result, and turns logarithmic below."""
-
-    best: float
-    width: float
-
-    def forward(self, merits: np.ndarray) -> np.ndarray:
-        excess = np.maximum(merits - self.best, 0)
-        return excess / self.width + np.log(self.width) + self.log_slope(merits)
-
-    def log_slope(self, merits: np.ndarray) -> np.ndarray:
-        return -np.log(self.width + np.maximum(self.best - merits, 0))
-
-    def inverse(self, warped: np.ndarray) -> np.ndarray:
-        shortfall = np.expm1(np.clip(-warped, 0, _LARGEST_LOG_SHORTFALL))
-        return self.best + self.width * (np.maximum(warped, 0) - shortfall)
-
-
-@dataclass(frozen=True)
 class _Saturating(Warp):
-    """For penalties and blow-ups: the best result becomes 0, a typical one -1/2, and the very worst about -1.
+    """For a long tail of poor results, up to penalties and blow-ups.
+
+    The best result becomes 0, a typical one -1/2, and no result falls below -1.
 
     Ranks would do much the same, but they would roughen a smooth response and spread equal penalties apart.
     Outside the range of the results it is straight, so that it has an inverse everywhere.
@@ -174,6 +144,4 @@ def warp_for(name: str, merits: np.ndarray) -> Warp:
     if name == LOGARITHM:
         return _Logarithm(float(np.sign(best)))
     typical = typical_shortfall(merits)
-    if name in _WIDTHS:
-        return _LogShortfall(best, _WIDTHS[name] * typical)
     return _Saturating(best, typical, max(float(np.ptp(merits)), typical))

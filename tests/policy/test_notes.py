@@ -24,6 +24,12 @@ def test_a_fit_keeps_its_stored_keys():
 
 def test_a_fit_of_an_earlier_release_is_the_start_of_a_new_one():
     fit = Fit.from_json(STORED | {"form": ["matern52", 0.3], "mode": [0.1, 0.2, 0.3, 0.4], "samples": [[0.0] * 4]})
-    assert (fit.form, fit.outlier_ids) == (Form("matern52", "shortfall"), [9])
+    assert (fit.form, fit.outlier_ids) == (Form("matern52", "saturating"), [9])
     assert fit.mode == [0.1, 0.2, 0.3, 0.4, 0]
+    assert fit.is_outdated(12, revision=1)
+
+
+def test_a_fit_with_a_warp_that_is_gone_is_the_start_of_a_new_one():
+    fit = Fit.from_json(STORED | {"form": ["rbf", "steep shortfall"]})
+    assert fit.form == Form("rbf", "saturating")
     assert fit.is_outdated(12, revision=1)

@@ -136,7 +136,7 @@ def test_believing_pending_points_matches_sending_them_from_the_start():
 
 @pytest.mark.parametrize(
     ("warp", "possible", "tolerance"),
-    [("logarithm", (-np.inf, np.inf), 0.03), ("shortfall", (-np.inf, np.inf), 0.02), ("none", (-10, -3), 0.06)],
+    [("logarithm", (-np.inf, np.inf), 0.03), ("saturating", (-np.inf, np.inf), 0.04), ("none", (-10, -3), 0.06)],
 )
 def test_warped_and_bounded_predictions_match_sampling(warp, possible, tolerance):
     values = -np.exp(np.linspace(0, 4, 12))

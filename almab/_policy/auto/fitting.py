@@ -22,7 +22,7 @@ from almab._surrogate.options import GP
 from almab._surrogate.readings import Readings
 from almab._surrogate.scaling import varies
 from almab._surrogate.sparse import best_and_spread_rows
-from almab._surrogate.warps import NO_WARP, SHORTFALL
+from almab._surrogate.warps import NO_WARP, SATURATING, is_far_out
 
 _FITTED_RESULTS = 160  # at most, because the cost of a fit is cubic in them
 _ALL_SAMPLES_UP_TO = 48  # results; with more, the hyperparameters are better known and each sample costs more
@@ -47,6 +47,7 @@ _SETTING_SHARE_WITHOUT_REPEATS = 0.75
 _PENALTY_DISTANCE = 100  # times the range of all the other results
 _LARGEST_VALUE = 1e300  # a larger result counts as this, so that sums and differences cannot overflow
 _NO_REVISION = -1  # no history has it, so a fit with it is out of date
+_FORMER_WARPS = ("shortfall", "steep shortfall")  # stored notes may name them
 
 # How far beyond what is physically possible noise may carry a reading: the sum of these two.
 _SLACK_OF_RANGE = 0.1
@@ -87,8 +88,10 @@ class Fit:
         if not isinstance(warp, str):
             # Earlier releases stored a warp's strength, and a z without the setting's odds. That is only a start.
             mode = [*stored["mode"], 0.0]
-            form = [kernel, SHORTFALL if warp else NO_WARP]
+            form = [kernel, SATURATING if warp else NO_WARP]
             stored = stored | {"revision": _NO_REVISION, "form": form, "mode": mode, "samples": [mode]}
+        elif warp in _FORMER_WARPS:
+            stored = stored | {"revision": _NO_REVISION, "form": [kernel, SATURATING]}
         return cls(
             results=stored["results"],
             revision=stored["revision"],
@@ -160,9 +163,10 @@ class Fitter:
         warp = start.form.warp if start.form.warp in warps else NO_WARP
         kernel = start.form.kernel if start.form.kernel in self.family.kernels else self.family.kernels[0]
         start = replace(start, form=Form(kernel, warp))
-        # A first penalty, or a first result in another decade, may call for a new warp at once.
+        # A first penalty, or a first result in another decade or of another sign, may call for a new warp at once.
         earlier = readings[np.arange(len(readings)) < last.results] if last else readings[np.arange(1)]
-        has_new_warp = not set(warps) <= set(self.family.warps_for(earlier))
+        has_first_penalty = self._has_penalty(readings) and not self._has_penalty(earlier)
+        may_need_new_warp = has_first_penalty or warps != self.family.warps_for(earlier)
         subset = readings[self._rows_to_fit(readings, start.outlier_ids)]
 
         def as_fit(hypothesis: Hypothesis, samples: np.ndarray) -> Fit:
@@ -185,7 +189,7 @@ class Fitter:
                 preliminary = as_fit(hypothesis, hypothesis.mode[None])
             subset = _with_censored_values_imputed(subset, self.model(subset, preliminary))
 
-        needs_search = has_new_warp or (is_cold and len(subset) > _FEW_RESULTS)
+        needs_search = may_need_new_warp or (is_cold and len(subset) > _FEW_RESULTS)
         best = self._select(subset, warps, start, thorough or needs_search)
         steps = _THOROUGH_CHAIN_STEPS if thorough else _CHAIN_STEPS
         samples = best.likelihood.samples(best.mode, self._sample_count(len(readings), thorough), steps, rng)
@@ -221,6 +225,9 @@ class Fitter:
         form = self.family.plain_form
         fit = Fit(results, revision, form, outlier_ids=[], turn=0, has_signal=False, mode=mode, samples=[mode])
         return replace(fit, shift_variances=(USUAL_SHIFT_VARIANCE,) * len(self.family.space.blocking))
+
+    def _has_penalty(self, readings: Readings) -> bool:
+        return bool(is_far_out(self.family.response.sign * readings.values).any())
 
     def _select(self, readings: Readings, warps: list[str], start: Fit, thorough: bool) -> Hypothesis:
         doubted_before = tuple(np.flatnonzero(np.isin(readings.ids, start.outlier_ids)).tolist())

@@ -10,7 +10,6 @@ import numpy as np
 
 from almab._policy.auto.outliers import FEWEST_TO_DOUBT, MOST_OUTLIERS, next_suspect, outlier_log_density
 from almab._space.responses import Response
-from almab._space.sameness import first_occurrences
 from almab._space.space import Space
 from almab._surrogate.forecasts import Forecast
 from almab._surrogate.groups import Groups
@@ -23,7 +22,6 @@ from almab._surrogate.warps import (
     LOGARITHM,
     NO_WARP,
     SATURATING,
-    STEEP_SHORTFALL,
     WARPS,
     applicable_warps,
     is_far_out,
@@ -42,9 +40,6 @@ _WARP_COST = 1.5  # of any warp
 _OUTLIER_COST = 7.0  # of each outlier: about one reading in 1,000 is presumed to be a slip
 _SHIFT_COST = 0.3  # of each factor of e between a blocking factor's variance and the usual one
 _LEAST_ADVANTAGE = 0.01  # by which a rival must win, so that the CPU's rounding cannot decide
-
-_CELLS_PER_RANGE = 8  # runs in one cell of this grid are at one place
-_PLACES_EXAMINED = 256  # the first runs, which are the most spread out
 
 # The variances of a blocking factor's shifts that are compared, as multiples of the variance within blocks.
 _SHIFT_VARIANCES = (0.0005, 0.01, 0.1, 0.5, 2.5, 15.0, 200.0)
@@ -113,11 +108,7 @@ class ModelFamily:
 
     def warps_for(self, readings: Readings) -> list[str]:
         """The warps that are compared for these readings."""
-        # Runs that pile up on a peak would make all the others look far out, so each place counts once.
-        cells = np.floor(readings.features[:_PLACES_EXAMINED].round(9) * _CELLS_PER_RANGE)
-        rows = first_occurrences(cells)
-        merits = self.response.sign * readings.values
-        applicable = applicable_warps(np.append(merits[rows], [merits.min(), merits.max()]))
+        applicable = applicable_warps(self.response.sign * readings.values)
         return [warp for warp in self.warps if warp in applicable]
 
     def scaling(self, readings: Readings, warp: str, groups: Groups) -> Scaling:
@@ -261,10 +252,7 @@ class ModelSelection:
         """Forms to try, each with a z to start from: the other warps, the other kernel, and two restarts."""
         family = self._family
         form = current.form
-        skipped = {form.warp}
-        if form.warp == NO_WARP:  # the steep warp is reached by way of the mild one, which saves a fit
-            skipped.add(STEEP_SHORTFALL)
-        rivals = [(Form(form.kernel, warp), current.mode) for warp in self._warps if warp not in skipped]
+        rivals = [(Form(form.kernel, warp), current.mode) for warp in self._warps if warp != form.warp]
         rivals += [(Form(kernel, form.warp), current.mode) for kernel in family.kernels if kernel != form.kernel]
 
         # What looks like noise may be a rough response that is read exactly, and the other way round.
