@@ -74,12 +74,14 @@ class History:
         every = Readings(
             self.ids, self.features, self.values[:, column], self.sd[:, column], self.censoring[:, column]
         )
-        every = replace(every, rerun_ids=self._rerun_ids, labels=self.labels)
+        every = replace(
+            every, rerun_ids=self._noted("repeats"), labels=self.labels, control_ids=self._noted("control")
+        )
         return every[~np.isnan(every.values)]
 
-    @cached_property
-    def _rerun_ids(self) -> frozenset[int]:
-        return frozenset(trial_id for trial_id, note in enumerate(self.notes) if "repeats" in note)
+    def _noted(self, key: str) -> frozenset[int]:
+        """The trials whose notes have this key."""
+        return frozenset(trial_id for trial_id, note in enumerate(self.notes) if key in note)
 
 
 def _with_ambient(codes: np.ndarray, ambient: np.ndarray) -> np.ndarray:

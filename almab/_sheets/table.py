@@ -128,7 +128,10 @@ def _choose_grid(book: Book, title: str | None, expected: Collection[str], taken
         found = book.grids[:1]
     if len(found) != 1:
         titles = [grid.title for grid in found or book.filled]
-        raise ValueError(f"{book.name} has the sheets {titles}. Choose one with sheet=.")
+        raise ValueError(
+            f"{book.name} has the sheets {titles}. Choose one with sheet=, if they hold the results. "
+            "Any other table must stand on one sheet."
+        )
     return found[0]
 
 

@@ -48,9 +48,11 @@ def checked_labels(names: list[str], given: Mapping[str, Any] | pd.Series) -> di
 def as_label(name: str, value: Any) -> Label:
     """A label as a file can hold it. A date becomes text, and 3.0 becomes 3, so that each has one spelling."""
     if isinstance(value, datetime.date | np.datetime64):
-        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
+        value = str(pd.Timestamp(value))
     value = plain(value)
-    if isinstance(value, str | int):
+    if isinstance(value, str):
+        return value.strip().removesuffix(" 00:00:00")
+    if isinstance(value, int):
         return value
     as_float = number(f"A label of the block {name!r} that is not text or a date", value)
     return int(as_float) if as_float.is_integer() else as_float

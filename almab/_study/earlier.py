@@ -155,12 +155,14 @@ def _results(table: pd.DataFrame, name: str, response: Response) -> tuple[list[f
 def _doubts_about_factor(name: str, factor: Factor, values: list[Any]) -> list[str]:
     """Point out what may be a misspelt option, or other units."""
     given = [value for value in dict.fromkeys(values) if value is not None]
+    if not given:
+        return [f"its column {name!r} is empty, so it says nothing of that."]
     if isinstance(factor, Choice):
         unknown = [value for value in given if factor.position(value) is None]
         if not unknown:
             return []
         hint = nearest_hint(unknown[0], factor.options)
         return [f"{name!r} has no options {unknown[:_MOST_NAMED]}, so they count as an average option.{hint}"]
-    if given and (min(given) > factor.high or max(given) < factor.low):
+    if min(given) > factor.high or max(given) < factor.low:
         return [f"its {name!r} is never within {factor.low:g} to {factor.high:g}. Is it in the same units?"]
     return []

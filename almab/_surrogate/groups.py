@@ -43,7 +43,7 @@ class Effects:
     mean: np.ndarray  # (P,)
     covariance: np.ndarray  # (P, P)
     total_weight: float  # the most probable of `_TOTAL_WEIGHTS`, which is taken as the prior mean
-    chance_alike: float  # that the campaigns together are like this study
+    chance_of_total: float
 
 
 @dataclass(frozen=True)
@@ -158,7 +158,7 @@ class Groups:
         chances = softmax(log_evidence + np.log(_CHANCES_OF_TOTALS))
         likeliest = 0 if self.are_surely_alike else chances.argmax()
         mean = means[likeliest] + updates[likeliest]
-        return Effects(mean[:-1], covariance[:-1, :-1], _TOTAL_WEIGHTS[likeliest], chances[0])
+        return Effects(mean[:-1], covariance[:-1, :-1], _TOTAL_WEIGHTS[likeliest], chances[likeliest])
 
     def likeness(self, prior: Prior, scaled: Readings, points: np.ndarray) -> np.ndarray:
         """Posterior draws (draws, G) of each forecast's correlation with the response, over `points` (S, D).

@@ -33,6 +33,7 @@ class Readings:
     censoring: np.ndarray  # (n,) +1 if the truth is at least the value, -1 if it is at most the value, else 0
     rerun_ids: frozenset[int] = frozenset()  # the trials that are known to be fresh runs of an earlier setting
     labels: np.ndarray | None = None  # (n, blocking factors), if the study has any; see `groups`
+    control_ids: frozenset[int] = frozenset()  # the trials that were run against earlier campaigns' advice
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -47,6 +48,7 @@ class Readings:
             self.censoring[rows],
             self.rerun_ids,
             labels,
+            self.control_ids,
         )
 
     @property

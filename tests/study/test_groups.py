@@ -103,6 +103,27 @@ def test_a_reversed_campaign_is_overcome_and_the_plot_says_that_it_did_not_help(
     assert "did not help" in study.plot("groups").axes[0].get_title()
 
 
+def test_plates_overcome_a_reversed_campaign_in_the_factor_that_they_share():
+    study = taught(campaign().eval("value = -value"))
+    for _ in range(4):
+        for trial in study.ask_batch(6, same=["x"]):
+            study.tell(trial.id, hill(**trial.params))
+    assert distance(study.recommend().params) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_leaves_an_option_that_was_best_earlier_and_is_now_dead(seed):
+    earlier = campaign(36, seed).assign(k=list("abc") * 12)
+    earlier["value"] *= earlier["k"].map({"a": 1, "b": 0.6, "c": 0.5})
+    rng = np.random.default_rng(seed)
+
+    def measure(x, y, k):
+        return (0 if k == "a" else hill(x, y)) + rng.normal(0, 0.5)
+
+    study = run(taught(earlier, SQUARE | {"k": Choice(list("abc"))}, seed=seed), 5, measure)
+    assert study.recommend().params["k"] != "a"
+
+
 def test_a_campaign_may_lack_a_factor_and_have_other_ranges_and_options():
     table = campaign(60).assign(solvent=["water", "ethanol", "retired"] * 20)
     space = {"x": Real(0.5, 2), "y": Real(0, 0.6), "solvent": Choice(["water", "ethanol", "new"]), "z": Real(0, 1)}
@@ -132,7 +153,9 @@ def test_without_results_advice_is_in_the_campaign_s_units_and_says_so():
 def test_before_any_result_a_limit_in_unknown_units_neither_crowds_a_batch_nor_gets_a_probability(offset):
     table = campaign().assign(dirt=lambda frame: offset + frame["x"])
     study = taught(table, goal={"value": "maximize", "dirt": Response(at_most=0.5)})
-    assert np.isnan(study.recommend().probability)
+    best = study.recommend()
+    assert np.isnan(best.probability)
+    assert offset or 0.4 < best.params["x"] < 0.6
     batch = pd.DataFrame([trial.params for trial in study.ask_batch(4)])
     assert pdist(batch).min() > 0.04
     assert offset or batch["x"].max() < 0.55
@@ -379,8 +402,13 @@ def test_a_campaign_that_never_meets_a_limit_is_queried():
         taught(campaign(), goal=Response("maximize", at_least=500))
 
 
+def test_an_empty_column_of_a_campaign_is_queried():
+    with pytest.warns(Notice, match="column 'y' is empty"):
+        taught(campaign().assign(y=np.nan))
+
+
 def test_a_date_is_one_block_however_it_is_typed():
     study = Study(SQUARE | {"day": Block()})
-    for day in (np.datetime64("2026-03-02", "ns"), datetime.date(2026, 3, 2), "2026-03-02"):
+    for day in (np.datetime64("2026-03-02", "ns"), datetime.date(2026, 3, 2), " 2026-03-02 00:00:00"):
         study.tell(study.ask().id, {"value": 1.0, "day": day})
     assert study.to_frame()["day"].tolist() == ["2026-03-02"] * 3

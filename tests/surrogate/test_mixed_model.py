@@ -29,7 +29,7 @@ def test_predictions_and_effects_are_those_of_the_whole_covariance(seed):
     prior = Prior.shared("rbf", 0.4, 0.5, 0.05)
     model = Model(prior, Scaling(1.0), own, groups=Groups(forecasts, (2.0,)))
     asked = rng.random((5, 2))
-    assert model.effects.chance_alike > 0.5
+    assert model.effects.total_weight == 1
 
     points = np.vstack([own.features, asked])
     columns = np.column_stack([forecast.at(points) for forecast in forecasts])

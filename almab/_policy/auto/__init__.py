@@ -6,7 +6,7 @@ model_selection  the choice of kernel, warp and outliers, by the marginal likeli
 outliers         which readings to doubt, and the run that checks one
 gaps             the runs that fill the space while the results give no lead
 first_repeat     the one repeat that tells noisy results from exact ones
-earlier          the forecasts of earlier campaigns, and the run that checks their direction
+earlier          the forecasts of earlier campaigns, and the control runs that check their advice
 acquisition      log expected (hypervolume) improvement, and the knowledge gradient
 hypervolume      the box decomposition behind expected hypervolume improvement
 search           the optimiser of a score over the allowed settings

@@ -1,4 +1,4 @@
-"""How earlier campaigns enter `auto`: as forecasts for each model, and as one run that checks their direction."""
+"""How earlier campaigns enter `auto`: as forecasts for each model, and as control runs that check their advice."""
 
 from collections.abc import Sequence
 
@@ -16,8 +16,10 @@ _SCORE_OF_SUCCESS = (
     2.0  # on a classifier's latent scale, where this is a chance of 98%; a failure has the opposite
 )
 _FARTHEST = 1e3  # ranges; a run so far outside says nothing already, and more could overflow
-_RUNS_BEFORE_CONTROL = 7  # so many may settle the matter by themselves, and leave time to recover if they do not
-_SURELY_ALIKE = 0.9  # a chance at which no control is needed
+_SETTLED = 0.99  # a chance, that the campaigns are alike, unrelated or opposite, at which no control is needed
+
+# A control comes after so many runs. The first seven may settle the matter, and leave time to recover if not.
+RUNS_BEFORE_CONTROLS = (7, 15)
 
 
 def forecasts_of(
@@ -54,25 +56,24 @@ def best_earlier_settings(history: History, responses: Sequence[Response]) -> np
     return np.vstack(settings)
 
 
-def goal_to_control(
-    history: History, responses: Sequence[Response], models: Sequence[Model | None]
-) -> Model | None:
-    """The model of a goal whose campaigns may point the wrong way, if it is time for the one run that checks.
+def goal_in_doubt(responses: Sequence[Response], models: Sequence[Model | None]) -> Model | None:
+    """The model of a goal whose results have neither borne out its campaigns nor refuted them.
 
-    Runs that all follow the campaigns' advice cannot show that it is backwards. A run against it can.
+    Runs that all follow the campaigns' advice cannot show that it is wrong. A control run against it can.
     """
-    if len(history.tried) != _RUNS_BEFORE_CONTROL:
-        return None
     for response, model in zip(responses, models, strict=True):
         if response.goal and model and model.groups.forecasts:
-            is_borne_out = model.effects.chance_alike > _SURELY_ALIKE or _is_as_good_as_promised(response, model)
-            if not is_borne_out:
+            is_settled = model.effects.chance_of_total > _SETTLED or _is_as_good_as_promised(response, model)
+            if not is_settled:
                 return model
     return None
 
 
 def _is_as_good_as_promised(response: Response, model: Model) -> bool:
-    """Whether the typical result is among the better half of the earlier ones, as it is if their units hold."""
+    """Whether the median result would be among the better half of the earlier ones.
+
+    That suggests that the units are the same, and that the advice has worked.
+    """
     if not len(model.readings):
         return False
     earlier = response.merit(np.hstack([forecast.readings.values for forecast in model.groups.forecasts]))

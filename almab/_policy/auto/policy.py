@@ -5,7 +5,7 @@
 3. If the goal is a map, take the run that most lowers the integrated posterior variance (`mapping`).
 4. If the results look noisy and no setting has been repeated, repeat the best (`first_repeat`).
 5. If the results could be pure noise, fill the gaps between the runs (`gaps`).
-6. Once, if earlier campaigns may point the wrong way, run what they advise against (`earlier`).
+6. Twice, if earlier campaigns are in doubt, make a control run where they expect little (`earlier`).
 7. Otherwise maximise log expected improvement, weighted by the chance of success (`acquisition`, `search`).
    For one noisy goal, the knowledge gradient then chooses among the best candidates.
 
@@ -13,7 +13,7 @@ Those modules name the published methods that they follow. This order of steps, 
 
 A trial's note may hold "fits" (a `Fit` for each model, whenever one has changed), "checks" (the outlier that
 the trial repeats), "repeats" (if it runs a setting again for any other reason), "design" (the plan of a first
-design) and "plan" (the rest of a map's plan).
+design), "plan" (the rest of a map's plan) and "control" (if it is a control run).
 """
 
 import math
@@ -26,7 +26,7 @@ import numpy as np
 from almab._errors import Exhausted
 from almab._policy.acquisition import first_best
 from almab._policy.auto.acquisition import Acquisition, incumbent_settings
-from almab._policy.auto.earlier import best_earlier_settings, forecasts_of, goal_to_control
+from almab._policy.auto.earlier import RUNS_BEFORE_CONTROLS, best_earlier_settings, forecasts_of, goal_in_doubt
 from almab._policy.auto.first_design import next_design_run
 from almab._policy.auto.first_repeat import first_repeat
 from almab._policy.auto.fitting import Fit, Fitter
@@ -175,9 +175,10 @@ class AutoPolicy(Policy):
         if lacks_lead:
             codes, design_note = self._exploratory_run(history, models, request)
             return codes, note | design_note
-        doubted = goal_to_control(history, self._modelled, models)
-        if doubted is not None:
-            return self._control_run(doubted, history, models, request, rng), note
+        if len(history.tried) in RUNS_BEFORE_CONTROLS:
+            control = self._control_run(history, models, request, rng)
+            if control is not None:
+                return control, note | {"control": True}
         codes = self._maximise_acquisition(history, models, request, rng)
         if self.space.is_among(history.done, codes[None]).any():
             note["repeats"] = True
@@ -219,9 +220,15 @@ class AutoPolicy(Policy):
         models: list[Model | None] = []
         if self.can_use_model(history) and self.goal != "map":
             _, models = self._fits_and_models(history)
-        if _models_of_numbers(models):
+        control = None
+        if models and _all_share(self.space, history.done, names):  # no well of a plate can test what it shares
+            control = self._control_run(history, models, request, rng)
+        if control is not None:
+            score = None
+            single_runs = [control]
+        elif _models_of_numbers(models):
             score = plate_score(self._modelled, models, history, domain, count, rng)
-            single_runs: list[np.ndarray] = []
+            single_runs = []
             with suppress(Exhausted):  # Fewer settings may be left, and still be enough for the plate.
                 for _ in range(PLATES_COMPARED // 2):
                     imagined = replace(history, pending=np.vstack([history.pending, *single_runs]))
@@ -332,19 +339,18 @@ class AutoPolicy(Policy):
         return log_chance >= log_chance.max() + np.log(_SAFE_TO_EXPLORE)
 
     def _control_run(
-        self,
-        goal: Model,
-        history: History,
-        models: Sequence[Model | None],
-        request: Request,
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        """The setting that the earlier campaigns expect least of, among those that are likely to succeed."""
+        self, history: History, models: Sequence[Model | None], request: Request, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        """If earlier campaigns are in doubt, a run in the widest gap where they expect less than the median."""
+        goal = goal_in_doubt(self._modelled, models)
+        if goal is None:
+            return None
         pool = request.domain.pool(rng, self._pool_size)
         pool = pool[self.eligible(pool, history, request)]
         pool = narrowed(pool, ~self.space.is_among(pool, history.tried))
         pool = pool[self._is_safe_to_explore(pool, models)]
-        return pool[first_best(-goal.groups.forecasts_at(self.space.features(pool)).mean(1))]
+        forecast = goal.groups.forecasts_at(self.space.features(pool)).mean(1)
+        return fill_gap(request.domain, history.tried, pool[forecast <= np.median(forecast)], rng)
 
     # Optimising
 
@@ -437,6 +443,11 @@ class AutoPolicy(Policy):
 
 def _is_flat(history: History) -> bool:
     return not any(varies(values[~np.isnan(values)]) for values in history.values.T)
+
+
+def _all_share(space: Space, settings: np.ndarray, names: Sequence[str]) -> bool:
+    """Whether there are settings, and all have the same values of the factors `names`."""
+    return len(space.without_repeats(np.where(np.isin(space.names, names), settings, np.nan))) == 1
 
 
 def _models_of_numbers(models: Sequence[Model | None]) -> list[Model]:

@@ -50,7 +50,10 @@ def chance_of_limits(
         if isinstance(model, SuccessModel):
             chance *= np.exp(model.log_chance(features))
         elif model and response.limited:
-            chance *= model.chance_within(*model.moments(features), response.limits)
+            mean, variance = model.moments(features)
+            if model.has_borrowed_units:  # nothing is sure yet, so the earlier campaign is taken at its word
+                variance = np.zeros_like(variance)
+            chance *= model.chance_within(mean, variance, response.limits)
     return chance
 
 
