@@ -15,7 +15,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import softmax
 
 from almab._surrogate.forecasts import Forecast
 from almab._surrogate.kernels import Prior
@@ -43,7 +42,6 @@ class Effects:
     mean: np.ndarray  # (P,)
     covariance: np.ndarray  # (P, P)
     total_weight: float  # the most probable of `_TOTAL_WEIGHTS`, which is taken as the prior mean
-    chance_of_total: float
 
 
 @dataclass(frozen=True)
@@ -155,10 +153,9 @@ class Groups:
         unexplained = score - means @ information
         updates = unexplained @ covariance
         log_evidence = (means * (score + unexplained) + updates * unexplained).sum(1) / 2
-        chances = softmax(log_evidence + np.log(_CHANCES_OF_TOTALS))
-        likeliest = 0 if self.are_surely_alike else chances.argmax()
+        likeliest = 0 if self.are_surely_alike else np.argmax(log_evidence + np.log(_CHANCES_OF_TOTALS))
         mean = means[likeliest] + updates[likeliest]
-        return Effects(mean[:-1], covariance[:-1, :-1], _TOTAL_WEIGHTS[likeliest], chances[likeliest])
+        return Effects(mean[:-1], covariance[:-1, :-1], _TOTAL_WEIGHTS[likeliest])
 
     def likeness(self, prior: Prior, scaled: Readings, points: np.ndarray) -> np.ndarray:
         """Posterior draws (draws, G) of each forecast's correlation with the response, over `points` (S, D).

@@ -16,9 +16,8 @@ _SCORE_OF_SUCCESS = (
     2.0  # on a classifier's latent scale, where this is a chance of 98%; a failure has the opposite
 )
 _FARTHEST = 1e3  # ranges; a run so far outside says nothing already, and more could overflow
-_SETTLED = 0.99  # a chance, that the campaigns are alike, unrelated or opposite, at which no control is needed
 
-# A control comes after so many runs. The first seven may settle the matter, and leave time to recover if not.
+# A control comes after so many runs. Seven give the campaigns' advice a fair trial, and leave time to recover.
 RUNS_BEFORE_CONTROLS = (7, 15)
 
 
@@ -57,15 +56,13 @@ def best_earlier_settings(history: History, responses: Sequence[Response]) -> np
 
 
 def goal_in_doubt(responses: Sequence[Response], models: Sequence[Model | None]) -> Model | None:
-    """The model of a goal whose results have neither borne out its campaigns nor refuted them.
+    """The model of a goal whose results have not shown that its campaigns' advice works.
 
     Runs that all follow the campaigns' advice cannot show that it is wrong. A control run against it can.
     """
     for response, model in zip(responses, models, strict=True):
-        if response.goal and model and model.groups.forecasts:
-            is_settled = model.effects.chance_of_total > _SETTLED or _is_as_good_as_promised(response, model)
-            if not is_settled:
-                return model
+        if response.goal and model and model.groups.forecasts and not _is_as_good_as_promised(response, model):
+            return model
     return None
 
 
