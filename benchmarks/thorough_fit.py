@@ -1,7 +1,8 @@
 """Show how far the engine's search for hyperparameters moves the win rates on C1 to C3.
 
-The engine follows the likelihood uphill from its last fit and two restarts. The thorough fit here also starts from
-a grid over the whole range, which finds a higher peak if there is one. Both meet the same noise and first runs.
+The engine follows the likelihood uphill from its last fit or one of four other starts. The thorough fit also
+starts from a grid over the whole range, which finds a higher peak if there is one.
+Both meet the same noise and first runs.
 """
 
 import argparse

@@ -21,8 +21,9 @@ _LOWEST = np.array([-15, -14])
 _HIGHEST = np.array([15, 2])
 # The two diagonal moves follow the likelihood's ridge.
 _MOVES = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (-1, 1)])
-# An early fit can settle on "all noise", where the likelihood is flat, so every fit also tries these positions.
-_RESTARTS = np.array([(-6, -6), (0, -3)])
+# The likelihood often has two peaks: a rough surface without noise, and a smooth one with it. An early fit can
+# also settle on "all noise", where it is flat. So every fit tries these positions too, and climbs from the best.
+_RESTARTS = np.array([(-6, -6), (0, -3), (-7, -13), (-3, 0)])
 _LEAST_GAIN = 1e-3  # A move must raise the log likelihood by far more than rounding could.
 _FINEST_STEP = 1 / 16  # The Newton step is rounded to this, which is 1% of a length-scale and 6% of a ratio.
 
