@@ -5,7 +5,7 @@ Imbalance    Each factor's values are sorted into cells, and each cell should ge
              there are runs, as in a Latin hypercube.
 D-criterion  Minus the log determinant of the information matrix of a model of main effects. It is low when no
              factor moves in step with others, so that their effects can be told apart. Slopes count only
-             if the runs are enough to tell all the effects.
+             if there are runs to spare.
 Discrepancy  The maximum mean discrepancy between the runs and the domain, under a Gaussian kernel. Runs repel
              each other, which spreads them, and the domain attracts them, which keeps them out of its corners.
 
@@ -32,6 +32,8 @@ _MOST_INTERVALS = 128
 _RIDGE = 0.05
 # Slopes are scaled down, which makes their prior worth five runs. Otherwise the first few runs go to the ends.
 _SLOPE_SCALE = 0.1
+# Slopes make every run extreme in some factor, which leaves the middle empty unless there are runs to spare.
+_RUNS_PER_EFFECT_FOR_SLOPES = 2
 # The weights of the terms, beside the D-criterion's 1. That of the levels' imbalance is the caller's.
 _INTERVAL_WEIGHT = 0.25
 _DISCREPANCY_WEIGHT = 0.1
@@ -142,9 +144,10 @@ class DesignCriterion:
                 self._factors.append(_Cells(space, index, values[index], column[~np.isnan(column)], run_count))
         self.has_levels = any(factor.are_levels for factor in self._factors)
         self._run_count = run_count
-        self.tells_effects = run_count > sum(factor.effect_count for factor in self._factors)
-        # Too few runs to tell the effects should be typical settings, and slopes would send them to the ends.
-        self._effects_by_cell = [factor.effects(self.tells_effects) for factor in self._factors]
+        effect_count = 1 + sum(factor.effect_count for factor in self._factors)
+        self.tells_effects = run_count >= effect_count
+        with_slopes = run_count >= _RUNS_PER_EFFECT_FOR_SLOPES * effect_count
+        self._effects_by_cell = [factor.effects(with_slopes) for factor in self._factors]
         # Enough runs are kept out of the corners by the balance of levels. A lone run would be drawn to the
         # centre whatever the seed.
         is_factorial = self.tells_effects and all(factor.are_levels for factor in self._factors)
