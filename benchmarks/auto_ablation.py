@@ -52,7 +52,6 @@ PARTS = {
     "The logarithm": Part("model_selection.WARPS", _warps_without(LOGARITHM), "Decades$|Decades, max"),
     "The knowledge gradient": Part("policy.AutoPolicy.uses_knowledge_gradient", False, "P1|P2|synthetic: Noisy"),
     "One repeat": Part("policy.first_repeat", lambda *_: None, "Ackley|Mixed"),
-    "The least gain": Part("acquisition._LEAST_GAIN", 0.0, "Branin|Hartmann-6|Mixed"),
     "Filling the space": Part("policy.AutoPolicy._points_nowhere", lambda *_: False, "zeros|plateau"),
     "A run for each option": Part("policy._MOST_OPTIONS_OWED", 0, "arylation|suzuki|lipid"),
     "Aversion to failure": Part("acquisition._AVERSION_TO_FAILURE", 1, "beyond a"),

@@ -41,9 +41,6 @@ _MOST_FRONT_POINTS = 60  # the number of boxes grows steeply with them
 _CHUNK_POINTS = 512
 _CHUNK_POINTS_SEVERAL_GOALS = 256
 
-# A smaller gain, in standard deviations of the results, is not worth a run. Without this, runs on an exact
-# response would polish one peak for ever, and learn nothing of the rest.
-_LEAST_GAIN = 2e-4
 _REFERENCE_MARGIN = 0.1  # of the results' range, below the worst, so that the ends of the front have volume too
 _LOWEST_REFERENCE = -10.0  # on the modelled scale, where a limit of 0 would be endlessly far under a logarithm
 _BEST_INCUMBENTS_AS_RIVALS = 2  # the knowledge gradient must know what a candidate has to beat
@@ -182,7 +179,7 @@ class Acquisition:
     def _log_improvement_of_best(self, points: np.ndarray) -> np.ndarray:
         belief = self._surrogates[0].posterior.at(points)
         best = self._incumbent_means[0][:, self._is_feasible].max(1, keepdims=True)
-        by_sample = log_expected_improvement(belief.mean - best - _LEAST_GAIN, _sd(belief))
+        by_sample = log_expected_improvement(belief.mean - best, _sd(belief))
         largest = by_sample.max(0)  # taken out, so that the mean over samples cannot underflow
         return np.log(np.exp(by_sample - largest).mean(0)) + largest
 

@@ -331,7 +331,7 @@ class AutoPolicy(Policy):
             return is_owed
         for factor, offered, tried in zip(self.space.factors, codes.T, history.tried.T, strict=True):
             if isinstance(factor, Choice) and factor.count <= _MOST_OPTIONS_OWED and not factor.measured:
-                is_owed |= (offered[:, None] != tried).all(1) & ~np.isnan(offered)
+                is_owed |= ~np.isin(offered, tried) & ~np.isnan(offered)
         return is_owed
 
     def _is_safe_to_explore(self, pool: np.ndarray, models: Sequence[Model | None]) -> np.ndarray:
