@@ -118,16 +118,18 @@ def test_rounded_readings_that_agree_are_not_taken_as_exact():
     assert study.predict(first)["sd"].item() > 0.2
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_best_at_an_edge_is_approached_from_the_safe_side(seed):
+def test_the_best_at_an_edge_is_approached_from_the_safe_side():
     def result(params):
         return np.nan if params["x"] > 0.6 else params["x"] - (params["y"] - 0.4) ** 2
 
-    study = in_batches(Study(BOX, seed=seed), result, 8)
-    best = study.recommend()
-    assert result(best.params) > 0.55
-    assert best.probability > 0.75
-    assert (study.to_frame()["state"] == "failed").mean() < 0.3
+    failed = []
+    for seed in range(6):
+        study = in_batches(Study(BOX, seed=seed), result, 8)
+        best = study.recommend()
+        assert result(best.params) > 0.55
+        assert best.probability > 0.75
+        failed.append(study.to_frame()["state"] == "failed")
+    assert np.mean(failed) < 0.25
 
 
 def test_an_option_that_always_fails_is_given_up():
