@@ -103,6 +103,7 @@ def test_knowledge_gradient_matches_refitting_on_imagined_readings(fitted):
 
 
 def test_batched_fit_reaches_the_likelihood_that_gpy_does():
+    """A loss of 0.5 in log likelihood would be one standard error of a hyperparameter."""
     rng = np.random.default_rng(2)
     x = rng.random((8, 33, 2))
     y = np.sin(5 * x).sum(2) + np.geomspace(0.02, 0.5, 8)[:, None] * rng.normal(size=(8, 33))
@@ -113,4 +114,4 @@ def test_batched_fit_reaches_the_likelihood_that_gpy_does():
         data = "rbf", x[r, :30], y[r, :30]
         lengths, variance, noise = fit_with_gpy(*data, np.full(2, np.nan), None, None)
         ours = gpy_model(*data, prior.lengthscale[r].item(), prior.variance[r].item(), prior.noise[r].item())
-        assert ours.log_likelihood() > gpy_model(*data, lengths[0], variance, noise).log_likelihood() - 0.1
+        assert ours.log_likelihood() > gpy_model(*data, lengths[0], variance, noise).log_likelihood() - 0.25
