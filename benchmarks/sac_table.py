@@ -48,9 +48,9 @@ WORKERS = 4
 
 def looked_up(path: Path) -> Benchmark:
     """Make a benchmark whose candidates are the table's own settings."""
-    emulated = benchmark(path)
-    factors = list(emulated.space)
     trials = as_trials(almab.read_table(path), path.name)
+    emulated = benchmark(trials)  # It supplies the factors.
+    factors = list(emulated.space)
     by_setting = trials.groupby(factors)
     space = Space(emulated.space)
     features = space.features(space.frame_codes(by_setting.size().reset_index()[factors]))
@@ -117,9 +117,8 @@ def main() -> None:
     runs = lab.replicate(case, methods, BUDGET, WORKERS)
     returns = final(runs, "best")
     win_rates = against(final(runs, "observed"), UCB)
-    table = Table(
-        pd.DataFrame({"R": returns.count(), "Return": returns.apply(mean), "Win rate of UCB": win_rates})
-    )
+    columns = {"R": returns.count(), "Return": returns.apply(mean), "Win rate of UCB": win_rates}
+    table = Table(pd.concat(columns, axis=1))
     table.numbers().to_csv(data_file("halfcheetah_sac_ranking.csv"), index=False, float_format="%.6g")
     print(f"{table}\nThe best setting's mean return is {case.truth.max():,.0f}.")
 

@@ -518,7 +518,10 @@ def lowest_efficiency(table: pd.DataFrame) -> Estimate:
 
     Where most runs never reach the target, the efficiency counts as 0.
     """
-    lowest = weakest(table.loc[2:8, "Efficiency"])
-    if math.isnan(lowest.value):
-        return exact(0, table.at[1, "Time to target"].replicates)
-    return lowest
+    replicates = table.at[1, "Time to target"].replicates
+    efficiencies = table.loc[2:8, "Efficiency"]
+    if efficiencies.empty or any(math.isnan(each.value) for each in efficiencies):
+        return exact(0, replicates)
+    # The lowest estimate need not have the lowest bound, and a verdict on all of them must heed every bound.
+    value, low, high = np.min([(each.value, each.low, each.high) for each in efficiencies], axis=0).tolist()
+    return Estimate(value, low, high, replicates)

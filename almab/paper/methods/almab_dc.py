@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from almab._checks import number, one_of
+from almab._checks import number, one_of, whole
+from almab._errors import notify
 from almab._policy.acquisition import scheduled_beta
 from almab._policy.algorithm1 import Paper, pick
 from almab._policy.region_bandit import Bandit, partition
@@ -42,6 +43,11 @@ class AlmabDc:
     optimism: float = 1.0
     shortlist: int = _SMALL_FACTORIAL
     refit_share: float = 0.0
+
+    @property
+    def has_published_reward(self) -> bool:
+        """Whether the bandit's reward and its weight on exploration are the paper's."""
+        return self.reward == "variance" and self.optimism == 1
 
     def __call__(self, setup: Setup, plan: Plan, rng: np.random.Generator) -> Chooser:
         return _Chooser(self, setup, plan, rng)
@@ -90,8 +96,14 @@ def almab_dc(acquisition: str = "ucb", *, shrink: float = 0.5, **options: Any) -
     own_options = {name: value for name, value in options.items() if name in own_names}
     paper_options = {name: value for name, value in options.items() if name not in own_names}
     method = AlmabDc(Paper(acquisition, shrink=shrink, **paper_options), **own_options)
-    number("penalty", method.penalty, least=0)
+    for name in ("penalty", "optimism", "refit_share"):
+        number(name, getattr(method, name), least=0)
+    for name in ("guided", "believer"):
+        one_of(name, getattr(method, name), (True, False))
+    whole("shortlist", method.shortlist, least=1)
     one_of("reward", method.reward, REWARDS)
+    if method.options.bandit != "ucb1" and not method.has_published_reward:
+        notify(f"bandit={method.options.bandit!r} is ignored: another reward or optimism always uses UCB-1.")
     return method
 
 
@@ -177,8 +189,7 @@ class _Chooser:
 
     def _new_bandit(self, replicates: int) -> Bandit | ResultBandit:
         regions = len(self.region_sizes)
-        as_published = self.method.reward == "variance" and self.method.optimism == 1
-        if as_published:
+        if self.method.has_published_reward:
             return Bandit(self.options.bandit, replicates, regions)
         return ResultBandit(self.method.reward, self.method.optimism, replicates, regions)
 

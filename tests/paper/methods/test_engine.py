@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from almab import GP, Paper
+from almab import GP, Notice, Paper
 from almab._policy.region_bandit import Bandit, partition
 from almab._surrogate.gpy import gpy_model
 from almab.paper.methods import baselines
@@ -162,6 +162,17 @@ def test_a_reward_that_heeds_results_finds_the_good_region_and_the_papers_does_n
 
     assert share(almab_dc(reward=reward, optimism=0.1)) > 0.4
     assert share(almab_dc()) < 0.27
+
+
+@pytest.mark.parametrize("option", [{"shortlist": 0}, {"optimism": "a"}, {"refit_share": -1}, {"guided": "no"}])
+def test_a_wrong_option_is_refused_by_name(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        almab_dc(**option)
+
+
+def test_a_bandit_that_another_reward_overrules_is_pointed_out():
+    with pytest.warns(Notice, match="bandit='random' is ignored"):
+        almab_dc(bandit="random", reward="rank")
 
 
 def test_with_the_papers_reward_the_extended_bandit_is_the_papers():
