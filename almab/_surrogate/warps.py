@@ -8,15 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from almab._space.penalties import typical_shortfall
+
 NO_WARP = "none"
 SATURATING = "saturating"
 LOGARITHM = "logarithm"
 PROBIT = "probit"
 WARPS = (NO_WARP, SATURATING, LOGARITHM)  # those for a number; `PROBIT` is for a chance
 
-_FAR_OUT = 100  # times the typical shortfall; such a result is a penalty or a blow-up, whose size means little
+_NEGLIGIBLE_RATIO = 100  # of a good result to a trace
 _BEST_FEW = 5  # results; more than can be outliers, so that a slip cannot make all the others negligible
-_SAME_SHORTFALL = 1e-3  # a relative difference within which shortfalls count as one
 _WIDE_RATIO = 30  # of the largest result to the smallest; over a narrower span, a logarithm is nearly straight
 
 # These keep logarithms and exponentials finite.
@@ -24,29 +25,10 @@ _TINY = 1e-300
 _LARGEST_EXPONENT = 690
 
 
-def typical_shortfall(merits: np.ndarray) -> float:
-    """The median distance from the best merit, or 1 if all are equal.
-
-    Equal shortfalls count once, so that a fixed penalty is not typical, however many runs have met it.
-    """
-    shortfalls = np.sort(merits.max() - merits)
-    shortfalls = shortfalls[shortfalls > 0]
-    if not len(shortfalls):
-        return 1.0
-    is_new = np.append(True, np.diff(shortfalls) > _SAME_SHORTFALL * shortfalls[1:])
-    distinct = shortfalls[is_new]
-    return float(distinct[(len(distinct) - 1) // 2])
-
-
-def is_far_out(merits: np.ndarray) -> np.ndarray:
-    """Which merits are so much worse than the rest that they would hide all the differences among those."""
-    return merits.max() - merits > _FAR_OUT * typical_shortfall(merits)
-
-
 def is_trace(merits: np.ndarray) -> np.ndarray:
     """Which merits are positive but negligible beside the best few. Only a logarithm tells them apart."""
     good = np.sort(merits)[-_BEST_FEW:][0]
-    return (merits > 0) & (merits < good / _FAR_OUT)
+    return (merits > 0) & (merits < good / _NEGLIGIBLE_RATIO)
 
 
 def applicable_warps(merits: np.ndarray) -> list[str]:

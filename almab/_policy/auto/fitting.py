@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 
 from almab._policy.auto.model_selection import USUAL_SHIFT_VARIANCE, Form, Hypothesis, ModelFamily, ModelSelection
 from almab._policy.history import Note
+from almab._space.penalties import is_far_out
 from almab._space.responses import Response
 from almab._space.space import Space
 from almab._surrogate.forecasts import Forecast
@@ -22,7 +23,7 @@ from almab._surrogate.options import GP
 from almab._surrogate.readings import Readings
 from almab._surrogate.scaling import varies
 from almab._surrogate.sparse import best_and_spread_rows
-from almab._surrogate.warps import NO_WARP, SATURATING, is_far_out
+from almab._surrogate.warps import NO_WARP, SATURATING
 
 _FITTED_RESULTS = 160  # at most, because the cost of a fit is cubic in them
 _ALL_SAMPLES_UP_TO = 48  # results; with more, the hyperparameters are better known and each sample costs more

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from almab._policy.auto.outliers import FEWEST_TO_DOUBT, MOST_OUTLIERS, next_suspect, outlier_log_density
+from almab._space.penalties import is_far_out
 from almab._space.responses import Response
 from almab._space.space import Space
 from almab._surrogate.forecasts import Forecast
@@ -24,7 +25,6 @@ from almab._surrogate.warps import (
     SATURATING,
     WARPS,
     applicable_warps,
-    is_far_out,
     is_trace,
 )
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from almab._policy.auto.search import Filter, Score
 from almab._policy.auto.success import hazards, log_chance_of_success
+from almab._space.penalties import is_far_out
 from almab._space.responses import Response, pareto_optimal
 from almab._space.space import Space
 from almab._surrogate.model import Model
 from almab._surrogate.success import SuccessModel
-from almab._surrogate.warps import is_far_out
 
 _LIKELY = 0.9  # the chance of meeting the limits that a recommendation should have
 _NEARLY_AS_LIKELY = 0.95  # if no setting is that likely, this share of the best chance will do

@@ -15,8 +15,8 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtr
 
 from almab._errors import Notice
+from almab._space.penalties import is_far_out
 from almab._space.responses import Bound
-from almab._surrogate.warps import is_far_out
 from almab._views.plots.look import BLUE, ORANGE, View, drawable, panel_grid
 from almab._views.predictions import candidate_settings, measured_values, predicted_means, within_limits
 from almab._views.results import censoring, counted_trials, error_bars, setting_factors
