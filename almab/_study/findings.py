@@ -27,6 +27,11 @@ _ROWS_AT_ONCE = 8192
 _DOUBTFUL_LIMITS = 0.5
 _DOUBTFUL_SUCCESS = 0.8
 
+# Wells of one preparation may differ this much, as shares of a factor's range: a little if they are weighed out,
+# and more in what is only measured, such as the room's temperature.
+_TWINS_IF_CHOSEN = 0.01
+_TWINS_IF_MEASURED = 0.1
+
 
 @dataclass(frozen=True)
 class Recommendation:
@@ -125,6 +130,9 @@ def predict(
 
 def leave_one_out(suggester: Suggester, response: str | None, interval: float) -> pd.DataFrame:
     trials = suggester.trials
+    space = trials.space
+    is_measured = space.measured[space.factor_of_block[space.block_of_feature]]
+    tolerances = np.where(is_measured, _TWINS_IF_MEASURED, _TWINS_IF_CHOSEN)
     tables = []
     for name, model in _models_by_name(suggester, response).items():
         readings = trials.history().readings(list(trials.responses).index(name))
@@ -132,7 +140,7 @@ def leave_one_out(suggester: Suggester, response: str | None, interval: float) -
         if model is not None:
             # A result that the model has set aside is already predicted by the others alone.
             is_modelled = np.isin(readings.ids, model.readings.ids)
-            moments[:, is_modelled] = model.leave_one_out()
+            moments[:, is_modelled] = model.leave_one_out(tolerances)
             moments[:, ~is_modelled] = model.moments(readings.features[~is_modelled], True)
         observed = pd.DataFrame({"id": readings.ids, "response": name, "value": readings.values})
         tables.append(observed.join(_in_users_units(model, moments, interval)).sort_values("id"))

@@ -310,10 +310,11 @@ class Model:
         # The two forms are equal, but each is accurate only in its own tail.
         return np.where(z_lower > 0, ndtr(-z_lower) - ndtr(-z_upper), ndtr(z_upper) - ndtr(z_lower))
 
-    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+    def leave_one_out(self, tolerances: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The mean (n,) and variance (n,) of each reading as the other settings predict it, on the modelled scale.
 
         Replicates are left out together, since predicting one from another would say nothing of the model.
+        So are readings whose features agree to within the `tolerances` (D,).
         """
         if self._is_sparse:  # one setting among so many hardly moves its own prediction
             mean, variance = self._smooth_moments(self.readings.features)
@@ -323,12 +324,15 @@ class Model:
         weights = (self.posterior.innovations @ inverse_factor)[:, 0]
         residuals = np.empty_like(weights)
         variances = np.empty_like(weights)
+        features = self.readings.features
         for setting in np.unique(self.readings.setting):
-            rows = np.flatnonzero(self.readings.setting == setting)
-            columns = inverse_factor[:, :, rows]
+            is_own = self.readings.setting == setting
+            is_left_out = is_own | (np.abs(features - features[setting]) <= tolerances).all(1)
+            columns = inverse_factor[:, :, is_left_out]
             covariance = np.linalg.inv(columns.swapaxes(1, 2) @ columns)
-            residuals[:, rows] = (covariance @ weights[:, rows, None])[..., 0]
-            variances[:, rows] = covariance.diagonal(axis1=1, axis2=2)
+            own = is_own[is_left_out]
+            residuals[:, is_own] = (covariance @ weights[:, is_left_out, None])[:, own, 0]
+            variances[:, is_own] = covariance.diagonal(axis1=1, axis2=2)[:, own]
         mean, variance = _mixture_moments(self.values - residuals, variances)
         # What was added for censoring or for replicates is a device of ours, and no part of a reading's noise.
         return mean, np.maximum(variance - self.error_variances, 0) + self._squared_error_bars

@@ -49,8 +49,8 @@ class SuccessModel(Model):
     def moments(self, features: np.ndarray, reading: bool = False) -> tuple[np.ndarray, np.ndarray]:
         return super().moments(features)
 
-    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = super().leave_one_out()
+    def leave_one_out(self, tolerances: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = super().leave_one_out(tolerances)
         return mean, np.maximum(variance - self._noise, 0)
 
     @property

@@ -189,6 +189,17 @@ def test_the_scatter_between_preparations_is_not_taken_for_signal(seed):
     assert abs(best.mean - 50) < 2 * best.sd
 
 
+@pytest.mark.parametrize(("factor", "scatter"), [(Real(0, 1), 0.001), (Real(0, 1, measured=True), 0.0125)])
+def test_wells_that_differ_a_little_are_left_out_together(factor, scatter):
+    rng, study = np.random.default_rng(0), Study(BOX | {"z": factor})
+    for x, y, z in rng.uniform(0.1, 0.9, (16, 3)):
+        preparation = rng.normal(50, 10)
+        for _ in range(3):
+            study.add({"x": x, "y": y, "z": rng.normal(z, scatter)}, preparation + rng.normal())
+    checked = study.leave_one_out()
+    assert (checked["value"] - checked["mean"]).var() > 0.7 * checked["value"].var()
+
+
 def test_with_repeats_turned_off_a_setting_is_predicted_mostly_by_its_own_reading():
     rng = np.random.default_rng(0)
     runs = pd.DataFrame(rng.random((30, 2)), columns=list(BOX))
