@@ -37,6 +37,7 @@ from almab.paper import (
     optuna,
 )
 from almab.paper.contests.replication import Peer
+from almab.paper.methods.engine import Method
 from almab.paper.methods.stepwise import Maker
 from almab.paper.problems.definitions import ROW, Setup, Task
 from almab.paper.problems.learning_curves import as_trials
@@ -105,7 +106,7 @@ def main() -> None:
     options = parser.parse_args()
 
     case = looked_up(options.table)
-    methods = {
+    methods: dict[str, Method | Peer | Live] = {
         "Random": baselines.random_choice,
         "BOHB": Peer(partial(OnMeasuredSettings, bohb().make)),
         TPE: Peer(partial(OnMeasuredSettings, optuna().make)),

@@ -12,10 +12,10 @@ from unittest.mock import patch
 import numpy as np
 
 from almab.paper import Table, almab_dc, baselines, bootstrap, optuna, wins
-from almab.paper.contests.replication import run_replicates
+from almab.paper.contests.replication import Peer, run_replicates
 from almab.paper.jobs import Jobs
 from almab.paper.methods import batched_fit
-from almab.paper.methods.engine import Plan
+from almab.paper.methods.engine import Method, Plan
 from almab.paper.notebook import PAPER_SCALE
 from almab.paper.problems.measured import computational_cases
 from almab.paper.problems.streams import Streams
@@ -40,7 +40,10 @@ def main() -> None:
         usual = run_replicates(cached, case, almab_dc(), *shared, replicates)["observed"][:, -1]
         with patch.object(batched_fit, "_RESTARTS", EVERYWHERE), patch.dict("os.environ", ALMAB_CORES="1"):
             thorough = run_replicates(Jobs(), case, almab_dc(), *shared, replicates)["observed"][:, -1]
-        others = {"Random": (baselines.random_choice, replicates), "Optuna": (optuna(), PEER_REPLICATES)}
+        others: dict[str, tuple[Method | Peer, int]] = {
+            "Random": (baselines.random_choice, replicates),
+            "Optuna": (optuna(), PEER_REPLICATES),
+        }
         row: dict[str, object] = {"Case": name}
         for other, (method, count) in others.items():
             theirs = run_replicates(cached, case, method, *shared, count)["observed"][:, -1]

@@ -5,6 +5,7 @@ one up with the methods of `Results`. Each conclusion is followed by `check(...)
 it is true. If a run does not meet that condition, the page says so at that place, and a test fails.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -100,7 +101,7 @@ def _check(condition: bool) -> str:
     return "" if condition else f" {UNSUPPORTED}"
 
 
-_FILTERS = {
+_FILTERS: dict[str, Callable[..., Any]] = {
     "fixed": lambda number, decimals=2: f"{_value(number):,.{decimals}f}",
     "percent": lambda number: f"{_value(number):.0%}",
     "span": _span,
