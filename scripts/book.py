@@ -18,6 +18,8 @@ from nbformat import NotebookNode
 from pygments.formatters import HtmlFormatter
 from reference import reference_pages
 
+from almab.paper.claims.verdicts import anchor
+
 PROJECT = Path(__file__).resolve().parents[1]
 EXECUTED = PROJECT / "build" / "executed" / "figures"
 _TAGS_LEFT_OUT = {"quick-only", "live-only", "bookkeeping"}
@@ -80,7 +82,7 @@ def _with_mathml(text: str) -> str:
 def _markdown_page(text: str) -> BeautifulSoup:
     page = _to_html([nbformat.v4.new_markdown_cell(text)])
     for heading in page.select("h1, h2, h3, h4"):  # named as on GitHub, so that the same links work in both
-        heading["id"] = re.sub(r"[^\w\- ]", "", heading.get_text().lower()).replace(" ", "-")
+        heading["id"] = anchor(heading.get_text())
     return page
 
 

@@ -24,7 +24,7 @@ def _quartiles(runs: pd.DataFrame, by: str, column: str) -> pd.DataFrame:
     return runs.groupby(by)[column].quantile(np.array([0.25, 0.5, 0.75])).unstack()
 
 
-def _mean_with_interval(runs: pd.DataFrame, by: str, column: str) -> pd.DataFrame:
+def mean_with_interval(runs: pd.DataFrame, by: str, column: str) -> pd.DataFrame:
     """Return the mean of `column` between the ends of its 95% interval, with a row for each value of `by`."""
     groups = runs.groupby(by)[column]
     middle = groups.mean()
@@ -38,7 +38,7 @@ def draw_progress(axes: Any, runs: pd.DataFrame, column: str, label: str, means:
     With `means`, draw its mean and 95% interval instead, which tell apart methods that share a median.
     """
     after_start = runs[runs["evaluation"] >= _GIVEN_POINTS]
-    summarise = _mean_with_interval if means else _quartiles
+    summarise = mean_with_interval if means else _quartiles
     dashes = lines(runs)["dashes"]
     for method, its_runs in after_start.groupby("method", observed=True):
         summary = summarise(its_runs, "evaluation", column)

@@ -128,9 +128,10 @@ class Table:
         """Read a CSV file that `save` wrote, and put its estimates together again."""
         text = pd.read_csv(path, dtype=str, keep_default_na=False)
         parts = {f"{name} {part}" for name in text for part in _ESTIMATE_PARTS}
+        rows = text.to_dict("records")
         columns = {}
         for name in text.columns.difference(parts, sort=False):
-            cells = [_loaded_cell(row, name) for row in text.to_dict("records")]
+            cells = [_loaded_cell(row, name) for row in rows]
             columns[name] = pd.Series(cells, dtype=object)
         return cls(pd.DataFrame(columns))
 

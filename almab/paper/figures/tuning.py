@@ -9,22 +9,19 @@ from matplotlib.figure import Figure
 
 from almab.paper.claims.scores import final
 from almab.paper.claims.statistics import Estimate, mean
+from almab.paper.figures.designs import mean_with_interval
 from almab.paper.figures.style import colour, legend_below, lines, panels
 
-_Z_95 = 1.96
 _FIRST_SHOWN = 8  # Before this evaluation every method is still guessing, and its poor values would set the scale.
 
 
 def draw_means(axes: Any, runs: pd.DataFrame, x: str, y: str) -> None:
     """Draw each method's mean of the column `y` against the column `x`, in a band that is its 95% interval."""
     look = lines(runs)
-    summary = runs.groupby(["method", x], observed=True)[y].agg(["mean", "sem"])
     for method in look["hue_order"]:
-        curve = summary.loc[method]
-        margin = _Z_95 * curve["sem"]
-        axes.plot(curve["mean"], color=colour(method), dashes=look["dashes"][method], label=method)
-        band = (curve["mean"] - margin, curve["mean"] + margin)
-        axes.fill_between(curve.index, *band, color=colour(method), **look["err_kws"])
+        curve = mean_with_interval(runs[runs["method"] == method], x, y)
+        axes.plot(curve["middle"], color=colour(method), dashes=look["dashes"][method], label=method)
+        axes.fill_between(curve.index, curve["low"], curve["high"], color=colour(method), **look["err_kws"])
 
 
 def draw_estimates(axes: Any, estimates: Mapping[str, Estimate] | pd.Series) -> None:

@@ -73,9 +73,9 @@ def almab_dc(acquisition: str = "ucb", *, shrink: float = 0.5, **options: Any) -
         - `optimism` (1) is a weight on the bandit's exploration term.
         - `refit_share` (0) delays a refit of the hyperparameters, which is due every K results, until the results
           have also grown by this share.
-        - `shortlist` (512) applies only to a benchmark with more candidates than that, and only with repeats,
-          "max_variance" or "ipv". Then this many are drawn from the region at random, and scored. In every other
-          case all of the region's candidates are scored.
+        - `shortlist` (512) applies only to a benchmark of more than 512 candidates, and only with repeats, a
+          bonus for distance, a fixed GP, features that mix factors, "max_variance" or "ipv". Then this many are
+          drawn from the region at random, and scored. In every other case all of the region's candidates are.
 
     Returns
     -------
