@@ -17,17 +17,17 @@ import pandas as pd
 import situations
 from threadpoolctl import threadpool_limits
 
-from almab._surrogate.warps import LOGARITHM, SATURATING, WARPS
+from almab._optimiser.model.warps import LOGARITHM, SATURATING, WARPS
 from almab.paper.claims.statistics import mean
-from almab.paper.contests.tables import fill, replayed
 from almab.paper.figures.style import AUTO
 from almab.paper.figures.tables import Table
 from almab.paper.methods.peers.study import StudyPeer
 from almab.paper.methods.stepwise import drive
-from almab.paper.problems import tables
-from almab.paper.problems.further import further_problems
 from almab.paper.problems.streams import Streams
-from almab.paper.problems.synthetic import Problem, problems
+from almab.paper.scoreboard import measured_tables as tables
+from almab.paper.scoreboard.further_problems import further_problems
+from almab.paper.scoreboard.synthetic_problems import Problem, problems
+from almab.paper.scoreboard.table_contest import fill, replayed
 
 WORKERS = 4
 Gap = Callable[[int], float]  # from a seed to one campaign's regret, as a share of a median setting's
@@ -35,7 +35,7 @@ Gap = Callable[[int], float]  # from a seed to one campaign's regret, as a share
 
 @dataclass(frozen=True)
 class Part:
-    """Setting `target`, a name under `almab._policy.auto`, to `off` turns the part off."""
+    """Setting `target`, a name under `almab._optimiser.auto`, to `off` turns the part off."""
 
     target: str
     off: object
@@ -85,7 +85,7 @@ def all_problems(folder: Path | None) -> dict[str, Gap]:
 
 def scores(gap: Gap, without: str, seed: int) -> dict[str, float]:
     part = PARTS.get(without)
-    with patch(f"almab._policy.auto.{part.target}", part.off) if part else nullcontext(), threadpool_limits(1):
+    with patch(f"almab._optimiser.auto.{part.target}", part.off) if part else nullcontext(), threadpool_limits(1):
         return {"gap": gap(seed)}
 
 

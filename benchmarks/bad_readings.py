@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 import almab
 from almab.paper.figures.tables import Table
-from almab.paper.problems.development import development_problems
-from almab.paper.problems.synthetic import Problem, problems
+from almab.paper.scoreboard.development_problems import development_problems
+from almab.paper.scoreboard.synthetic_problems import Problem, problems
 
 
 def one_wild(problem: Problem, seed: int) -> dict[str, float]:

@@ -1,7 +1,7 @@
 """BayBE with its `TaskParameter`, at its defaults, as a peer for groups.py. It needs the `peers` extra.
 
 With tasks, BayBE maximises a leave-one-out likelihood, which takes its optimiser thousands of steps. As in
-`almab.paper.methods.peers.quick_fit`, NumPy here computes the same loss and gradient for that optimiser, and each
+`almab.paper.scoreboard.quick_fit`, NumPy here computes the same loss and gradient for that optimiser, and each
 fit first checks both against BayBE's. So its CPU time is far lower than its users would see.
 """
 
@@ -19,9 +19,9 @@ from botorch.optim.closures import get_loss_closure_with_grads
 from scipy.linalg.lapack import dtrtri
 from scipy.special import expit
 
-from almab._surrogate.kernels import correlation_and_slope, squared_distances
-from almab.paper.methods.peers.botorch import seed_torch
-from almab.paper.methods.peers.quick_fit import _agree, _log_prior, _short_name
+from almab.core.kernels import correlation_and_slope, squared_distances
+from almab.paper.scoreboard.botorch import seed_torch
+from almab.paper.scoreboard.quick_fit import _agree, _log_prior, _short_name
 
 
 class BaybeWithTasks:

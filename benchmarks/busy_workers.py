@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 import almab
-from almab._dispatch.cluster import ray_session
-from almab.paper.problems import synthetic
+from almab.core.ray.cluster import ray_session
+from almab.paper.scoreboard import synthetic_problems as synthetic
 
 # Each case is (workers, mean seconds of an evaluation, trials).
 CASES = {"short": (4, 0.5, 200), "long": (4, 5.0, 100), "wide": (32, 5.0, 600)}

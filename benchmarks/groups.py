@@ -20,11 +20,11 @@ from replicates import peak_megabytes
 from threadpoolctl import threadpool_limits
 
 import almab
-from almab._replay.measured_table import gaps
+from almab._optimiser.replay.measured_table import gaps
 from almab.paper.claims.statistics import mean
-from almab.paper.contests.tables import fill
 from almab.paper.figures.tables import Table
-from almab.paper.problems.synthetic import Problem, problems
+from almab.paper.scoreboard.synthetic_problems import Problem, problems
+from almab.paper.scoreboard.table_contest import fill
 
 CAMPAIGNS = 4
 EARLIER_ROWS = 24

@@ -11,7 +11,7 @@ from replicates import peak_megabytes
 
 import almab
 from almab.paper.figures.tables import Table
-from almab.paper.problems.synthetic import problems
+from almab.paper.scoreboard.synthetic_problems import problems
 
 _NOISE, _ASKED, _SEEDS = 0.1, 64, 3  # 64 suggestions include one rebuild of the sparse GP
 
@@ -32,7 +32,7 @@ def grown(results: int, exact: bool = False) -> dict[str, object]:
             study.add(
                 params := dict(zip(problem.space, x, strict=True)), problem.value(params) + rng.normal(0, _NOISE)
             )
-        with patch("almab._surrogate.model.EXACT_UP_TO", 10**6 if exact else 512):
+        with patch("almab._optimiser.model.model.EXACT_UP_TO", 10**6 if exact else 512):
             started = time.process_time()
             for _ in range(_ASKED // 4):
                 for trial in study.ask_batch(4):

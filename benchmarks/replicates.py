@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from almab._policy.acquisition import first_best
-from almab._surrogate.gpy import gpy_model
+from almab.core.acquisition import first_best
+from almab.core.gpy import gpy_model
 from almab.paper.claims import scores
 from almab.paper.methods.almab_dc import almab_dc
 from almab.paper.methods.engine import Plan, Runs, blocks, simulate

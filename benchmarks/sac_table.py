@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import almab
-from almab._space.space import Params, Space
+from almab._optimiser.space.space import Params, Space
 from almab.paper import (
     AUTO,
     TPE,

@@ -17,10 +17,10 @@ import optuna
 from threadpoolctl import threadpool_limits
 
 import almab
-from almab._study.findings import Recommendation
-from almab.paper.contests.tables import fill
+from almab._optimiser.study.findings import Recommendation
 from almab.paper.figures.style import AUTO
 from almab.paper.figures.tables import Table
+from almab.paper.scoreboard.table_contest import fill
 
 TPE, RANDOM = "Optuna (TPE)", "Random"
 BATCH = 4

@@ -32,7 +32,7 @@ from typing import Any
 import psutil
 
 import almab
-from almab._dispatch.cluster import ray_session
+from almab.core.ray.cluster import ray_session
 
 SPACE = {"x": almab.Real(0, 1), "y": almab.Real(0, 1)}
 VERSION_1 = Path(__file__).parents[1] / "tests/stored/version1_auto.sqlite"

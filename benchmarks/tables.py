@@ -7,12 +7,12 @@ from pathlib import Path
 import pandas as pd
 
 import almab
-from almab.paper.claims.standing import by_problem, standing
 from almab.paper.claims.statistics import mean
-from almab.paper.contests.tables import METHODS, fill, replayed
 from almab.paper.figures.style import AUTO
 from almab.paper.figures.tables import Table
-from almab.paper.problems import tables
+from almab.paper.scoreboard import measured_tables as tables
+from almab.paper.scoreboard.standing import by_problem, standing
+from almab.paper.scoreboard.table_contest import METHODS, fill, replayed
 
 
 def with_descriptors(folder: Path, seeds: int) -> None:

@@ -12,7 +12,7 @@ from docstring_parser.numpydoc import NumpydocParser, Section
 
 import almab
 import almab.paper
-from almab._views.advice import Advice
+from almab._optimiser.views.advice import Advice
 
 _LINE_WIDTH = 100  # a longer signature would need scrolling, so it is wrapped
 _HEADINGS = {"param": "Parameters", "attribute": "Attributes", "other_param": "Other parameters"}

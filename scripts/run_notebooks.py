@@ -131,8 +131,8 @@ def check_everything(named: list[Path]) -> bool:
         checks["nbval"] = [*tests, "--nbval", "--nbval-current-env", *map(str, notebooks)]
     if not named:
         checks |= {
-            "pytest, all but dispatch": [*tests, "--ignore", "tests/dispatch"],
-            "pytest, dispatch": [*tests, "tests/dispatch"],
+            "pytest, all but core": [*tests, "--ignore", "tests/core"],
+            "pytest, core": [*tests, "tests/core"],
             "mypy": ["-m", "mypy"],
             "import-linter": ["-c", _LINT_IMPORTS],
             "ruff check": ["-m", "ruff", "check", "."],

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from almab._study.study import Study
+from almab._optimiser.study.study import Study
 from almab.paper.notebook import output_folder
 from almab.paper.problems.datasets import data_file
 

@@ -24,9 +24,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from almab._dispatch.cluster import ray_session
-from almab._dispatch.worker import restore_home
-from almab._errors import notify
+from almab.core.errors import notify
+from almab.core.ray.cluster import ray_session
+from almab.core.ray.worker import restore_home
 
 _ROOT = Path(__file__).parents[2]
 # A new version of any of these may change a result.

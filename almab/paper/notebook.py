@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from almab._checks import number, whole
+from almab.core.checks import number, whole
 from almab.paper.claims import verdicts
 from almab.paper.claims.scores import Scores
 from almab.paper.claims.statistics import Estimate, exact

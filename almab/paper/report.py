@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from almab._views.plots import canvas
+from almab._optimiser.views.plots import canvas
 from almab.paper import pages
 from almab.paper.claims import verdicts
 from almab.paper.claims.verdicts import (

@@ -19,7 +19,7 @@ from scipy.stats import qmc
 from torch import nn
 
 import almab
-from almab._space.space import Space
+from almab._optimiser.space.space import Space
 
 SPACE: dict[str, Any] = {
     "learning_rate": almab.Real(1e-5, 1e-1, log=True),

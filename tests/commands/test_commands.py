@@ -35,7 +35,7 @@ def run_all(*arguments, cwd=PROJECT):
 def copy(tmp_path):
     """A copy of the code in which UCB can be changed."""
     shutil.copytree(PROJECT / "almab", tmp_path / "almab", ignore=shutil.ignore_patterns("__pycache__"))
-    source = tmp_path / "almab/_policy/acquisition.py"
+    source = tmp_path / "almab/core/acquisition.py"
     return lambda old, new: source.write_text(source.read_text().replace(old, new))
 
 

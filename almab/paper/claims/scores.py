@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from almab._policy.acquisition import first_best
-from almab._surrogate.posterior import Belief, Posterior
+from almab.core.acquisition import first_best
+from almab.core.posterior import Belief, Posterior
 from almab.paper.methods import batched_fit
 from almab.paper.methods.engine import Runs, blocks
 from almab.paper.problems.definitions import Case, Setup, rows_for

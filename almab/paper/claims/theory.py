@@ -6,7 +6,7 @@
 import numpy as np
 from scipy import integrate, stats
 
-from almab._policy.acquisition import scheduled_beta
+from almab.core.acquisition import scheduled_beta
 
 Numbers = float | np.ndarray
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from almab._dispatch.ray_workers import RayDispatcher
-from almab._dispatch.wait_for_any import run_loop
-from almab._space.factors import Real
-from almab._space.space import Params
+from almab._optimiser.space.factors.kinds import Real
+from almab._optimiser.space.space import Params
+from almab.core.ray.dispatcher import RayDispatcher
+from almab.core.wait_for_any import run_loop
 from almab.paper.contests.replication import Peer
 from almab.paper.methods.engine import Plan
 from almab.paper.methods.peers.study import RandomPeer

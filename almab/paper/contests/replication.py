@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from almab._space.space import Params
+from almab._optimiser.space.space import Params
 from almab.paper.claims.scores import Scores, scored
 from almab.paper.jobs import Jobs
 from almab.paper.methods.engine import Method, Plan, Runs, blocks, simulate

@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch
 
-from almab._views.plots import BLUE, ORANGE, canvas
+from almab._optimiser.views.plots import BLUE, ORANGE, canvas
 from almab.paper.figures.style import GREEN
 
 Point = tuple[float, float]

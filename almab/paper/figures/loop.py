@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from almab._views.plots import BLUE, ORANGE, canvas
+from almab._optimiser.views.plots import BLUE, ORANGE, canvas
 from almab.paper.figures.style import legend_below
 from almab.paper.methods.rewards import PAPER_BETA
 from almab.paper.problems.cases import DOSES

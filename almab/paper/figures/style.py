@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
-from almab._views.plots import canvas
+from almab._optimiser.views.plots import canvas
 
 # These are the names of methods in tables and legends.
 UCB = "ALMAB-DC (UCB)"

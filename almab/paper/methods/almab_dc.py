@@ -1,7 +1,7 @@
 """The paper's Algorithm 1 as a method for the replicate engine.
 
 Each step updates the GP posterior, lets the bandit select a region, and takes the candidate in that region
-with the best acquisition value. That last part is `almab._policy.algorithm1.pick`, as in a live study.
+with the best acquisition value. That last part is `almab.core.candidate_selection.pick`, as in a live study.
 On a large factorial, `lattice_search` finds that same candidate sooner.
 """
 
@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from almab._checks import number, one_of, whole
-from almab._errors import notify
-from almab._policy.acquisition import scheduled_beta
-from almab._policy.algorithm1 import Paper, pick
-from almab._policy.region_bandit import Bandit, partition
-from almab._surrogate.posterior import Posterior
+from almab.core.acquisition import scheduled_beta
+from almab.core.candidate_selection import pick
+from almab.core.checks import number, one_of, whole
+from almab.core.errors import notify
+from almab.core.options import Paper
+from almab.core.posterior import Posterior
+from almab.core.region_bandit import Bandit, partition
 from almab.paper.methods import batched_fit
 from almab.paper.methods.baselines import random_choice
 from almab.paper.methods.engine import Chooser, Plan

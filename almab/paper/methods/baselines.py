@@ -17,8 +17,8 @@ import math
 
 import numpy as np
 
-from almab._policy.acquisition import first_best
-from almab._surrogate.kernels import squared_distances
+from almab.core.acquisition import first_best
+from almab.core.kernels import squared_distances
 from almab.paper.methods.engine import Chooser, Plan
 from almab.paper.problems.definitions import Setup
 

@@ -11,8 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from almab._policy.acquisition import first_best
-from almab._surrogate.kernels import Prior, squared_distances
+from almab.core.acquisition import first_best
+from almab.core.kernels import Prior, squared_distances
 from almab.paper.methods.compiled import CAN_COMPILE, compiled
 
 _LOG_SPACING = np.array([0.2, 1.0])  # The likelihood is more sensitive to the length-scale than to the ratio.

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from almab._policy.acquisition import first_best
+from almab.core.acquisition import first_best
 from almab.paper.methods.engine import Method, Plan
 from almab.paper.problems.definitions import Setup
 
@@ -54,10 +54,10 @@ def two_logistics(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def d_optimal(model: Model, guess: ArrayLike, guess_sd: ArrayLike) -> Method:
     """Make the method for `model`, whose parameters have a normal prior of mean `guess` and sd `guess_sd`."""
-    return partial(_Chooser, model, np.array(guess, float), np.array(guess_sd, float))
+    return partial(_LocalEstimates, model, np.array(guess, float), np.array(guess_sd, float))
 
 
-class _Chooser:
+class _LocalEstimates:
     """The parameter estimates of one block of replicates, and the choice that follows from them."""
 
     def __init__(

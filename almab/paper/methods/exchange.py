@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from almab._policy.auto.mapping import plan_readings
-from almab._surrogate.posterior import Posterior
+from almab._optimiser.auto.mapping import plan_readings
+from almab.core.posterior import Posterior
 from almab.paper.problems.definitions import Case
 
 

@@ -1,6 +1,6 @@
 """Find the best of all the candidates in a region of a large factorial, without scoring each one in full.
 
-The choice is that of `almab._policy.algorithm1.pick` on every candidate. It is cheap because an RBF kernel is a
+The choice is that of the core's `pick` on every candidate. It is cheap because an RBF kernel is a
 product over the factors. We split the factors into two groups, and lay the candidates out as a table. It has a row
 for each combination of the first group's levels, and a column for each of the second's. A weighted sum of kernels
 at every candidate is then one matrix product. The posterior mean is such a sum, and so is the update that turns a
@@ -16,9 +16,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from almab._policy.acquisition import first_best
-from almab._surrogate.kernels import squared_distances
-from almab._surrogate.posterior import Posterior
+from almab.core.acquisition import first_best
+from almab.core.kernels import squared_distances
+from almab.core.posterior import Posterior
 from almab.paper.methods.lattice_kernels import BARRED, best_by_bounds, best_of_draw
 from almab.paper.problems.definitions import Setup
 

@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from almab._policy.algorithm1 import Paper
-from almab._space.space import Params
-from almab._surrogate.options import GP
+from almab._optimiser.space.space import Params
+from almab.core.options import GP, Paper
 from almab.paper.methods.engine import Plan, Runs
 from almab.paper.methods.peers.study import StudyPeer
 from almab.paper.methods.stepwise import drive

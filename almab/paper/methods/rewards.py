@@ -11,9 +11,9 @@ Every reward lies between 0 and 1.
 import numpy as np
 from scipy.special import ndtr
 
-from almab._policy.acquisition import first_best, upper_confidence_bound
-from almab._policy.region_bandit import ucb1_index
-from almab._surrogate.posterior import Posterior
+from almab.core.acquisition import first_best, upper_confidence_bound
+from almab.core.posterior import Posterior
+from almab.core.region_bandit import ucb1_index
 
 REWARDS = ("variance", "improvement", "rank", "acquisition")
 PAPER_BETA = 2.0  # The paper's weight on the variance in the upper confidence bound.

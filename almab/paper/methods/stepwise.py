@@ -11,10 +11,10 @@ from typing import Protocol
 
 import numpy as np
 
-from almab._dispatch.virtual_clock import VirtualClock
-from almab._dispatch.wait_for_any import Outcome, run_loop
-from almab._errors import Exhausted
-from almab._space.space import Params
+from almab._optimiser.space.space import Params
+from almab.core.errors import Exhausted
+from almab.core.virtual_clock import VirtualClock
+from almab.core.wait_for_any import Outcome, run_loop
 from almab.paper.methods.engine import Runs
 from almab.paper.problems.definitions import Task
 from almab.paper.problems.streams import NOISE, Streams

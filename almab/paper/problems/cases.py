@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from almab._checks import number, one_of
-from almab._surrogate.kernels import Prior
-from almab._surrogate.options import GP
+from almab.core.checks import number, one_of
+from almab.core.kernels import Prior
+from almab.core.options import GP
 from almab.paper.problems.definitions import Case, Setup, sign_of
 from almab.paper.problems.streams import FIELD, Streams
 from almab.paper.problems.surfaces import net_benefit, polymer_yield

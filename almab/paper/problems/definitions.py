@@ -10,9 +10,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from almab._space.factors import Factor
-from almab._space.space import Params
-from almab._surrogate.kernels import Prior
+from almab._optimiser.space.factors.kinds import Factor
+from almab._optimiser.space.space import Params
+from almab.core.kernels import Prior
 
 # Under this key a setting may give its position among the candidates. No factor's name starts with a space.
 ROW = " row"

@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from almab._sheets.book import Book, name_and_bytes
-from almab._sheets.table import Sheet
+from almab._workbench.sheets.files.book import Book, name_and_bytes
+from almab._workbench.sheets.tables.table import SheetTable
 from almab.paper.jobs import Jobs
 from almab.paper.problems import wheels
 
 
-class Design(NamedTuple):
+class DoseDesign(NamedTuple):
     """How one release of GDSC tested each drug, and how many of its doses a method may use."""
 
     doses: int
@@ -28,7 +28,7 @@ class Design(NamedTuple):
     dose_ratio: int  # The highest dose divided by the lowest.
 
 
-DESIGNS = {"GDSC2": Design(7, 4, 1000), "GDSC1": Design(9, 5, 256)}
+DESIGNS = {"GDSC2": DoseDesign(7, 4, 1000), "GDSC1": DoseDesign(9, 5, 256)}
 
 _SCALE_RANGE = (0.02, 50.0)  # These run from nearly a step to nearly a flat line.
 _BISECTIONS = 36  # They narrow that range to about ten digits.
@@ -144,7 +144,7 @@ def read_wheel(path: Path, release: str) -> pd.DataFrame:
 
 def read_official(path: Path, release: str) -> pd.DataFrame:
     """Read one of GDSC's files of fitted curves, as xlsx or CSV. An unusual range of doses gets no top."""
-    sheet = Sheet(Book(*name_and_bytes(path)), expect=["DRUG_NAME", "LN_IC50", "AUC"])
+    sheet = SheetTable(Book(*name_and_bytes(path)), expect=["DRUG_NAME", "LN_IC50", "AUC"])
 
     def numbers(*names: str) -> np.ndarray:
         column = sheet.find(*names)

@@ -9,7 +9,7 @@ from fractions import Fraction
 
 import pandas as pd
 
-from almab._errors import notify
+from almab.core.errors import notify
 
 _ARLBENCH_COLUMNS = {"run_id", "budget", "performance", "seed"}
 _ARLBENCH_FACTOR_PREFIX = "hp_config."

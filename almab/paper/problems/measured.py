@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from almab._checks import one_of
-from almab._sheets.table import read_table
-from almab._space.definition import MAX_CANDIDATES
-from almab._space.factors import Choice, Factor, Integer, Real
-from almab._space.space import Params, Space
+from almab._optimiser.space.definition import MAX_CANDIDATES
+from almab._optimiser.space.factors.kinds import Choice, Factor, Integer, Real
+from almab._optimiser.space.space import Params, Space
+from almab._workbench.sheets.tables.table import read_table
+from almab.core.checks import one_of
 from almab.paper.problems.datasets import data_file
 from almab.paper.problems.definitions import ROW, Case, Setup, Task, sign_of
 from almab.paper.problems.learning_curves import as_trials

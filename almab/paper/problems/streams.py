@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almab._checks import one_of
+from almab.core.checks import one_of
 
 # Each use of random numbers has a stream of its own, so that drawing more for one never shifts another.
 NOISE = 0

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from almab._surrogate.gpy import fit_with_gpy
-from almab._surrogate.options import GP
+from almab.core.gpy import fit_with_gpy
+from almab.core.options import GP
 from almab.paper.problems.streams import START, Streams
 
 

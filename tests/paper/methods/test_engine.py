@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from almab import GP, Notice, Paper
-from almab._policy.region_bandit import Bandit, partition
-from almab._surrogate.gpy import gpy_model
+from almab.core.gpy import gpy_model
+from almab.core.region_bandit import Bandit, partition
 from almab.paper.methods import baselines
 from almab.paper.methods.almab_dc import AlmabDc, almab_dc
 from almab.paper.methods.d_optimal import gaussian_peak, two_logistics

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from almab._policy.algorithm1 import Paper, pick
-from almab._policy.region_bandit import partition
-from almab._surrogate.kernels import Prior
-from almab._surrogate.posterior import Posterior
+from almab.core.candidate_selection import pick
+from almab.core.kernels import Prior
+from almab.core.options import Paper
+from almab.core.posterior import Posterior
+from almab.core.region_bandit import partition
 from almab.paper import almab_dc, benchmark
 from almab.paper.methods import batched_fit
 from almab.paper.methods.engine import Plan, simulate

@@ -16,12 +16,12 @@ from almab.paper.methods.peers.bohb import BohbPeer, densities, proposal
 from almab.paper.methods.peers.optuna import OptunaPeer, QuickTpe
 from almab.paper.methods.stepwise import drive
 from almab.paper.problems.datasets import data_file
-from almab.paper.problems.development import development_problems
-from almab.paper.problems.further import further_problems
 from almab.paper.problems.learning_curves import as_trials
 from almab.paper.problems.measured import benchmark as load_benchmark
 from almab.paper.problems.streams import Streams
-from almab.paper.problems.synthetic import problems
+from almab.paper.scoreboard.development_problems import development_problems
+from almab.paper.scoreboard.further_problems import further_problems
+from almab.paper.scoreboard.synthetic_problems import problems
 
 
 @pytest.fixture(scope="module")
@@ -178,7 +178,7 @@ PROBLEMS = problems() | further_problems() | development_problems()
 def test_a_problems_stated_optimum_is_what_a_global_search_finds(name):
     from scipy.optimize import differential_evolution
 
-    from almab._space.space import Space
+    from almab._optimiser.space.space import Space
 
     problem = replace(PROBLEMS[name], noise_sd=0)
     space = Space(problem.space)

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from almab._space.factors import Choice, Factor, Integer
-from almab._space.space import Params
+from almab._optimiser.space.factors.kinds import Choice, Factor, Integer
+from almab._optimiser.space.space import Params
 from almab.paper.problems.definitions import Task
 
 _LEAST_DENSITY = 1e-32  # This is hpbandster's floor, which keeps a ratio of densities finite.

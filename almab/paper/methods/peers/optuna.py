@@ -6,8 +6,8 @@ from unittest.mock import patch
 
 from scipy.special import erf, log_ndtr
 
-from almab._space.factors import Choice, Factor, Integer
-from almab._space.space import Params
+from almab._optimiser.space.factors.kinds import Choice, Factor, Integer
+from almab._optimiser.space.space import Params
 from almab.paper.problems.definitions import Task
 
 

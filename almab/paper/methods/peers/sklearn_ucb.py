@@ -11,10 +11,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from almab._policy.acquisition import upper_confidence_bound
-from almab._space.space import Params
-from almab._surrogate.kernels import Prior
-from almab._surrogate.posterior import Posterior
+from almab._optimiser.space.space import Params
+from almab.core.acquisition import upper_confidence_bound
+from almab.core.kernels import Prior
+from almab.core.posterior import Posterior
 from almab.paper.methods.almab_dc import FEWEST_RESULTS_TO_FIT, INITIAL_RUNS, refit_is_due
 from almab.paper.methods.rewards import PAPER_BETA
 from almab.paper.problems.definitions import ROW, Task

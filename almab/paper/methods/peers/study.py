@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from almab._errors import Notice
-from almab._space.space import Params, Space
-from almab._study.study import Study
+from almab._optimiser.space.space import Params, Space
+from almab._optimiser.study.study import Study
+from almab.core.errors import Notice
 from almab.paper.problems.definitions import Task
 
 

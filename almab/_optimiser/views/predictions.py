@@ -1,0 +1,79 @@
+"""Questions that several views put to a study's model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from almab._optimiser.responses import meets_limits
+from almab._optimiser.space.factors.kinds import Choice, latest_or_middle
+from almab._optimiser.space.space import Params
+from almab._optimiser.views.results import counted_trials, setting_factors
+from almab.core.errors import Notice
+
+if TYPE_CHECKING:
+    from almab._optimiser.study.study import Study
+
+_MOST_CANDIDATES = 2000  # This many cover a space well, and are still quick to predict at.
+
+
+def recommended(study: Study, fixed: Params | None) -> Params:
+    """Return the recommended setting, without the notices that `recommend` gives to a user who calls it."""
+    with warnings.catch_warnings(action="ignore", category=Notice):
+        return study.recommend(fixed=fixed).params
+
+
+def measured_values(study: Study, setting: Params) -> Params:
+    """Return the part of `setting` that is measured and cannot be set, such as the day's humidity."""
+    return {name: value for name, value in setting.items() if study.factors[name].measured}
+
+
+def predicted_means(study: Study, settings: pd.DataFrame) -> pd.DataFrame:
+    """Return the posterior means, with a row for each setting and a column for each response."""
+    return pd.DataFrame({name: study.predict(settings, response=name)["mean"] for name in study.responses})
+
+
+def within_limits(study: Study, values: pd.DataFrame) -> np.ndarray:
+    """Say which rows of a table of predictions meet every limit."""
+    return meets_limits(study.responses.values(), values[list(study.responses)].to_numpy(float))
+
+
+def completed(study: Study, settings: Sequence[Params]) -> pd.DataFrame:
+    """Make `settings` a table that `predict` takes. A measured factor that is not given has its latest value."""
+    frame = pd.DataFrame(list(settings), columns=list(setting_factors(study)), dtype=object)
+    for name, factor in setting_factors(study).items():
+        if factor.measured:
+            recorded = counted_trials(study)[name].dropna().tolist()
+            frame[name] = frame[name].fillna(latest_or_middle(factor, recorded))
+        if not isinstance(factor, Choice):
+            frame[name] = frame[name].astype(float)
+    return frame
+
+
+def candidate_settings(study: Study, fixed: Params | None) -> pd.DataFrame:
+    """Return the recommended setting, followed by allowed settings from all over the space.
+
+    They have the `fixed` values, and the same measured values as the recommendation.
+    """
+    best = recommended(study, fixed)
+    sample = study.sample()
+    sample = sample.sample(min(len(sample), _MOST_CANDIDATES), random_state=0)
+    held = measured_values(study, best) | dict(fixed or {})
+    for name, value in held.items():
+        if name not in sample:  # It is a block, whose label is no part of a setting.
+            continue
+        has_value = np.array([cell == value for cell in sample[name]], dtype=bool)  # An option may be a tuple.
+        if isinstance(study.factors[name], Choice) and has_value.any():
+            sample = sample[has_value]
+        elif not _is_in_a_condition(study, name):  # Overwriting such a factor would change which others apply.
+            sample = sample.assign(**{name: [value] * len(sample)})
+    allowed = sample[study.allows(sample)]
+    return pd.concat([completed(study, [best]), allowed], ignore_index=True)
+
+
+def _is_in_a_condition(study: Study, name: str) -> bool:
+    return any(factor.when and name in factor.when for factor in setting_factors(study).values())

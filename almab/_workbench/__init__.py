@@ -1,0 +1,1 @@
+"""Experiments without code: spreadsheets in and out (`sheets`), and the `page` that edits them in a browser."""
