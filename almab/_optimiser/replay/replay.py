@@ -1,6 +1,5 @@
 """`replay`, which estimates how many runs almab would have saved on a table that is already measured."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +11,7 @@ import pandas as pd
 from almab._optimiser.replay.measured_table import MeasuredTable, play
 from almab._optimiser.study.study import Study
 from almab.core.checks import nearest_hint, one_of, whole
-from almab.core.errors import Notice, notify
+from almab.core.errors import collecting_notices, notify
 
 _FEWEST_SETTINGS = 10  # With fewer, the first random batches already cover most of the table.
 _TIE = 1e-9  # Results that differ by less than this share of their range differ only by rounding.
@@ -192,7 +191,7 @@ class StudyPlayer:
         return list(asked)
 
     def recommend(self) -> int:
-        with warnings.catch_warnings(action="ignore", category=Notice):
+        with collecting_notices():
             return self._row(self.study.recommend().params)
 
     def _row(self, params: dict[str, Any]) -> int:

@@ -18,7 +18,7 @@ from almab._optimiser.study.frames import result_columns
 from almab._optimiser.study.results import by_response
 from almab._optimiser.study.suggester import Suggester, one_blas_thread
 from almab.core.checks import number, one_of
-from almab.core.errors import notify
+from almab.core.errors import Remark, notify
 
 # Predictions are made for this many rows at a time, which bounds the memory that their features take.
 _ROWS_AT_ONCE = 8192
@@ -92,8 +92,10 @@ def recommend(suggester: Suggester, fixed: Params | None, weights: Mapping[str, 
         probability = chance_to_work if probability is None else probability * chance_to_work
         if chance_to_work < _DOUBTFUL_SUCCESS:
             notes += (f"Runs have failed, and this setting's chance of working is only {chance_to_work:.0%}.",)
-    for note in notes:
-        notify(note)
+    remarks = [*_remarks_on_suspects(suggester), *map(Remark, notes)]
+    for remark in remarks:
+        notify(remark)
+    notes = tuple(map(str, remarks))
 
     params = trials.space.params(codes)
     if len(responses) > 1:
@@ -227,11 +229,16 @@ def _chance(model: SuccessModel, features: np.ndarray) -> float:
     return np.exp(model.log_chance(features)).item()
 
 
+def _remarks_on_suspects(suggester: Suggester) -> list[Remark]:
+    return [
+        Remark(f"Trial {row.id} is suspect: its {row.response} of {row.value:g} is {row.why}.", "suspect", row.id)
+        for row in suspects(suggester).itertuples()
+    ]
+
+
 def _reasons_for_doubt(suggester: Suggester, probability: float | None, features: np.ndarray) -> tuple[str, ...]:
     responses = suggester.trials.responses
     notes = []
-    for _, row in suspects(suggester).iterrows():
-        notes.append(f"Trial {row['id']} is suspect: its {row['response']} of {row['value']:g} is {row['why']}.")
     for name, model in zip(responses, suggester.models(), strict=True):
         if model is None:
             notes.append(f"{name!r} has no usable result yet, so it played no part.")

@@ -17,7 +17,7 @@ from almab._optimiser.space.space import Params, Space
 from almab._optimiser.storage.event_log import Event
 from almab._optimiser.storage.trials import TrialRecord, Trials, metrics_to_json
 from almab.core.checks import nearest_hint, number
-from almab.core.errors import notify
+from almab.core.errors import Remark, notify
 from almab.core.ray.worker import plain_value
 from almab.core.wait_for_any import Outcome
 
@@ -197,20 +197,17 @@ def warn_of_odd_result(trials: Trials, record: TrialRecord) -> None:
     codes = trials.codes([record])[0]
     for index in np.flatnonzero(space.measured & np.isnan(codes)):
         if index not in space.conditions:
-            notify(
-                f"A result came without the measured factor {space.names[index]!r}, "
-                "so it counts as mid-range. Give it by params=."
-            )
+            text = f"A result came without the measured factor {space.names[index]!r}, so it counts as mid-range."
+            notify(Remark(text, trial=record.id, remedy="Give it by params=."))
     for name in space.blocking:
         if name not in record.params:
-            notify(
-                f"A result came without a label for the block {name!r}. "
-                "All such results count as one block. Give it by params=."
-            )
+            text = f"A result came without a label for the block {name!r}. All such results count as one block."
+            notify(Remark(text, trial=record.id, remedy="Give it by params=."))
     for name, value in record.values.items():
         impossibility = trials.responses[name].why_impossible(value)
         if impossibility:
-            notify(f"Trial {record.id} has {name} {value:g}, which is {impossibility}. See suspects().")
+            text = f"Trial {record.id} has {name} {value:g}, which is {impossibility}."
+            notify(Remark(text, "suspect", record.id, remedy="See suspects()."))
 
 
 def checked_setting(space: Space, asked: Params, changes: Any) -> Params:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -16,7 +15,7 @@ from almab._optimiser.space.space import Params
 from almab._optimiser.views.plots import BLUE, canvas, time_unit
 from almab._optimiser.views.predictions import measured_values
 from almab.core.checks import whole
-from almab.core.errors import Exhausted, Notice
+from almab.core.errors import Exhausted, collecting_notices
 from almab.core.virtual_clock import VirtualClock
 from almab.core.wait_for_any import Outcome, run_loop
 
@@ -74,7 +73,7 @@ def advise(study: Study, budget: int | None, workers: Sequence[int], replicates:
     rows = []
     for count in worker_counts:
         # Notices about simulated results would read as if they were about the user's own.
-        with warnings.catch_warnings(action="ignore", category=Notice):
+        with collecting_notices():
             runs = np.array([simulator.run(count, seed) for seed in range(replicates)])
         seconds, loss = runs.mean(axis=0)
         rows.append(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -13,7 +12,7 @@ from almab._optimiser.responses import meets_limits
 from almab._optimiser.space.factors.kinds import Choice, latest_or_middle
 from almab._optimiser.space.space import Params
 from almab._optimiser.views.results import counted_trials, setting_factors
-from almab.core.errors import Notice
+from almab.core.errors import collecting_notices
 
 if TYPE_CHECKING:
     from almab._optimiser.study.study import Study
@@ -23,7 +22,7 @@ _MOST_CANDIDATES = 2000  # This many cover a space well, and are still quick to 
 
 def recommended(study: Study, fixed: Params | None) -> Params:
     """Return the recommended setting, without the notices that `recommend` gives to a user who calls it."""
-    with warnings.catch_warnings(action="ignore", category=Notice):
+    with collecting_notices():
         return study.recommend(fixed=fixed).params
 
 

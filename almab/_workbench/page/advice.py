@@ -3,7 +3,6 @@
 import io
 import math
 import re
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +18,7 @@ from almab._workbench.sheets.runs.campaign import Campaign
 from almab._workbench.sheets.runs.results import ResultRow
 from almab._workbench.sheets.runs.round_trip import planned
 from almab._workbench.sheets.tables.read_report import ReadProblem, ReadReport
-from almab.core.errors import Notice
+from almab.core.errors import Remark, collecting_notices
 
 _QUESTIONS = {
     "contour": "Where is it best?",
@@ -97,7 +96,8 @@ class PageAdvice:
 
     def _recommended(self, campaign: Campaign) -> Json:
         study = campaign.study
-        best = study.recommend(fixed=campaign.fixed)
+        with collecting_notices() as notices:
+            best = study.recommend(fixed=campaign.fixed)
         params = campaign.settable(best.params)
         predictions = []
         for name, response in study.responses.items():
@@ -106,7 +106,7 @@ class PageAdvice:
                 predictions.append(f"{min(max(row['mean'], 0), 1):.0%} likely to pass")
             else:
                 predictions.append(with_interval(row["mean"], row["low"], row["high"]))
-        remarks = [note for note in best.notes if not note.startswith("Trial ")]  # suspects are marked in the grid
+        remarks = _without_suspects(notices)
         if best.probability is not None:
             has_limits = any(response.limited for response in study.responses.values())
             success = "meeting the limits" if has_limits else "not failing"
@@ -129,12 +129,15 @@ class PageAdvice:
         if self.campaign is None:
             raise ValueError("There is no picture while cells need mending.")
         png = io.BytesIO()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", Notice)
+        with collecting_notices() as notices:
             figure = self.campaign.study.plot(kind, response=response, fixed=self.campaign.fixed)
             figure.savefig(png, format="png", dpi=_DOTS_PER_INCH)
-        notices = [str(each.message) for each in caught if each.category is Notice]
-        return png.getvalue(), [notice for notice in dict.fromkeys(notices) if not notice.startswith("Trial ")]
+        return png.getvalue(), _without_suspects(notices)
+
+
+def _without_suspects(notices: list[Remark]) -> list[str]:
+    """Each notice once, apart from those on suspect results, which are marked in the grid."""
+    return list(dict.fromkeys(notice.text for notice in notices if notice.kind != "suspect"))
 
 
 def _setting_of(campaign: Campaign, run: ResultRow) -> Params:

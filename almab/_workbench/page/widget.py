@@ -1,6 +1,5 @@
 """The widget that carries requests from the browser to `Actions`, and their replies back."""
 
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from importlib.resources import files
 from typing import Any
@@ -9,7 +8,7 @@ import anywidget
 import traitlets
 
 from almab._workbench.page.actions import Actions
-from almab.core.errors import Notice
+from almab.core.errors import collecting_notices
 
 _STATIC = files("almab._workbench.page") / "static"
 _SCRIPTS = ("elements.js", "connection.js", "typing.js", "grid.js", "advice.js", "page.js")
@@ -67,7 +66,7 @@ class Page(anywidget.AnyWidget):
             self._model_thread.submit(self._answer_without_notices, request)
 
     def _answer_without_notices(self, request: dict[str, Any]) -> None:
-        with warnings.catch_warnings(action="ignore", category=Notice):  # the page shows them in its own way
+        with collecting_notices():  # the page shows them in its own way
             self._answer(request)
 
     def _answer(self, request: dict[str, Any]) -> None:

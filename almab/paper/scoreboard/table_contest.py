@@ -4,7 +4,6 @@ A replay starts from 4 random rows and goes on in batches of 4, up to 40 rows. N
 same seed gives every method the same start and the same readings.
 """
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from functools import partial
@@ -19,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from almab._optimiser.replay.measured_table import MeasuredTable, Playthrough, gaps, play
 from almab._optimiser.replay.replay import StudyPlayer
 from almab._optimiser.responses import Response
-from almab.core.errors import Notice
+from almab.core.errors import collecting_notices
 from almab.paper.figures.style import AUTO
 from almab.paper.scoreboard.measured_tables import TableProblem
 from almab.paper.scoreboard.quick_fit import quick_fits
@@ -103,7 +102,7 @@ def replayed(problem: TableProblem, method: str, seed: int, **options: Any) -> S
         "Random": partial(RandomPlayer, signs=problem.signs),
     }
     fitting = quick_fits() if method in ("BoTorch", "BayBE") else nullcontext()
-    with fitting, threadpool_limits(1), warnings.catch_warnings(action="ignore", category=Notice):
+    with fitting, threadpool_limits(1), collecting_notices():
         campaign = play(makers[method], problem.table, seed, BATCH, BUDGET)
     return scored(problem, campaign) | coverage
 

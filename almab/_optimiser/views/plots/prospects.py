@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -19,7 +18,7 @@ from almab._optimiser.responses import Bound
 from almab._optimiser.views.plots.look import BLUE, ORANGE, View, drawable, panel_grid
 from almab._optimiser.views.predictions import candidate_settings, measured_values, predicted_means, within_limits
 from almab._optimiser.views.results import censoring, counted_trials, error_bars, setting_factors
-from almab.core.errors import Notice
+from almab.core.errors import collecting_notices
 
 if TYPE_CHECKING:
     from almab._optimiser.study.study import Study
@@ -55,7 +54,7 @@ def prospects(view: View) -> Figure:
     # Every stage is judged at today's measured values, so that only the model's knowledge changes.
     fixed = measured_values(study, view.best) | dict(view.fixed or {})
     histories: dict[str, dict[int, _Prospect]] = {name: {} for name in names}
-    with warnings.catch_warnings(action="ignore", category=Notice):
+    with collecting_notices():
         for result_count, stage in _stages(study):
             settings = candidate_settings(stage, fixed)
             is_feasible = within_limits(stage, predicted_means(stage, settings))

@@ -1,8 +1,6 @@
 """A study built from sheets, and its next runs."""
 
 import itertools
-import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -28,7 +26,7 @@ from almab._workbench.sheets.setup.columns import Columns
 from almab._workbench.sheets.setup.design import Design, describe_aim, read_design
 from almab._workbench.sheets.setup.factor_sheet import Factors
 from almab._workbench.sheets.tables.read_report import ReadReport
-from almab.core.errors import Exhausted, Notice
+from almab.core.errors import Exhausted, collecting_notices
 from almab.core.options import Paper
 
 
@@ -211,15 +209,11 @@ class Campaign:
     @contextmanager
     def _reporting_notices(self, where: str = "") -> Iterator[None]:
         """Put the study's notices into the report, in terms of the sheet."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", Notice)
+        with collecting_notices() as notices:
             yield
-        for warning in caught:
-            text = str(warning.message).replace(" Give it by params=.", "")
-            if warning.category is not Notice:
-                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-            elif not re.match(r"Trial \d+ ", text):  # `suspects` names those trials by their rows
-                self.report.caution(f"{where}: {text}" if where else text)
+        for notice in notices:
+            if notice.kind != "suspect":  # `suspects` names those trials by their rows
+                self.report.caution(f"{where}: {notice.text}" if where else notice.text)
 
     def suspects(self) -> dict[tuple[int, str], str]:
         """Report the results that look like outliers. Return why, by row and header, for those of `results`."""

@@ -1,13 +1,12 @@
 """A real `Study`, and random search, as optimisers for `stepwise.drive`."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from almab._optimiser.space.space import Params, Space
 from almab._optimiser.study.study import Study
-from almab.core.errors import Notice
+from almab.core.errors import collecting_notices
 from almab.paper.problems.definitions import Task
 
 
@@ -32,7 +31,7 @@ class StudyPeer:
 
     def recommend(self) -> Params:
         # A notice of suspected outliers is of no use where the results are simulated.
-        with warnings.catch_warnings(action="ignore", category=Notice):
+        with collecting_notices():
             return self.study.recommend().params
 
 
