@@ -1,5 +1,6 @@
 """What a release promised keeps working. Each JSON file here records one release, and is never edited."""
 
+import importlib
 import inspect
 import json
 import operator
@@ -41,6 +42,27 @@ def test_every_released_name_still_exists():
     for release in RELEASES.values():
         for name in release.get("names", ()):
             assert operator.attrgetter(name)(almab) is not None
+
+
+def test_every_import_that_a_released_notebook_or_page_shows_still_works():
+    only_in_earlier_notebooks = [
+        "from almab.paper.claims.verdicts import RULE, choices, judge, load_measurements",
+        "from almab.paper.examples import bench_files, interrupted_after, study_path",
+        "from almab.paper.notebook import Notebook",
+        "from almab.paper.tables import Prose, Table",
+        "from almab.paper.verdicts import RULE",
+    ]
+    shown = [line for release in RELEASES.values() for line in release.get("imports", ())]
+    for line in shown + only_in_earlier_notebooks:
+        exec(line, {})
+
+
+def test_a_moved_module_is_the_module_itself_and_not_a_copy():
+    for old, new in almab._MOVED.items():
+        assert importlib.import_module(old) is importlib.import_module(new)
+        assert importlib.import_module(new).__spec__.name == new
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("almab._nothing")
 
 
 @pytest.mark.parametrize(("name", "released"), promised("calls"))
