@@ -8,7 +8,8 @@ import tempfile
 from collections.abc import Callable
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
-from typing import NoReturn
+
+from serve_bench import serve_bench
 
 PROJECT = Path(__file__).resolve().parents[1]
 NOTEBOOKS = sorted((PROJECT / "notebooks").glob("*.ipynb"))
@@ -150,19 +151,6 @@ def check_everything(named: list[Path]) -> bool:
     failed = [name for name, passed in zip(checks, results, strict=True) if not passed]
     print(f"Failed: {'; '.join(failed)}." if failed else "All checks passed.")
     return not failed
-
-
-def serve_bench() -> NoReturn:
-    """Serve the page on loopback, behind a token. Voilà takes this process's place, so signals reach it."""
-    page = PROJECT / "notebooks" / "page" / "bench.ipynb"
-    settings = ["--Voila.ip=127.0.0.1", "--token", "--VoilaConfiguration.file_allowlist=[]"]
-    # A page that closes ends its own kernel. These settings end one whose browser vanished without a word.
-    settings += ["--MappingKernelManager.cull_idle_timeout=90", "--MappingKernelManager.cull_interval=15"]
-    # Voilà's template asks the web for icons that the page does not need.
-    sources = "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; frame-ancestors 'self'"
-    tornado_settings = {"headers": {"Content-Security-Policy": sources}}
-    settings.append(f"--Voila.tornado_settings={tornado_settings}")
-    os.execv(sys.executable, [sys.executable, "-m", "voila", str(page), *settings])
 
 
 def open_lab(notebook: Path) -> bool:
