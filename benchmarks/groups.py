@@ -20,11 +20,10 @@ from replicates import peak_megabytes
 from threadpoolctl import threadpool_limits
 
 import almab
-from almab._optimiser.replay.measured_table import gaps
 from almab.paper.claims.statistics import mean
 from almab.paper.figures.tables import Table
 from almab.paper.scoreboard.synthetic_problems import Problem, problems
-from almab.paper.scoreboard.table_contest import fill
+from almab.paper.scoreboard.table_contest import fill, gaps
 
 CAMPAIGNS = 4
 EARLIER_ROWS = 24

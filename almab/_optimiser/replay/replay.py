@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from almab._optimiser.replay.measured_table import MeasuredTable, play
+from almab._optimiser.replay.measured_table import MeasuredTable
 from almab._optimiser.study.study import Study
 from almab.core.checks import nearest_hint, one_of, whole
-from almab.core.errors import collecting_notices, notify
+from almab.core.errors import notify
 
 _FEWEST_SETTINGS = 10  # With fewer, the first random batches already cover most of the table.
 _TIE = 1e-9  # Results that differ by less than this share of their range differ only by rounding.
@@ -118,11 +117,9 @@ def replay(
 
     sign = 1 if goal == "maximize" else -1
     merits = sign * measured.truth[:, 0]  # Larger is better from here on, until the sign is put back.
-    make_player = partial(StudyPlayer, goal=goal, workers=batch)
-    campaigns = [play(make_player, measured, seed + offset, batch, budget) for offset in range(replicates)]
-    tried_merits = np.array([merits[campaign.rows] for campaign in campaigns])
+    campaigns = [_rows_tried(measured, goal, batch, budget, seed + offset) for offset in range(replicates)]
     batch_ends = np.unique([*range(batch, budget, batch), budget])
-    best_so_far = np.maximum.accumulate(tried_merits, axis=1)[:, batch_ends - 1]
+    best_so_far = np.maximum.accumulate(merits[campaigns], axis=1)[:, batch_ends - 1]
     mean_best = best_so_far.mean(axis=0)
 
     random_best = expected_best(merits)
@@ -163,39 +160,19 @@ def expected_best(values: np.ndarray) -> np.ndarray:
     return np.array(expectations)
 
 
-class StudyPlayer:
-    """A `Study` as a `Player` of a measured table.
-
-    `options` are passed to `Study`. If they include a `space`, it describes the table's columns.
-    """
-
-    def __init__(self, table: MeasuredTable, seed: int, **options: Any) -> None:
-        if "space" in options:
-            self.study = Study(candidates=table.settings, seed=seed, repeats=False, **options)
-        else:
-            self.study = Study(table.settings, seed=seed, repeats=False, **options)
-        self._settings = table.settings.to_dict("records")
-        self._row_of_setting = {frozenset(params.items()): row for row, params in enumerate(self._settings)}
-        self._trial_id_of_row: dict[int, int] = {}
-
-    def tell(self, rows: list[int], readings: np.ndarray) -> None:
-        for row, values in zip(rows, readings.tolist(), strict=True):
-            trial_id = self._trial_id_of_row.get(row)
-            if trial_id is None:  # The study did not ask for the first, random batch.
-                trial_id = self.study.add_pending(self._settings[row]).id
-            self.study.tell(trial_id, dict(zip(self.study.responses, values, strict=True)))
-
-    def choose(self, count: int) -> list[int]:
-        asked = {self._row(trial.params): trial.id for trial in self.study.ask_batch(count)}
-        self._trial_id_of_row.update(asked)
-        return list(asked)
-
-    def recommend(self) -> int:
-        with collecting_notices():
-            return self._row(self.study.recommend().params)
-
-    def _row(self, params: dict[str, Any]) -> int:
-        return self._row_of_setting[frozenset(params.items())]
+def _rows_tried(table: MeasuredTable, goal: str, batch: int, budget: int, seed: int) -> list[int]:
+    """Simulate one campaign: a batch of random rows, and then the batches that a study chooses."""
+    order, readings = table.drawn(seed)
+    study = Study(table.settings, goal, workers=batch, seed=seed, repeats=False)
+    tried = order[:batch].tolist()
+    for row in tried:
+        study.add(table.params[row], readings[row, 0])
+    while len(tried) < budget:
+        for trial in study.ask_batch(min(batch, budget - len(tried))):
+            row = table.params.index(trial.params)
+            study.tell(trial.id, readings[row, 0])
+            tried.append(row)
+    return tried
 
 
 def _checked_table(table: Any, response: str, factors: Sequence[str] | None) -> MeasuredTable:

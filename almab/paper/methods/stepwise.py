@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -25,15 +25,15 @@ _SEED_LIMIT = 2**31  # Some optimisers take seeds of 32 bits only.
 
 
 class Optimiser(Protocol):
-    """What `drive` needs of an optimiser, which always maximises."""
+    """What `drive` needs of an optimiser, which maximises. A value is a number, or a dict of several responses."""
 
-    def add(self, params: Params, value: float) -> None:
+    def add(self, params: Params, value: Any) -> None:
         """Take a result that was not asked for."""
 
     def ask(self) -> tuple[Params, float]:
         """Return the next setting and its fidelity, which is a share of a full evaluation."""
 
-    def tell(self, id: int, value: float) -> None:
+    def tell(self, id: int, value: Any) -> None:
         """Take the result of an ask. Asks are numbered from 0."""
 
     def recommend(self) -> Params:
@@ -61,7 +61,7 @@ class Trace:
 Maker = Callable[[Task, int], Optimiser]
 # A measure takes a setting, a fidelity, a standard normal draw for the noise and a log-normal draw of mean 1
 # for the duration. It returns the reading and the duration.
-Measure = Callable[[Params, float, float, float], tuple[float, float]]
+Measure = Callable[[Params, float, float, float], tuple[Any, float]]
 # A job is the number of its ask, the setting and the fidelity.
 Job = tuple[int, Params, float]
 

@@ -15,14 +15,16 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from almab._optimiser.replay.measured_table import MeasuredTable, Playthrough, gaps, play
-from almab._optimiser.replay.replay import StudyPlayer
 from almab._optimiser.responses import Response
+from almab._optimiser.space.space import Params
 from almab.core.errors import collecting_notices
 from almab.paper.figures.style import AUTO
+from almab.paper.methods.stepwise import Trace, drive
+from almab.paper.problems.definitions import Task
+from almab.paper.problems.streams import Streams
 from almab.paper.scoreboard.measured_tables import TableProblem
 from almab.paper.scoreboard.quick_fit import quick_fits
-from almab.paper.scoreboard.table_players import BaybePlayer, BotorchPlayer, RandomPlayer
+from almab.paper.scoreboard.table_peers import BaybeOnTable, BotorchOnTable, RandomOnTable, Readings, StudyOnTable
 
 METHODS = (AUTO, "almab paper", "BoTorch", "BayBE", "Random")
 BATCH = 4
@@ -34,33 +36,30 @@ _COVERAGE = 0.9
 _Z_OF_COVERAGE = 1.645  # A normal variable lies within this many standard deviations 90% of the time.
 
 
-class _CoverageChecker(StudyPlayer):
+class _CoverageChecker(StudyOnTable):
     """A study that also notes in `scores` how often its intervals cover the truth. Its choices are unchanged."""
 
-    def __init__(self, table: MeasuredTable, seed: int, scores: Scores, **options: Any) -> None:
-        super().__init__(table, seed, **options)
-        _, readings = table.drawn(seed)
-        self._table = table
+    def __init__(self, task: Task, seed: int, scores: Scores, **options: Any) -> None:
+        super().__init__(task, seed, **options)
+        _, readings = self.table.drawn(seed)
         self._readings = readings[:, 0]
         self._scores = scores
-        self._tried: list[int] = []
 
-    def tell(self, rows: list[int], readings: np.ndarray) -> None:
-        super().tell(rows, readings)
-        self._tried += rows
-        if len(self._tried) not in _CHECKED_AT:
+    def add(self, params: Params, value: Readings) -> None:
+        super().add(params, value)
+        if len(self.rows) not in _CHECKED_AT:
             return
-        untried = np.setdiff1d(np.arange(len(self._readings)), self._tried)
-        predicted = self.study.predict(self._table.settings.iloc[untried], reading=True, interval=_COVERAGE)
+        untried = np.setdiff1d(np.arange(len(self._readings)), self.rows)
+        predicted = self.study.predict(self.table.settings.iloc[untried], reading=True, interval=_COVERAGE)
         actual = self._readings[untried]
         covered = (predicted["low"].to_numpy() <= actual) & (actual <= predicted["high"].to_numpy())
-        self._scores[f"covered at {len(self._tried)}"] = covered.mean()
+        self._scores[f"covered at {len(self.rows)}"] = covered.mean()
         self._scores["suspect"] = float(not self.study.suspects().empty)
 
-    def recommend(self) -> int:
+    def best_row(self) -> int:
         """Also check the interval of the recommended row against its measured mean, which has noise of its own."""
-        row = super().recommend()
-        table = self._table
+        row = super().best_row()
+        table = self.table
         row_means = table.truth[:, 0]
         deviations = table.replicates[:, 0] - row_means.repeat(table.counts)
         noise_variance = (deviations**2).sum() / max((table.counts - 1).sum(), 1)
@@ -91,23 +90,31 @@ def replayed(problem: TableProblem, method: str, seed: int, **options: Any) -> S
     BoTorch is told the reference point of the hypervolume. almab is told only the limits that the problem states.
     """
     coverage: Scores = {}
-    auto_player = partial(_CoverageChecker, scores=coverage) if len(problem.signs) == 1 else StudyPlayer
+    auto = partial(_CoverageChecker, scores=coverage) if len(problem.signs) == 1 else StudyOnTable
     makers: dict[str, Any] = {
-        AUTO: partial(auto_player, goal=_goal(problem), **options),
-        "almab paper": partial(StudyPlayer, goal=_goal(problem), method="paper"),
-        "BoTorch": partial(
-            BotorchPlayer, signs=problem.signs, reference=problem.reference.tolist(), goals=problem.goals
-        ),
-        "BayBE": partial(BaybePlayer, signs=problem.signs),
-        "Random": partial(RandomPlayer, signs=problem.signs),
+        AUTO: partial(auto, goal=_goal(problem), **options),
+        "almab paper": partial(StudyOnTable, goal=_goal(problem), method="paper"),
+        "BoTorch": partial(BotorchOnTable, reference=problem.reference.tolist(), goals=problem.goals),
+        "BayBE": BaybeOnTable,
+        "Random": RandomOnTable,
     }
+    table = problem.table
+    make = partial(makers[method], table=table, signs=problem.signs)
+    order, readings = table.drawn(seed)
+    first_batch = tuple(table.params[row] for row in order[:BATCH])
+    task = Task({}, min(BUDGET, len(order)), BATCH, first_batch)
+
+    def measure(params: Params, fidelity: float, noise: float, duration: float) -> tuple[Readings, float]:
+        values = readings[table.params.index(params)].tolist()
+        return dict(zip(table.responses, values, strict=True)), 1.0  # Equal durations keep a batch in order.
+
     fitting = quick_fits() if method in ("BoTorch", "BayBE") else nullcontext()
     with fitting, threadpool_limits(1), collecting_notices():
-        campaign = play(makers[method], problem.table, seed, BATCH, BUDGET)
-    return scored(problem, campaign) | coverage
+        trace = drive(make, task, measure, Streams(0), replicate=seed, synchronous=True)
+    return scored(problem, trace) | coverage
 
 
-def scored(problem: TableProblem, campaign: Playthrough) -> Scores:
+def scored(problem: TableProblem, trace: Trace) -> Scores:
     """Score one replay.
 
     With one response, "gap" is that of the best row tried so far, averaged over the second and later batches,
@@ -115,14 +122,24 @@ def scored(problem: TableProblem, campaign: Playthrough) -> Scores:
     meet the limits, as a share of the whole table's.
     """
     merits = problem.merits
+    rows = [problem.table.params.index(params) for params in trace.params]
     if len(problem.signs) > 1:
-        share = _hypervolume(problem, merits[campaign.rows]) / _hypervolume(problem, merits)
-        return {"hypervolume": share, "cpu_ms": 1e3 * campaign.cpu_seconds}
+        share = _hypervolume(problem, merits[rows]) / _hypervolume(problem, merits)
+        return {"hypervolume": share, "cpu_ms": 1e3 * trace.cpu_seconds}
 
-    least_gap_so_far = np.minimum.accumulate(gaps(merits[:, 0], np.array(campaign.rows)))
+    least_gap_so_far = np.minimum.accumulate(gaps(merits[:, 0], np.array(rows)))
     after_each_batch = least_gap_so_far[BATCH - 1 :: BATCH]
-    regret = gaps(merits[:, 0], np.array([campaign.recommended])).item()
+    regret = gaps(merits[:, 0], np.array([problem.table.params.index(trace.recommended)])).item()
     return {"gap": after_each_batch[1:].mean(), "regret": regret}
+
+
+def gaps(truth: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return the regret of each of `rows`, scaled so that the median row has 1. Larger `truth` is better."""
+    best = truth.max()
+    scale = best - np.median(truth)
+    if scale == 0:  # At least half of the rows tie for best, and perhaps all do.
+        scale = np.ptp(truth) or 1.0
+    return (best - truth[rows]) / scale
 
 
 def _hypervolume(problem: TableProblem, merits: np.ndarray) -> float:

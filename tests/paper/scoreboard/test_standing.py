@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from almab._optimiser.replay.measured_table import MeasuredTable, Playthrough
+from almab._optimiser.replay.measured_table import MeasuredTable
+from almab.paper.methods.stepwise import Trace
 from almab.paper.scoreboard.measured_tables import TableProblem
 from almab.paper.scoreboard.standing import by_problem, standing
-from almab.paper.scoreboard.table_contest import fill, scored
+from almab.paper.scoreboard.table_contest import fill, replayed, scored
 
 
 def runs():
@@ -41,14 +42,24 @@ def problem(values, signs, goals, limits=()):
     return TableProblem(table, signs, goals, limits)
 
 
+def trace(rows, recommended=0):
+    return Trace([{"x": row} for row in rows], recommended={"x": recommended})
+
+
 def test_scores_follow_their_definitions():
     line = problem(np.arange(21)[:, None], (-1,), 1)  # best 0, median 10
-    assert scored(line, Playthrough([9, 9, 9, 9, 8, 6, 7, 9, 5, 2, 4, 3], 5, 0)) == pytest.approx(
+    assert scored(line, trace([9, 9, 9, 9, 8, 6, 7, 9, 5, 2, 4, 3], 5)) == pytest.approx(
         {"gap": 0.4, "regret": 0.5}
     )
     points = [[0, 0], [2, 1], [1, 2], [3, 0.5]]
-    assert scored(problem(points, (1, 1), 2), Playthrough([0, 1], 0, 0))["hypervolume"] == pytest.approx(2 / 3.5)
-    assert scored(problem(points, (1, 1), 1, (0, 1)), Playthrough([2, 3], 0, 0))["hypervolume"] == 0.5
+    assert scored(problem(points, (1, 1), 2), trace([0, 1]))["hypervolume"] == pytest.approx(2 / 3.5)
+    assert scored(problem(points, (1, 1), 1, (0, 1)), trace([2, 3]))["hypervolume"] == 0.5
+
+
+@pytest.mark.parametrize("method", ["Random", "almab auto"])
+def test_a_replay_that_may_take_every_row_takes_each_once(method):
+    points = np.column_stack([np.arange(10), np.arange(10)[::-1]])  # Every row is on the front.
+    assert replayed(problem(points, (1, 1), 2, (-1, -1)), method, seed=3)["hypervolume"] == 1
 
 
 def test_a_stopped_benchmark_resumes(tmp_path):
