@@ -1,15 +1,23 @@
-"""What `./run_all.sh --bench` runs. Like the command line that imports it, it needs only the standard library."""
+"""What `./run_all.sh --bench` runs. It is imported before Voilà is installed, to check the arguments."""
 
-import os
 import sys
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 PAGE = Path(__file__).resolve().parents[1] / "notebooks" / "page" / "bench.ipynb"
 
 
 def serve_bench() -> NoReturn:
-    """Serve the page on loopback, behind a token. Voilà takes this process's place, so signals reach it."""
+    """Serve the page with Voilà, on loopback and behind a token."""
+    from voila.app import Voila
+
+    class BenchServer(Voila):
+        def init_settings(self) -> dict[str, Any]:
+            """Each start has a new token, so a reload after a restart meets the login page. Ours says why."""
+            settings = super().init_settings()
+            settings["jinja2_env"].loader.searchpath.insert(0, str(PAGE.parent))
+            return settings
+
     settings = ["--Voila.ip=127.0.0.1", "--token", "--VoilaConfiguration.file_allowlist=[]"]
     # A page that closes ends its own kernel. These settings end one whose browser vanished without a word.
     settings += ["--MappingKernelManager.cull_idle_timeout=90", "--MappingKernelManager.cull_interval=15"]
@@ -17,4 +25,5 @@ def serve_bench() -> NoReturn:
     sources = "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; frame-ancestors 'self'"
     tornado_settings = {"headers": {"Content-Security-Policy": sources}}
     settings.append(f"--Voila.tornado_settings={tornado_settings}")
-    os.execv(sys.executable, [sys.executable, "-m", "voila", str(PAGE), *settings])
+    BenchServer.launch_instance([str(PAGE), *settings])
+    sys.exit()

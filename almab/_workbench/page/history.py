@@ -2,6 +2,9 @@
 
 Nothing is ever taken out of the file: Undo is a step too. Several pages may have it open, since each reads the
 steps that the others have added. While the file cannot be written, steps wait in memory.
+
+The file's `user_version` is the version of its format, which covers the fields of `Step` and of `Details`.
+Version 1 was not marked, so it reads as 0. Version 2 added `Details.doubts`.
 """
 
 import json
@@ -14,6 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 FILE_NAME = "history.sqlite"
+VERSION = 2
 _SCHEMA = "CREATE TABLE IF NOT EXISTS steps (number INTEGER PRIMARY KEY, content TEXT NOT NULL, workbook BLOB)"
 _LOCK_SECONDS = 2  # another page holds the lock for one short write; a longer wait would stall the typing
 
@@ -131,6 +135,7 @@ class EditHistory:
 
     def save(self) -> None:
         with self.lock:
+            self._read_new_steps()  # so that a file that a newer almab has taken over is never written to
             try:
                 if not self._file.exists():  # if it was deleted meanwhile, all of it is written again
                     self._unsaved = [*self._saved, *self._unsaved]
@@ -149,6 +154,7 @@ class EditHistory:
         with closing(sqlite3.connect(self._file, timeout=_LOCK_SECONDS)) as database, database:
             database.execute("PRAGMA fullfsync = ON")  # on macOS, nothing less reaches the drive
             database.execute(_SCHEMA)
+            database.execute(f"PRAGMA user_version = {VERSION}")
             rows = [(json.dumps(asdict(step) | {"workbook": None}), step.workbook) for step in steps]
             database.executemany("INSERT INTO steps (content, workbook) VALUES (?, ?)", rows)
 
@@ -158,6 +164,12 @@ class EditHistory:
             if not self._file.exists():
                 return
             with closing(sqlite3.connect(self._file, timeout=_LOCK_SECONDS)) as database:
+                (version,) = database.execute("PRAGMA user_version").fetchone()
+                if version > VERSION:
+                    raise ValueError(
+                        f"The work in {self.folder} was saved by a newer almab, in version {version} of the format. "
+                        f"This one reads up to version {VERSION}. Update almab to resume it; nothing was changed."
+                    )
                 rows = database.execute(query, [len(self._saved)]).fetchall()
         except (OSError, sqlite3.Error) as error:
             self.failure = self.failure or str(error)

@@ -71,6 +71,8 @@ class Details:
         Whether the user wrote the setup, or has accepted it.
     assumptions, left_out
         As in a `Proposal`.
+    doubts
+        Why a column's proposed role is in doubt, by its header, until the user has chosen one.
     remarks
         What the user should know of how the files were converted or written.
     decimal, meanings
@@ -89,6 +91,7 @@ class Details:
     confirmed: bool = False
     assumptions: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
     decimal: str | None = None
     meanings: str = ""

@@ -1,9 +1,12 @@
 """The page's requests without a browser: what becomes of uploads, and that no edit is lost."""
 
 import io
+import queue
 import shutil
 import sqlite3
+import threading
 import uuid
+from contextlib import closing
 from pathlib import Path
 
 import openpyxl
@@ -14,6 +17,7 @@ import almab
 from almab._workbench.page import actions, history
 from almab._workbench.page.importing import ImportOptions
 
+STORED = Path(__file__).parents[2] / "stored" / "version1_page"
 FACTORS = b"factor,low,high\nx,0,10\n"
 RESULTS = b"run,x,result\nA-08,1,5\nA-09,4,\nA-10,9,\n"
 
@@ -405,3 +409,82 @@ def test_an_earlier_campaign_and_a_block_are_uploaded_beside_the_results(user):
     assert len(advice["recommended"]["values"]) == 2
     user.suggest()
     assert len(user.column("A", sheet=user.show()["grids"]["results"]["sheet"])) == 6
+
+
+# Folders that the released page (b976e07) saved. What is expected is what was typed into that page.
+
+
+def resumed(name, tmp_path):
+    user = User(shutil.copytree(STORED, tmp_path / "work"))
+    [user.study] = [each["id"] for each in user.actions.start().content["saved"] if each["name"] == name]
+    user.show()
+    return user
+
+
+def file_of(user):
+    return Path(user.view["folder"], history.FILE_NAME).expanduser()
+
+
+def sql(user, statement):
+    with closing(sqlite3.connect(file_of(user))) as database:
+        return database.execute(statement).fetchall()
+
+
+def test_a_study_with_every_kind_of_step_resumes_whole_and_goes_on(tmp_path):
+    """It has keystrokes, a paste from a second tab, changed details, a batch of runs, two undos and a redo."""
+    user = resumed("screen", tmp_path)
+    assert (user.view["problems"], user.view["confirmed"], user.view["meanings"]) == ([], True, "n.d. = <0,1")
+    assert user.column("A") == list(range(101, 111))
+    assert user.column("D") == [12.9, 35.3, "n.d.", 6, 37.8, 45.7, 49.3, 39.8, 51.5, None]
+    assert user.column("F")[8] == "redone"
+    assert user.column("D", "factors")[0] == 90
+    assert user.column("A", "responses") == ["Yield", "cost", "haze"]
+    assert user.column("B", "rules") == ["Temp > 80 and Solvent = 'THF'"]
+    assert "Yield 37 (12 to 61)" in str(user.view["grids"]["results"])
+    assert user.actions.download(user.study, as_csv=True).file.decode().splitlines()[1] == "101;40;THF;12,9;3;;2"
+    assert file_of(user).read_bytes() == (STORED / user.study / history.FILE_NAME).read_bytes()
+
+    user.actions.redo(user.study)
+    assert user.column("D")[-1] == 44
+    user.suggest()
+    assert user.another_tab().column("A") == list(range(101, 113))
+    assert sql(user, "PRAGMA user_version") == [(history.VERSION,)]
+    while user.show()["canUndo"]:
+        user.actions.undo(user.study)
+    assert user.column("A") == list(range(101, 109))
+
+
+@pytest.mark.parametrize("is_open", [False, True])
+def test_a_file_of_a_newer_version_is_refused_and_left_as_it_is(tmp_path, is_open):
+    user = resumed("screen", tmp_path)
+    sql(user, f"PRAGMA user_version = {history.VERSION + 1}")
+    before = file_of(user).read_bytes()
+    with pytest.raises(ValueError, match=r"saved by a newer almab.*Update almab"):
+        user.type(2, 4, "1") if is_open else user.another_tab()
+    assert file_of(user).read_bytes() == before
+
+
+def test_the_page_at_work_neither_takes_nor_shows_the_notices_of_a_notebook(tmp_path, monkeypatch):
+    """The notebook's study gives its notice just while the page's thread is collecting its own."""
+    page = almab.bench(almab.write_template(tmp_path / "mine.xlsx", example=True), folder=tmp_path / "work")
+    replies = queue.Queue()
+    monkeypatch.setattr(page, "send", lambda reply, buffers=None: replies.put(reply))
+    page._receive(page, {"id": 1, "action": "start", "arguments": {}}, [])
+    study = replies.get(timeout=60)["content"]["study"]
+
+    meeting = threading.Barrier(2, timeout=60)
+    recommend = almab.Study.recommend
+
+    def recommend_after_the_notebook(*arguments, **options):
+        meeting.wait()
+        meeting.wait()
+        return recommend(*arguments, **options)
+
+    monkeypatch.setattr(almab.Study, "recommend", recommend_after_the_notebook)
+    with pytest.warns(almab.Notice, match="'humidity' is 95"):
+        page._receive(page, {"id": 2, "action": "advise", "arguments": {"study": study}}, [])
+        meeting.wait()
+        almab.Study({"humidity": almab.Real(20, 80)}).add({"humidity": 95}, 1)
+        meeting.wait()
+        advice = replies.get(timeout=60)["content"]
+    assert advice["recommended"] and "humidity" not in str(advice)
