@@ -4,7 +4,7 @@ Every kernel is stationary. It is written as a correlation, which is a function 
 between two points measured in length-scales.
 
 To add a kernel, write its two functions and give it an entry in `KERNELS`. Nothing else needs to change:
-`GP(kernel=NAME)` then works with both methods, and tests/surrogate checks the new entry against GPy.
+`GP(kernel=NAME)` then works with both methods, and the tests check the new entry against GPy.
 To tell users of it, name it in the docstring of `GP`.
 """
 
