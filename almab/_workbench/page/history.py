@@ -167,8 +167,8 @@ class EditHistory:
                 (version,) = database.execute("PRAGMA user_version").fetchone()
                 if version > VERSION:
                     raise ValueError(
-                        f"The work in {self.folder} was saved by a newer almab, in version {version} of the format. "
-                        f"This one reads up to version {VERSION}. Update almab to resume it; nothing was changed."
+                        f"The work in {self.folder} was saved by a newer almab, in format {version}. "
+                        f"This one reads up to format {VERSION}. Update almab to resume it; nothing was changed."
                     )
                 rows = database.execute(query, [len(self._saved)]).fetchall()
         except (OSError, sqlite3.Error) as error:
