@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from almab._optimiser.storage import sqlite_file
-from almab._optimiser.storage.sqlite_file import Locked, UnusableFile, size_of
+from almab._optimiser.storage.sqlite_file import DamagedFile, Locked, UnusableFile, size_of
 from almab.core.errors import notify
 
 FORMAT_VERSION = 3
@@ -19,6 +19,10 @@ APPLICATION_ID = int.from_bytes(b"almb")
 
 Event = dict[str, Any]
 FilePath = str | os.PathLike[str]
+
+
+class ExistingFile(ValueError):
+    """A new file was asked for under a name that is taken."""
 
 
 class ReplacedFile(UnusableFile):
@@ -39,11 +43,9 @@ class EventLog:
         self._is_appending = False
 
     @classmethod
-    def create(cls, path: FilePath | None, definition: Event) -> "EventLog":
+    def create(cls, definition: Event) -> "EventLog":
         log = cls()
         log.append(lambda: [definition])
-        if path is not None:
-            log.move(path)
         return log
 
     @classmethod
@@ -74,11 +76,11 @@ class EventLog:
         exists_already = f"path {str(path)!r} exists already. Resume it with Study.open, or choose another."
         # A file with a journal beside it may be left from a creation that was killed. `fill` finds out.
         if size_of(file) > 0 and size_of(file, "-journal") == 0:
-            raise ValueError(exists_already)
+            raise ExistingFile(exists_already)
 
         def fill(connection: sqlite3.Connection) -> None:
             if connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0] > 0:
-                raise ValueError(exists_already)
+                raise ExistingFile(exists_already)
             connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
             connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             connection.execute(
@@ -88,7 +90,7 @@ class EventLog:
 
         with self.lock:
             self._read_what_others_wrote()  # An old file that is past reading is often the reason to move.
-            sqlite_file.retry_while_locked(file, lambda: sqlite_file.write(file, fill, create=True))
+            sqlite_file.retry_while_locked(file, lambda: sqlite_file.create(file, fill))
             self.path = file
 
     def refresh(self) -> None:
@@ -169,7 +171,7 @@ class EventLog:
         check_is_a_study(connection, self.path)
         query = "SELECT number, json, crc32 FROM events WHERE number >= ? ORDER BY number"
         for number, text, checksum in connection.execute(query, (len(self.events),)).fetchall():
-            if number != len(self.events) or not is_intact(text, checksum):
+            if number != len(self.events) or not isinstance(text, bytes) or zlib.crc32(text) != checksum:
                 raise sqlite3.DatabaseError(f"event {len(self.events)} is missing or altered")
             self.events.append(json.loads(text))
 
@@ -190,18 +192,14 @@ def existing_file(path: FilePath) -> Path:
 
 def check_is_a_study(connection: sqlite3.Connection, file: Path) -> None:
     """Refuse a database that is no study, or that a later release has written."""
-    if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
-        raise UnusableFile(f"{file.name} is not an almab study, or is damaged.")
     version = _format_version(connection)
-    if not 1 <= version <= FORMAT_VERSION:
+    if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID or version < 1:
+        raise DamagedFile(f"{file.name} is not an almab study, or is damaged.")
+    if version > FORMAT_VERSION:
         raise UnusableFile(
             f"{file.name} has format version {version}; this almab reads up to version {FORMAT_VERSION}. "
             "A newer file needs a newer almab."
         )
-
-
-def is_intact(text: Any, checksum: Any) -> bool:
-    return isinstance(text, bytes) and zlib.crc32(text) == checksum
 
 
 def _format_version(connection: sqlite3.Connection) -> int:

@@ -1,44 +1,59 @@
-"""Copy whatever is sound in a damaged study file to a new one."""
+"""Copy whatever is sound in a damaged study file to a new one.
+
+SQLite finds a row through a tree of pages, so one bad page can hide every event. We look for the rows themselves
+in the file's bytes, and let their checksums decide. https://www.sqlite.org/fileformat.html gives the layout.
+"""
 
 import json
-import shutil
+import re
 import sqlite3
-import tempfile
-from contextlib import closing, suppress
+import zlib
+from contextlib import suppress
 from pathlib import Path
 
 from almab._optimiser.space.serialization import space_from_json
-from almab._optimiser.storage.event_log import (
-    Event,
-    EventLog,
-    FilePath,
-    check_is_a_study,
-    existing_file,
-    is_intact,
-)
-from almab._optimiser.storage.sqlite_file import size_of
+from almab._optimiser.storage import sqlite_file
+from almab._optimiser.storage.event_log import Event, EventLog, FilePath, check_is_a_study, existing_file
+from almab._optimiser.storage.sqlite_file import DamagedFile, size_of
 from almab._optimiser.storage.trials import Trials, latest_space_number
 from almab.core.errors import notify
 
-# No event takes fewer bytes than this, which limits how many a file can hold.
-_SMALLEST_EVENT_BYTES = 40
-# SQLite will not read a page that is cut short, so the copy is padded to a multiple of its largest page size.
-_LARGEST_PAGE_BYTES = 65_536
+_PAGE_BYTES = 4096
+# A row that is too long for its page goes on in a chain of further pages. The local bytes are those that stay.
+_MOST_LOCAL_BYTES = 4061
+_LEAST_LOCAL_BYTES = 489
+_POINTER_BYTES = 4
+_START_OF_A_ROW = re.compile(
+    rb"""(?P<number> [\x80-\xff]{0,3} [\x00-\x7f] )
+    (?P<header> [\x04-\x08] \x00 (?P<text_type> [\x80-\xff]{0,4} [\x00-\x7f] ) (?P<checksum_type> [\x01-\x05] ) )
+    (?= \{" )""",
+    re.VERBOSE,
+)
 
 
 def salvage(damaged: FilePath, new: FilePath) -> None:
     """Write the sound events of `damaged` to `new`, and warn of what is missing. Trials keep their ids."""
     file = existing_file(damaged)
-    sound = _sound_events(file)
-    if 0 not in sound:
-        raise ValueError(f"Nothing can be saved from {file.name}: the event that defines the study is damaged.")
+    numbers = _sound_events(_content(file))
+    if not numbers:
+        raise ValueError(f"No event of a study was found in {file.name}.")
+    texts = sorted(numbers, key=numbers.__getitem__)
+    events = [json.loads(text) for text in texts]
+    if events[0]["event"] != "create":
+        listing = Path(f"{new}.jsonl").expanduser()
+        listing.write_bytes(b"\n".join(texts))
+        raise ValueError(
+            f"The event that defines the study in {file.name} is damaged, so no study can be made. Its "
+            f"{len(events):,} sound events are now in {listing.name}, as lines of JSON."
+        )
     log = EventLog()
-    log.events = _with_placeholders(list(sound.values()))
+    log.events = _with_placeholders(events)
     withdrawn = _withdraw_trials_without_a_setting(log)
     log.move(new)
 
-    message = f"{len(sound):,} sound events of {file.name} were saved to {Path(new).name}."
-    missing = [number for number in range(max(sound)) if number not in sound]
+    message = f"{len(events):,} sound events of {file.name} were saved to {Path(new).name}."
+    found = set(numbers.values())
+    missing = [number for number in range(numbers[texts[-1]]) if number not in found]
     if missing:
         message += f" {len(missing):,} among them were lost, starting with event {missing[0]}."
     if withdrawn:
@@ -46,29 +61,59 @@ def salvage(damaged: FilePath, new: FilePath) -> None:
     notify(f"{message} Later events may be lost too, as may corrections: check to_frame() against your notes.")
 
 
-def _sound_events(file: Path) -> dict[int, Event]:
-    """Return every event that can be read and has the right checksum, by its number."""
-    events = {}
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "copy")
-        for suffix in ("", "-wal", "-journal"):
-            with suppress(FileNotFoundError):
-                shutil.copyfile(f"{file}{suffix}", f"{copy}{suffix}")
-        with copy.open("ab") as padded:
-            padded.write(bytes(-size_of(copy) % _LARGEST_PAGE_BYTES))
-        with closing(sqlite3.connect(copy)) as connection, suppress(sqlite3.DatabaseError):
-            connection.text_factory = bytes
-            connection.execute("PRAGMA writable_schema = ON")  # This lets SQLite read a file that is too short.
-            check_is_a_study(connection, file)
-            # A scan of the table would end at the first bad page, so each event is looked up by itself.
-            for number in range((size_of(copy) + size_of(copy, "-wal")) // _SMALLEST_EVENT_BYTES):
-                with suppress(sqlite3.DatabaseError):
-                    row = connection.execute(
-                        "SELECT json, crc32 FROM events WHERE number = ?", [number]
-                    ).fetchone()
-                    if row is not None and is_intact(*row):
-                        events[number] = json.loads(row[0])
-    return events
+def _content(file: Path) -> bytes:
+    """Return the file's pages, with the changes that wait beside it."""
+    content = b""
+
+    def copy_pages(connection: sqlite3.Connection) -> None:
+        nonlocal content
+        check_is_a_study(connection, file)
+        content = connection.serialize()
+
+    with suppress(DamagedFile):
+        sqlite_file.retry_while_locked(file, lambda: sqlite_file.read(file, copy_pages))
+    if len(content) < size_of(file):
+        # SQLite cannot use the file, so no thread of ours has a lock on it that closing it would drop.
+        content = file.read_bytes()
+        with suppress(FileNotFoundError):
+            content += Path(f"{file}-wal").read_bytes()
+    return content
+
+
+def _sound_events(content: bytes) -> dict[bytes, int]:
+    """Return the text of every event that has the right checksum, with its number."""
+    numbers = {}
+    for row in _START_OF_A_ROW.finditer(content):
+        text_start = len(row["header"])
+        text_end = text_start + (_varint(row["text_type"]) - 13) // 2
+        checksum_bytes = (0, 1, 2, 3, 4, 6)[ord(row["checksum_type"])]
+        record = _record(content, row.start("header"), text_end + checksum_bytes)
+        text = record[text_start:text_end]
+        if text and zlib.crc32(text) == int.from_bytes(record[text_end:]):
+            numbers[text] = _varint(row["number"])
+    return numbers
+
+
+def _record(content: bytes, start: int, size: int) -> bytes:
+    """Return the record of a row. Each part of a long one comes with the number of the page that has the next."""
+    if size <= _MOST_LOCAL_BYTES:
+        return content[start : start + size]
+    local = _LEAST_LOCAL_BYTES + (size - _LEAST_LOCAL_BYTES) % (_PAGE_BYTES - _POINTER_BYTES)
+    pointer = start + (local if local <= _MOST_LOCAL_BYTES else _LEAST_LOCAL_BYTES)
+    record = bytearray(content[start:pointer])
+    for _ in range(size // (_PAGE_BYTES - _POINTER_BYTES) + 1):
+        page = int.from_bytes(content[pointer : pointer + _POINTER_BYTES])
+        pointer = (page - 1) * _PAGE_BYTES
+        record += content[pointer + _POINTER_BYTES : pointer + _PAGE_BYTES]
+    return bytes(record[:size])
+
+
+def _varint(encoded: bytes) -> int:
+    """Decode one of SQLite's integers, which have seven bits to a byte."""
+    value = 0
+    for byte in encoded:
+        value = value << 7 | byte & 0x7F
+    return value
 
 
 def _with_placeholders(events: list[Event]) -> list[Event]:

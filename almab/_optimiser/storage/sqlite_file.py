@@ -5,6 +5,7 @@ way would drop every lock that this process holds on it.
 """
 
 import os
+import secrets
 import sqlite3
 import time
 from collections.abc import Callable
@@ -44,9 +45,29 @@ def size_of(path: Path, suffix: str = "") -> int:
         return 0
 
 
-def write(path: Path, work: Work, create: bool = False) -> None:
+def create(path: Path, fill: Work) -> None:
+    """Make a file that appears only once `fill` has filled it. If there is a file already, `fill` is given that.
+
+    The file is made under another name and then linked to its own. Unlike a rename, a link never replaces a file
+    that another process has made meanwhile.
+    """
+    draft = Path(f"{path}.{secrets.token_hex(4)}")
+    try:
+        _transaction(draft, "mode=rwc", fill, writing=True)
+        # Changes that a deleted file has left behind would be applied to ours. Only SQLite can safely drop them.
+        if not _has_changes_beside(path):
+            with suppress(OSError):  # The name is taken, or this file system has no links.
+                os.link(draft, path)
+                _sync_folder(path.parent)
+                return
+    finally:
+        draft.unlink(missing_ok=True)
+    _transaction(path, "mode=rwc", fill, writing=True)
+
+
+def write(path: Path, work: Work) -> None:
     """Do `work` while nobody else can write, and return once the disk has it. Raise `Locked` rather than wait."""
-    _transaction(path, "mode=rwc" if create else "mode=rw", work, writing=True)
+    _transaction(path, "mode=rw", work, writing=True)
 
 
 def read(path: Path, work: Work) -> None:
@@ -87,6 +108,16 @@ def _has_changes_beside(path: Path) -> bool:
     return size_of(path, "-wal") > 0 or size_of(path, "-journal") > 0
 
 
+def _sync_folder(folder: Path) -> None:
+    """Put a new file's name on the disk. Windows cannot open a folder."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def _transaction(path: Path, mode: str, work: Work, writing: bool = False, shared_memory: bool = True) -> None:
     # This takes `work` as a function, and is no context manager. An interrupt can land just before a context
     # manager's exit, and the traceback that Jupyter keeps would then hold the file locked.
@@ -102,6 +133,7 @@ def _transaction(path: Path, mode: str, work: Work, writing: bool = False, share
                 # that refused input leaves a file of format version 1 as it was.
                 with suppress(sqlite3.Error):
                     connection.execute("PRAGMA journal_mode = WAL")
+                    _checkpoint(connection, path)
         finally:
             connection.close()
     except sqlite3.Error as error:
@@ -110,6 +142,21 @@ def _transaction(path: Path, mode: str, work: Work, writing: bool = False, share
             _transaction(path, mode, work, writing, shared_memory=False)
         else:
             raise _explained(path, error) from error
+
+
+def _checkpoint(connection: sqlite3.Connection, path: Path) -> None:
+    """Copy the log into the main file, so that it alone is whole even while a viewer has it open.
+
+    Before SQLite 3.51.3, a checkpoint that overlaps another connection's write can lose commits. So a second
+    connection holds the write lock meanwhile. A FULL checkpoint would not do: if it cannot get that lock, it goes
+    on without. If another writer has the lock, this raises, and the copying is left to that writer.
+    """
+    guard = sqlite3.connect(_uri(path, "mode=rw"), timeout=0, isolation_level=None, uri=True)
+    try:
+        guard.execute("BEGIN IMMEDIATE")
+        connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
+    finally:
+        guard.close()
 
 
 def _uri(path: Path, mode: str) -> str:
@@ -128,8 +175,8 @@ def _configure(connection: sqlite3.Connection, shared_memory: bool) -> None:
     # On macOS an ordinary sync stops at the drive's cache, which a power cut empties. Other systems ignore this.
     connection.execute("PRAGMA fullfsync = ON")
     connection.execute("PRAGMA synchronous = EXTRA")
-    # Copy each commit into the main file at once, so that it alone is whole even while a viewer has it open.
-    connection.execute("PRAGMA wal_autocheckpoint = 1")
+    # Besides `_checkpoint`, that leaves the one at the last connection's close, which locks the whole file.
+    connection.execute("PRAGMA wal_autocheckpoint = 0")
 
 
 def _explained(path: Path, error: sqlite3.Error) -> Exception:
@@ -141,5 +188,5 @@ def _explained(path: Path, error: sqlite3.Error) -> Exception:
     if any(word in code for word in ("READONLY", "IOERR", "FULL", "CANTOPEN", "PERM")):
         return OSError(unusable)
     if "NOTADB" in code:
-        return UnusableFile(f"{path.name} is not an almab study, or is damaged.")
+        return DamagedFile(f"{path.name} is not an almab study, or is damaged.")
     return DamagedFile(f"{path.name} is damaged, and was left as it is: {error}.")

@@ -19,6 +19,29 @@ from almab._optimiser.storage.event_log import Event, EventLog
 MAX_TRIALS = 20_000
 
 
+@dataclass(frozen=True)
+class Trial:
+    """One experiment, as `Study.ask` returns it.
+
+    Attributes
+    ----------
+    id : int
+        Its number in the study, counted from 0. `Study.tell` takes this, or the trial itself.
+    params : dict
+        The value of each factor. A factor that does not apply is left out.
+
+    Examples
+    --------
+    >>> import almab
+    >>> trial = almab.Study({"temp": almab.Real(20, 80)}).ask()
+    >>> trial.id, list(trial.params)
+    (0, ['temp'])
+    """
+
+    id: int
+    params: Params
+
+
 @dataclass
 class TrialRecord:
     """All that is known of a trial. `values`, `sd` and `censoring` are dicts by response."""
@@ -105,8 +128,10 @@ class Trials:
         self._space_number = event_number
 
     def find(self, id: Any) -> TrialRecord:
+        if isinstance(id, Trial):
+            id = id.id
         if isinstance(id, bool) or not isinstance(id, Integral):
-            raise ValueError(f"A trial id is a whole number, such as trial.id, not {id!r}.")
+            raise ValueError(f"A trial is given as a Trial or as its id, which is a whole number, not {id!r}.")
         if not 0 <= int(id) < len(self.records):
             raise ValueError(f"Unknown trial id {id!r}; the study has {len(self.records)} trials.")
         return self.records[int(id)]
@@ -115,7 +140,8 @@ class Trials:
         record = self.find(id)
         if record.state != "pending":
             raise ValueError(
-                f"Trial {id} is already {record.state}. To change its result, use correct({id}, value)."
+                f"Trial {record.id} is already {record.state}. "
+                f"To change its result, use correct({record.id}, value)."
             )
         return record
 

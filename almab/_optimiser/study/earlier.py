@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from almab._optimiser.responses import SIDE_OF_WORDS, Bound, Response
+from almab._optimiser.responses import SIDE_OF_WORDS, Response
 from almab._optimiser.space.factors.kinds import Choice, Factor
 from almab._optimiser.space.factors.options import as_option, check_option, is_blank
 from almab._optimiser.storage.event_log import Event
 from almab._optimiser.storage.trials import MAX_TRIALS, Trials
-from almab._optimiser.study.results import checked_reading
+from almab._optimiser.study.results import checked_reading, number_and_side
 from almab.core.checks import nearest_hint, number, one_of
 from almab.core.ray.worker import plain_value
 
@@ -142,13 +142,10 @@ def _results(table: pd.DataFrame, name: str, response: Response) -> tuple[list[f
     bounds = table.get(f"{name} bound", [""] * len(table))
     for (row, cell), bound, state in zip(table[name].items(), bounds, table["state"], strict=True):
         given = None if state == "failed" or is_blank(cell) else plain_value(cell)
-        value = checked_reading(f"{name!r} in row {row} of earlier", response, given, may_be_none=True)
-        side = SIDE_OF_WORDS.get(str(bound), 0)
-        if isinstance(value, Bound):
-            side = 1 if value.at_least is not None else -1
-            value = float(value.at_least or value.at_most or 0)
+        reading = checked_reading(f"{name!r} in row {row} of earlier", response, given, may_be_none=True)
+        value, side = number_and_side(reading)
         values.append(value if math.isfinite(value) else None)
-        sides.append(side)
+        sides.append(side or SIDE_OF_WORDS.get(str(bound), 0))
     return values, sides
 
 

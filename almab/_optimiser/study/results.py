@@ -100,11 +100,11 @@ def result_fields(result: Result, responses: Collection[str]) -> Event:
     numbers = {}
     sides = {}
     for name, value in result.values.items():
-        if isinstance(value, Bound):
-            sides[name] = 1 if value.at_least is not None else -1
-            numbers[name] = float(value.at_least if value.at_least is not None else value.at_most or 0)
-        elif math.isfinite(value):
-            numbers[name] = value
+        reading, side = number_and_side(value)
+        if math.isfinite(reading):
+            numbers[name] = reading
+        if side:
+            sides[name] = side
 
     if numbers:
         stored = numbers if len(responses) > 1 else next(iter(numbers.values()))
@@ -120,6 +120,13 @@ def result_fields(result: Result, responses: Collection[str]) -> Event:
     if result.params is not None:
         fields["params"] = result.params
     return fields | metrics_to_json(result.metrics)
+
+
+def number_and_side(value: float | Bound) -> tuple[float, int]:
+    """Return a result as it is stored. The side is 1 for "at least", -1 for "at most", and otherwise 0."""
+    if not isinstance(value, Bound):
+        return value, 0
+    return float(value.at_least or value.at_most or 0), -1 if value.at_least is None else 1
 
 
 def failure_fields(reason: Any, state: str = "failed") -> Event:

@@ -4,7 +4,7 @@ import html
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
@@ -24,14 +24,22 @@ from almab._optimiser.space.factors.blocking import Block
 from almab._optimiser.space.factors.kinds import Factor
 from almab._optimiser.space.serialization import space_from_json, space_to_json
 from almab._optimiser.space.space import Params, Rule, Space
-from almab._optimiser.storage.event_log import Event, EventLog, FilePath
+from almab._optimiser.storage.event_log import Event, EventLog, ExistingFile, FilePath
 from almab._optimiser.storage.salvage import salvage
 from almab._optimiser.storage.sqlite_file import DamagedFile
-from almab._optimiser.storage.trials import MAX_TRIALS, TrialRecord, Trials, check_room_for, latest_space_number
+from almab._optimiser.storage.trials import (
+    MAX_TRIALS,
+    Trial,
+    TrialRecord,
+    Trials,
+    check_room_for,
+    latest_space_number,
+)
 from almab._optimiser.study import findings, frames, groups, results
 from almab._optimiser.study.earlier import learn_event
 from almab._optimiser.study.findings import Recommendation
 from almab._optimiser.study.results import ErrorBars, Value
+from almab._optimiser.study.resume import differences
 from almab._optimiser.study.run import Fixed, Run
 from almab._optimiser.study.stopping import StoppingRules
 from almab._optimiser.study.suggester import Suggester, make_policy
@@ -52,29 +60,6 @@ _UNCHANGED: Any = ...
 # Unless told otherwise, a run gives up after this many failures in a row, or twice the workers if that is more.
 _FAILURES_TOLERATED = 8
 _ROWS_SHOWN = 5
-
-
-@dataclass(frozen=True)
-class Trial:
-    """One experiment, as `Study.ask` returns it.
-
-    Attributes
-    ----------
-    id : int
-        Its number in the study, counted from 0. Pass this to `Study.tell`.
-    params : dict
-        The value of each factor. A factor that does not apply is left out.
-
-    Examples
-    --------
-    >>> import almab
-    >>> trial = almab.Study({"temp": almab.Real(20, 80)}).ask()
-    >>> trial.id, list(trial.params)
-    (0, ['temp'])
-    """
-
-    id: int
-    params: Params
 
 
 class Study:
@@ -100,7 +85,7 @@ class Study:
     surrogate : GP, optional
         Hyperparameters of the Gaussian process that you want to fix. The others are fitted.
     path : str or path, optional
-        A new SQLite file in which the study is kept. `Study.open` resumes it.
+        A new SQLite file in which the study is kept. `Study.open` resumes it, and so does ``resume=True``.
     forbidden : str or callable, optional
         Settings that must never be suggested: a condition such as ``"temp > 220 and depth == 4"``, or a function
         that takes a dict of factors and returns True for them.
@@ -112,6 +97,9 @@ class Study:
         Linear constraints that every suggestion meets, such as ``["a + b + c == 100", "a <= 2 * b"]``.
     candidates : pandas.DataFrame, optional
         The only settings to choose from, when `space` is a dict that describes the table's columns.
+    resume : bool, default False
+        Open `path` if it holds this study, and create it if there is none, so that every job of an array can run
+        the same script. If the file holds another study, the error says what differs.
 
     Attributes
     ----------
@@ -149,9 +137,13 @@ class Study:
         budget: int | None = None,
         constraints: Sequence[str] = (),
         candidates: pd.DataFrame | None = None,
+        resume: bool = False,
     ) -> None:
         checked_responses(goal, ())
         one_of("repeats", repeats, (True, False))
+        one_of("resume", resume, (True, False))
+        if resume and path is None:
+            raise ValueError("resume=True needs the path of the study's file.")
         if not isinstance(method, Paper):
             one_of("method", method, ("auto", "paper"))
         if not isinstance(surrogate, GP | None):
@@ -170,7 +162,23 @@ class Study:
             "budget": _checked_budget(budget),
         }
         policy = make_policy(checked, definition)  # It may refuse the study, and then no file should be made.
-        self._attach(EventLog.create(path, definition), policy)
+        self._attach(EventLog.create(definition), policy)
+        if path is not None:
+            try:
+                self._log.move(path)
+            except ExistingFile:
+                if not resume:
+                    raise
+                self._resume(path, forbidden)
+
+    def _resume(self, path: FilePath, forbidden: Rule) -> None:
+        """Become the study in a file, provided that it is defined as this one is."""
+        stored = Study.open(path)._trials  # noqa: SLF001
+        found = differences(stored, self._trials)
+        if found:
+            remedy = "Choose another path, or call Study.open to go on with that study as it is."
+            raise ValueError("\n".join([f"path {str(path)!r} holds another study.", *found, remedy]))
+        self._attach(stored.log, make_policy(space_from_json(stored.space_event, forbidden), stored.definition))
 
     @classmethod
     def open(cls, path: FilePath, *, forbidden: Rule = None, salvage_to: FilePath | None = None) -> Self:
@@ -287,13 +295,13 @@ class Study:
 
     # Recording results
 
-    def tell(self, id: int, value: Value, params: Params | None = None, *, sd: ErrorBars = None) -> None:
+    def tell(self, id: int | Trial, value: Value, params: Params | None = None, *, sd: ErrorBars = None) -> None:
         """Report the result of a pending trial.
 
         Parameters
         ----------
-        id : int
-            The trial's id.
+        id : int or Trial
+            The trial, or its id.
         value : float, Bound or dict
             The result. Anything that `float` takes as one number will do, such as a tensor. NaN means that the
             trial failed. For several responses give a dict, in which some may be missing. A dict may also hold
@@ -321,15 +329,15 @@ class Study:
 
         self._commit(build)
 
-    def fail(self, id: int, reason: str = "") -> None:
+    def fail(self, id: int | Trial, reason: str = "") -> None:
         """Report that a pending trial gave no result. Its setting is not suggested again.
 
         If the setting was not to blame, use `withdraw` instead.
 
         Parameters
         ----------
-        id : int
-            The trial's id.
+        id : int or Trial
+            The trial, or its id.
         reason : str, optional
             What went wrong, for your own records.
 
@@ -399,14 +407,14 @@ class Study:
         return self._as_trial(self._commit(lambda: self._new_trial_event(params)))
 
     def correct(
-        self, id: int, value: Value | None = None, params: Params | None = None, *, sd: ErrorBars = None
+        self, id: int | Trial, value: Value | None = None, params: Params | None = None, *, sd: ErrorBars = None
     ) -> None:
         """Mend a slip in a trial. Whatever you leave out stays as it was, and `history` keeps the old entry.
 
         Parameters
         ----------
-        id : int
-            The trial's id.
+        id : int or Trial
+            The trial, or its id.
         value : float, Bound or dict, optional
             The right result, as for `tell`. A failed or withdrawn trial that is given one counts again.
         params : dict, optional
@@ -433,13 +441,13 @@ class Study:
 
         self._commit(build)
 
-    def withdraw(self, id: int, reason: str = "") -> None:
+    def withdraw(self, id: int | Trial, reason: str = "") -> None:
         """Leave a trial out, as if it had never run. `history` keeps it.
 
         Parameters
         ----------
-        id : int
-            The trial's id.
+        id : int or Trial
+            The trial, or its id.
         reason : str, optional
             Why, for your own records.
 
@@ -612,7 +620,7 @@ class Study:
             self._suggester.require_rules()
             space = self._trials.space
             campaigns = list(self._trials.earlier.values())
-        log = EventLog.create(None, self._trials.definition | space_to_json(space) | changes)
+        log = EventLog.create(self._trials.definition | space_to_json(space) | changes)
         log.append(lambda: campaigns)
         return self._from_log(log, space)
 
@@ -750,13 +758,13 @@ class Study:
             raise ValueError("target needs a study with one response, to maximize or minimize.")
         return rules
 
-    def output(self, id: int) -> str:
+    def output(self, id: int | Trial) -> str:
         """Return what the objective printed during a trial of `run`.
 
         Parameters
         ----------
-        id : int
-            The trial's id.
+        id : int or Trial
+            The trial, or its id.
 
         Returns
         -------

@@ -7,6 +7,7 @@ import threading
 from contextlib import closing
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from almab import Choice, Notice, Real, Study
@@ -101,12 +102,58 @@ def test_most_of_a_file_with_bad_pages_is_saved(tmp_path, harm):
     assert (done["x"] == done["id"] / 120).all()
 
 
-def test_nothing_is_made_from_a_file_whose_definition_is_lost(tmp_path):
-    filled(tmp_path / "s", 1)
-    alter(tmp_path / "s", "UPDATE events SET crc32 = 0 WHERE number = 0")
-    with pytest.raises(ValueError, match="Nothing can be saved"):
+@pytest.mark.parametrize(
+    "zeroed",
+    [slice(4096, 8192), slice(0, 16), slice(60, 72), slice(0, 4096), slice(4 * 4096, 4 * 4096 + 60)],
+    ids=["the tree's root", "the signature", "the version", "the schema", "the head of a leaf"],
+)
+def test_events_that_are_whole_are_all_saved(tmp_path, zeroed):
+    history = filled(tmp_path / "s", 100).history()
+    content = bytearray((tmp_path / "s").read_bytes())
+    content[zeroed] = bytes(zeroed.stop - zeroed.start)
+    (tmp_path / "s").write_bytes(content)
+    with pytest.raises(ValueError, match="salvage_to="):
+        Study.open(tmp_path / "s")
+    with pytest.warns(Notice, match=r"^201 sound events of s were saved to new\. Later"):
+        assert Study.open(tmp_path / "s", salvage_to=tmp_path / "new").history().equals(history)
+    assert (tmp_path / "s").read_bytes() == content
+
+
+@pytest.mark.parametrize("zeroed", [slice(4096, 4104), slice(0, 16)], ids=["the tree's root", "the signature"])
+def test_long_events_and_those_in_the_log_beside_the_file_are_saved(tmp_path, zeroed):
+    study = Study(pd.DataFrame({"x": range(5000)}), path=tmp_path / "s")
+    for length in [*range(3920, 3990), *range(8010, 8080), 100_000]:  # where a row spills into further pages
+        study.fail(study.add_pending({"x": 1}), "?" * length)
+    with closing(sqlite3.connect(tmp_path / "s", isolation_level=None)) as viewer:
+        viewer.execute("BEGIN")
+        viewer.execute("SELECT count(*) FROM events").fetchall()  # This keeps later events out of the main file.
+        study.fail(study.add_pending({"x": 2}), "!" * 10_000)
+        shutil.copy(tmp_path / "s-wal", tmp_path / "copy-wal")
+        content = bytearray((tmp_path / "s").read_bytes())
+    assert b"!!!" not in content
+    content[zeroed] = bytes(zeroed.stop - zeroed.start)
+    (tmp_path / "copy").write_bytes(content)
+    with pytest.warns(Notice, match="sound events"):
+        assert Study.open(tmp_path / "copy", salvage_to=tmp_path / "new").history().equals(study.history())
+
+
+def test_the_events_of_a_file_whose_definition_is_lost_are_handed_over(tmp_path):
+    filled(tmp_path / "s", 3)
+    alter(tmp_path / "s", "UPDATE events SET crc32 = 7 WHERE number = 0")
+    with pytest.raises(ValueError, match=r"6 sound events are now in new\.jsonl"):
         Study.open(tmp_path / "s", salvage_to=tmp_path / "new")
     assert not (tmp_path / "new").exists()
+    assert pd.read_json(tmp_path / "new.jsonl", lines=True)["value"].dropna().tolist() == [0, 1, 2]
+
+
+def test_nothing_is_salvaged_from_a_newer_file_or_one_that_is_no_study(tmp_path):
+    filled(tmp_path / "s", 1)
+    alter(tmp_path / "s", "PRAGMA user_version = 99")
+    (tmp_path / "table").write_text("x,y\n1,2\n")
+    for name, message in [("s", "newer almab"), ("table", "No event")]:
+        with pytest.raises(ValueError, match=message):
+            Study.open(tmp_path / name, salvage_to=tmp_path / "new")
+    assert not list(tmp_path.glob("new*"))
 
 
 @pytest.mark.parametrize("harm", [Path.unlink, lambda path: path.write_bytes(path.read_bytes()[:5000])])
