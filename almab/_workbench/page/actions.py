@@ -13,7 +13,9 @@ from almab._workbench.page.workbook import Workbook
 from almab._workbench.sheets.files.book import Book
 from almab._workbench.sheets.files.delimited import Dialect, delimited_bytes
 from almab._workbench.sheets.runs.round_trip import later_names
-from almab._workbench.sheets.setup.proposal import Column, factor_row, response_row
+from almab._workbench.sheets.setup.column import Column
+from almab._workbench.sheets.setup.proposal import propose
+from almab._workbench.sheets.setup.ranges import factor_row
 from almab._workbench.sheets.setup.template import template_bytes
 from almab._workbench.sheets.tables.read_report import ReadReport
 from almab.core.checks import one_of, whole
@@ -164,8 +166,9 @@ class Actions:
         """Enter a column of the results among the "factors" or the "responses"."""
         saved = self._study(study)
         _, workbook = saved.current()
-        column = Column(workbook.table(sheet).sheet, header)
-        row = factor_row(column) if role == "factors" else response_row(column)
+        table = workbook.table(sheet).sheet
+        column = Column(table, header)
+        row = factor_row(column) if role == "factors" else propose(table, {column.name: None}).responses[0]
         saved.history.add(Step(cells=tuple(workbook.new_setup_row(role, row))))
         return Reply()
 

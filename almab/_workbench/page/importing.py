@@ -8,9 +8,10 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from almab._workbench.page.history import CellEdit
-from almab._workbench.page.workbook import LABEL, Details, RunTable, Workbook, names_in, setup_sheets
+from almab._workbench.page.workbook import LABEL, Details, RunTable, Workbook
 from almab._workbench.sheets.files.book import Book
 from almab._workbench.sheets.files.cells import is_number, key
 from almab._workbench.sheets.files.workbooks import plain_workbook, workbook_bytes
@@ -18,9 +19,10 @@ from almab._workbench.sheets.files.worksheet import Worksheet
 from almab._workbench.sheets.files.xlsx.added_sheets import with_sheets
 from almab._workbench.sheets.runs.result_sheets import table_to_propose_from
 from almab._workbench.sheets.runs.round_trip import suffix_for
+from almab._workbench.sheets.setup.column import Role
 from almab._workbench.sheets.setup.columns import WHY
-from almab._workbench.sheets.setup.design import LEARN_FROM
 from almab._workbench.sheets.setup.proposal import Proposal, propose
+from almab._workbench.sheets.setup.setup_sheets import LEARN_FROM, names_in, setup_sheets
 from almab._workbench.sheets.tables.formulas import Formulas
 from almab._workbench.sheets.tables.table import SheetTable, matches
 
@@ -197,12 +199,17 @@ def _proposal(
     if not factors and not options.sheet and not setup_sheets(table.book):
         table = table_to_propose_from(table.book, None)  # with the rows of every round
     goal_is_given = named and (factors or options.goal != _USUAL_GOAL)  # as in `next_runs`
-    try:
-        return propose(table, named, factors, options.goal if goal_is_given else None)
-    except ValueError as error:
-        if not table.rows and len(table.columns) < 2:
-            raise ValueError(f"{table.name} holds no table of runs.") from error
-        return Proposal(assumptions=[str(error)])
+    roles: dict[Any, Role] = {table.find(name, required=False): "set" for name in factors}
+    proposal = propose(table, dict.fromkeys(named), roles, goal=options.goal if goal_is_given else None)
+    if factors:
+        return Proposal(responses=proposal.responses, assumptions=proposal.assumptions[:2])
+    if proposal.problem and not table.rows and len(table.columns) < 2:
+        raise ValueError(f"{table.name} holds no table of runs.")
+    if proposal.problem:
+        return Proposal(assumptions=[proposal.problem])
+    proposal.assumptions += [column.doubt for column in proposal.columns.values() if column.doubt]
+    proposal.assumptions += [relation.sentence for relation in proposal.relations]
+    return proposal
 
 
 def _as_xlsx(book: Book, table: SheetTable | None, factors: list[str]) -> bytes:

@@ -3,10 +3,11 @@
 import re
 from typing import Any
 
-from almab._workbench.page.workbook import USUAL_COLUMNS, RunTable, Workbook, names_in
+from almab._workbench.page.workbook import USUAL_COLUMNS, RunTable, Workbook
 from almab._workbench.sheets.files.cells import UNCALCULATED, key
 from almab._workbench.sheets.runs.results import ResultRows
 from almab._workbench.sheets.setup.columns import WHY
+from almab._workbench.sheets.setup.setup_sheets import names_in
 from almab._workbench.sheets.tables.read_report import ReadProblem, ReadReport
 from almab._workbench.sheets.tables.table import SheetTable
 
@@ -14,8 +15,6 @@ Json = dict[str, Any]
 
 _MOST_PROBLEMS = 200  # more than anyone mends in one go
 _ROWS = re.compile(r"^, rows? (\d+(?:(?: to |, )\d+)*)")
-_MEANINGS_ARGUMENT = re.compile(r'as in meanings=\{"(.*)": "(.*)"\}')
-_DECIMAL_ARGUMENT = 'Give decimal="." or decimal=",".'
 _READING_SECTION = 'under "How the table was read"'
 
 
@@ -91,14 +90,19 @@ def located(workbook: Workbook, problem: ReadProblem) -> Json:
     else:  # candidates or descriptors, which the page does not show
         return {"text": str(problem)}
     headers = [header for header, number in sheet.columns.items() if number == place.column]
-    text = f"{', '.join([row_name, *headers])}: {_in_terms_of_page(problem.cause)}"
+    text = f"{', '.join([row_name, *headers])}: {_in_terms_of_page(problem)}"
     return {"text": text, "sheet": place.sheet, "row": place.row, "column": place.column}
 
 
-def _in_terms_of_page(cause: str) -> str:
+def _in_terms_of_page(problem: ReadProblem) -> str:
     """The reader advises arguments of `next_runs`. On the page, those are fields."""
-    cause = _MEANINGS_ARGUMENT.sub(rf'with "\1 = \2" in the meanings {_READING_SECTION}', cause)
-    return cause.replace(_DECIMAL_ARGUMENT, f"Choose the decimal mark {_READING_SECTION}.")
+    remedy = problem.remedy
+    if remedy is None:
+        return problem.cause
+    if remedy.argument == "decimal":
+        return f"{problem.cause} Choose the decimal mark {_READING_SECTION}."
+    entry = f'"{remedy.word} = {remedy.meaning}"'
+    return f"{problem.cause} Or settle it for all, with {entry} in the meanings {_READING_SECTION}."
 
 
 def _has_runs(workbook: Workbook, title: str) -> bool:

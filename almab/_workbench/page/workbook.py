@@ -16,22 +16,20 @@ from almab._workbench.sheets.files.cells import (
     bare,
     cleaned,
     is_error,
-    is_number,
     is_percent,
-    key,
-    name_and_unit,
     readings,
 )
-from almab._workbench.sheets.files.worksheet import Area, Edits, Worksheet
+from almab._workbench.sheets.files.worksheet import Area, Edits
 from almab._workbench.sheets.files.xlsx.merged_cells import area_hiding, copies_for_rows, unmerged
 from almab._workbench.sheets.runs.campaign import Campaign, Options
 from almab._workbench.sheets.runs.results import ResultRows
 from almab._workbench.sheets.runs.round_trip import suffix_for
 from almab._workbench.sheets.runs.writing import written
+from almab._workbench.sheets.setup.column import run_number_column
 from almab._workbench.sheets.setup.columns import WHY, replicate_headers
 from almab._workbench.sheets.setup.design import Design, read_design
-from almab._workbench.sheets.setup.factor_sheet import HEADERS
-from almab._workbench.sheets.setup.proposal import SheetRow, run_number_column
+from almab._workbench.sheets.setup.ranges import SheetRow
+from almab._workbench.sheets.setup.setup_sheets import names_in, setup_sheet, spellings
 from almab._workbench.sheets.tables.read_report import ReadReport
 from almab._workbench.sheets.tables.table import SheetTable
 
@@ -49,8 +47,6 @@ _RARE_COLUMNS = {
     "rules": (),
 }
 SETUP_COLUMNS = {role: (*usual, *_RARE_COLUMNS[role]) for role, usual in USUAL_COLUMNS.items()}
-_LOWEST_HEADER = 30  # rows of titles and remarks above the header of a sheet of the setup
-_WIDEST_RULES = 3  # its two columns and one of notes; in a wider row, "forbidden" is just a word
 _TEXT_COLUMNS = ("factor", "response", "options", "retired", "unit")  # of the setup
 
 
@@ -100,48 +96,6 @@ class Details:
     new_rows: list[int] = field(default_factory=list)
 
 
-def spellings(header: str) -> tuple[str, ...]:
-    """The ways to write a header of the setup."""
-    return ("constraint", "constraints") if header == "constraint" else HEADERS.get(header, (header,))
-
-
-def setup_sheets(book: Book) -> dict[str, SheetTable]:
-    """Those of the sheets of "factors", "responses" and "rules" that a file has, whatever their titles."""
-    found = {}
-    for grid in sorted(book.filled, key=lambda grid: key(grid.title) not in SETUP_COLUMNS):
-        role = _role_of(grid)
-        if role and role not in found:
-            found[role] = _setup_sheet(book, role, grid.title)
-    return found if "factors" in found else {}
-
-
-def _setup_sheet(book: Book, role: str, title: str) -> SheetTable:
-    expected = [spelling for header in SETUP_COLUMNS[role] for spelling in spellings(header)]
-    return SheetTable(book, title or None, expected)
-
-
-def _role_of(grid: Worksheet) -> str:
-    """By the words in its header."""
-    for row in grid.rows[:_LOWEST_HEADER]:
-        if any(map(is_number, row)):
-            continue
-        words = {key(name_and_unit(str(cell))[0]) for cell in row if cell != ""}
-        known = {header for header in HEADERS if words & set(map(key, spellings(header)))}
-        if "factor" in known and (known & {"options", "descriptors"} or known >= {"low", "high"}):
-            return "factors"
-        if words >= {"response", "goal"}:
-            return "responses"
-        if words & {*spellings("constraint"), "forbidden"} and len(words) <= _WIDEST_RULES:
-            return "rules"
-    return ""
-
-
-def names_in(sheet: SheetTable | None, header: str) -> list[str]:
-    """The filled cells in a column of the setup."""
-    column = sheet.find(*spellings(header), required=False) if sheet else None
-    return [str(cell) for cell in sheet.cells(column) if cell != ""] if sheet and column else []
-
-
 class RunTable:
     """A sheet of results, with the names that the user has for its runs. `label_header` heads those, if any."""
 
@@ -179,7 +133,7 @@ class Workbook:
         self.details = details
         self.book = Book(details.name, data, details.decimal)
         self.suffix = suffix_for(self.book).lower()
-        self.setup = {role: _setup_sheet(self.book, role, title) for role, title in details.setup_titles.items()}
+        self.setup = {role: setup_sheet(self.book, role, title) for role, title in details.setup_titles.items()}
         self.factor_names = names_in(self.setup["factors"], "factor")
         self.response_names = names_in(self.setup["responses"], "response")
         self._tables: dict[str, RunTable] = {}

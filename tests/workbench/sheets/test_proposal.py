@@ -6,7 +6,8 @@ import pytest
 import almab
 from almab._workbench.sheets.files.book import Book
 from almab._workbench.sheets.runs.campaign import Campaign, Options
-from almab._workbench.sheets.setup.proposal import propose, run_number_column
+from almab._workbench.sheets.setup.column import run_number_column
+from almab._workbench.sheets.setup.proposal import propose
 from almab._workbench.sheets.tables.read_report import ReadReport
 from almab._workbench.sheets.tables.table import SheetTable
 
@@ -24,7 +25,7 @@ def book(text):
 
 
 def proposed(text, *responses):
-    return propose(SheetTable(book(text)), responses)
+    return propose(SheetTable(book(text)), dict.fromkeys(responses))
 
 
 def space(text, *responses):
@@ -155,7 +156,7 @@ def test_a_setting_that_is_given_for_one_option_applies_only_there():
 @pytest.mark.parametrize(("text", "cause"), [("a,b\nx,y\nz,w", "could be the result"), ("a\n1\n2", "be a factor")])
 def test_a_table_that_cannot_be_a_study_says_why(text, cause):
     with pytest.raises(ValueError, match=cause):
-        proposed(text)
+        space(text)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -1,5 +1,6 @@
 """Numbers, names and words as people and spreadsheets write them in a single cell."""
 
+import difflib
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -34,6 +35,7 @@ _UNIT_IN_HEADER = re.compile(
     """,
     re.VERBOSE,
 )
+_NEAR_SPELLING = 0.75  # difflib's similarity, at which one wrong letter in four still counts as a slip
 _LARGEST_EXACT_WHOLE = 1e15  # spreadsheets keep 15 digits
 
 
@@ -56,6 +58,13 @@ def fraction(percent: float) -> float:
 def key(name: Any) -> str:
     """Return a name in a form that ignores letter case, spaces, hyphens and underscores."""
     return re.sub(r"[\s_-]", "", unicodedata.normalize("NFKC", str(name)).casefold())
+
+
+def near_spelling(word: str, known: Iterable[Any]) -> Any:
+    """Return the known word of which this one may be a slip, or None."""
+    by_key = {key(each): each for each in known}
+    near = difflib.get_close_matches(key(word), by_key, 1, _NEAR_SPELLING)
+    return by_key[near[0]] if near else None
 
 
 def name_and_unit(header: str) -> tuple[str, str]:
@@ -134,6 +143,11 @@ def is_percent(cell: Any) -> bool:
 def has_leading_zero(cell: Any) -> bool:
     """Tell whether the cell is a label such as 007, which must not become the number 7."""
     return isinstance(cell, str) and bool(re.fullmatch(r"0\d+", cell))
+
+
+def may_be_label(text: str) -> bool:
+    """Tell whether text could lose something as a number, as 007, the well 1E5 and a long bar code would."""
+    return has_leading_zero(text) or bool(re.fullmatch(r"\d+E\d+|\d{16,}", text))
 
 
 def split_bound(cell: Any) -> tuple[str, Any]:

@@ -16,11 +16,10 @@ from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from almab._workbench.sheets.files.cells import UNCALCULATED, Percent, cleaned, fraction, is_error
-from almab._workbench.sheets.files.worksheet import Area, Cell, Worksheet
+from almab._workbench.sheets.files.worksheet import Area, Cell, Worksheet, valid_title
 from almab._workbench.sheets.files.xlsx.package import XlsxAnnotator, is_percent_format
 
 _LONGEST_REPEAT = 5000  # a sheet may be padded to its full size with one repeated or merged row
-_LONGEST_TITLE = 31  # Excel's limit
 _ODS_SIGNATURE_LENGTH = 200  # an ods archive names its type in its first entry
 
 
@@ -159,8 +158,7 @@ def plain_workbook(grids: list[Worksheet]) -> openpyxl.Workbook:
     book = openpyxl.Workbook()
     book.remove(book.active)
     for grid in grids:
-        title = re.sub(r"[\\*?:/\[\]]", " ", grid.title)[:_LONGEST_TITLE]
-        sheet = book.create_sheet(title or "results")
+        sheet = book.create_sheet(valid_title(grid.title) or "results")
         sheet.sheet_state = "visible" if grid.visible else "hidden"
         for row, values in enumerate(grid.rows, 1):
             for column, value in enumerate(values, 1):

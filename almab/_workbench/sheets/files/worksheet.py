@@ -1,14 +1,20 @@
 """One sheet's cells, whatever kind of file they came from. Rows and columns count from 1, as people see them."""
 
+import itertools
 import re
+import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
+
+from almab._workbench.sheets.files.cells import key
 
 Rows = list[list[Any]]
 Cell = tuple[int, int]  # row, column
 Edits = dict[Cell, Any]
 
 _ALPHABET_SIZE = 26
+_LONGEST_TITLE = 31  # Excel's limit
 _TEXT_OR_OTHER_SHEET = re.compile(r"\"[^\"]*\"|'[^']*'|\w*![$\w:]+")
 _REFERENCE = re.compile(r"\b[A-Z]{1,3}\d+(?::[A-Z]{1,3}\d+)?\b(?![(\[])")  # not a function, such as LOG10(
 
@@ -139,6 +145,22 @@ class Worksheet:
         formula = re.sub(own_title, "", self.formulas[cell])
         formula = _TEXT_OR_OTHER_SHEET.sub("", formula).replace("$", "")
         return [Area.parse(reference) for reference in _REFERENCE.findall(formula)]
+
+
+def valid_title(text: str) -> str:
+    """Return text as Excel allows it in a sheet's title. A long one ends in a checksum, to keep it distinct."""
+    title = re.sub(r"[\\*?:/\[\]\x00-\x1f]|^'|'$", " ", text)
+    if len(title) <= _LONGEST_TITLE:
+        return title
+    ending = f" {zlib.crc32(text.encode()):08x}"
+    return title[: _LONGEST_TITLE - len(ending)] + ending
+
+
+def free_title(text: str, grids: Iterable[Worksheet]) -> str:
+    """Return a valid title that none of these sheets has."""
+    taken = {key(grid.title) for grid in grids}
+    texts = itertools.chain([text], (f"{text} {number}" for number in itertools.count(2)))
+    return next(title for title in map(valid_title, texts) if key(title) not in taken)
 
 
 def padded(row: list[Any], width: int) -> list[Any]:

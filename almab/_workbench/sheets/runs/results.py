@@ -27,6 +27,7 @@ from almab._workbench.sheets.files.worksheet import Edits
 from almab._workbench.sheets.setup.columns import Columns
 from almab._workbench.sheets.setup.factor_sheet import label_in, option_for
 from almab._workbench.sheets.tables.formulas import Formulas
+from almab._workbench.sheets.tables.read_report import Remedy
 from almab._workbench.sheets.tables.table import SheetTable
 from almab._workbench.sheets.tables.units import without_unit
 
@@ -279,20 +280,19 @@ class ResultRows:
         if response.limited and key(cell) in _VERDICTS and not is_number(cell) and key(cell) != "failed":
             raise ValueError(
                 f"{cell!r} is not a number to hold against the limit. If {name!r} is a test that is passed or "
-                "failed, give it the goal 'must pass', or Response(must_pass=True). For no result, write failed."
+                "failed, give it the goal 'must pass'. For no result, write failed."
             )
         if key(cell) in _STATE_OF_WORD:
             return _STATE_OF_WORD[key(cell)]
         if is_dash(cell) or _UNCLEAR_WORD.fullmatch(key(cell)):
-            raise ValueError(
-                f"{cell!r} could mean not run yet, no result, or too little to detect. Write pending, failed, "
-                f'0 or a bound such as <0.1; or settle it for all, as in meanings={{"{cell}": "<0.1"}}.'
+            cause = (
+                f"{cell!r} could mean not run yet, no result, or too little to detect. "
+                "Write pending, failed, 0 or a bound such as <0.1."
             )
+            raise self.table.refusal(run.row, header, cause, Remedy("meanings", cell, "<0.1"))
         if isinstance(cell, str) and _WORDS.fullmatch(cell):
-            raise ValueError(
-                f"{why_no_number(cell)} If it means no result, write failed; "
-                f'or settle it for all, as in meanings={{"{cell}": "failed"}}.'
-            )
+            cause = f"{why_no_number(cell)} If it means no result, write failed."
+            raise self.table.refusal(run.row, header, cause, Remedy("meanings", cell, "failed"))
         first_row, _ = self.table.grid.merged_from((run.row, self.table.columns[header]))
         if first_row < run.row:
             raise ValueError("one result is merged over several runs. Give each its own, or write skip.")
@@ -308,10 +308,8 @@ class ResultRows:
             return "done"
         if key(cell) in _STATE_OF_WORD:
             return _STATE_OF_WORD[key(cell)]
-        raise ValueError(
-            f"{cell!r} is neither pass nor fail. Write one of those; "
-            f'or settle it for all, as in meanings={{"{cell}": "fail"}}.'
-        )
+        cause = f"{cell!r} is neither pass nor fail. Write one of those."
+        raise self.table.refusal(run.row, run.headers[name], cause, Remedy("meanings", str(cell), "fail"))
 
     def _merged_word(self, row: int, header: str) -> Any:
         """Return the word, such as "insoluble", that is merged across an empty cell from its left; or else ""."""

@@ -5,12 +5,13 @@ import os
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from almab._optimiser.responses import Goal
+from almab._optimiser.responses import Goal, checked_responses
 from almab._optimiser.space.factors.blocking import Block
 from almab._optimiser.space.factors.kinds import Factor
 from almab._optimiser.space.space import Params, Rule
@@ -21,9 +22,10 @@ from almab._workbench.sheets.files.cells import is_number, key
 from almab._workbench.sheets.runs.campaign import Campaign, Options, design_of
 from almab._workbench.sheets.runs.result_sheets import table_to_propose_from
 from almab._workbench.sheets.runs.writing import XLSX_SUFFIXES, place_runs, run_edits, written
+from almab._workbench.sheets.setup.column import Role
 from almab._workbench.sheets.setup.design import Design
 from almab._workbench.sheets.setup.proposal import propose
-from almab._workbench.sheets.tables.read_report import ReadReport
+from almab._workbench.sheets.tables.read_report import ReadReport, quoted
 from almab._workbench.sheets.tables.table import SheetTable
 from almab.core.checks import whole
 from almab.core.errors import notify
@@ -78,7 +80,7 @@ class NextRuns:
 
 
 def next_runs(
-    factors: File | dict[str, Factor | Block] | pd.DataFrame | None,
+    factors: File | dict[str, Factor | Block] | pd.DataFrame | list[str] | None,
     results: File,
     output: File | None = None,
     *,
@@ -104,11 +106,11 @@ def next_runs(
 
     Parameters
     ----------
-    factors : str, path, dict, pandas.DataFrame or None
+    factors : str, path, dict, pandas.DataFrame, list of str or None
         A file with a row for each factor, under headers such as factor, type, low, high and options; or a space
         as `Study` takes it. One workbook may be given as both `factors` and `results`: see `write_template`.
         With None, the factors and the response are proposed from the columns of `results`, and each assumption
-        is a warning.
+        is a warning. A list names the columns that are settings, whose ranges are then proposed.
     results : str or path
         A CSV, TSV, xlsx, ods or xls file with a column for each factor and each response. An empty result means
         that the run is still going, ``failed`` that it gave none, and ``<0.1`` is a bound. A header alone
@@ -184,9 +186,9 @@ def next_runs(
     def open_book(path: File, words: Collection[str] = ()) -> Book:
         return Book(*name_and_bytes(path), decimal, encoding, words)
 
-    if factors is None:
+    if factors is None or isinstance(factors, list):
         book = open_book(results)
-        design, options = _proposed_design(book, options, report, goal_is_given=goal is not _GOAL_NOT_GIVEN)
+        design, options = _proposed_design(book, factors, options, report, goal is not _GOAL_NOT_GIVEN)
     else:
         design = _declared_design(factors, open_book, report)
         book = open_book(results, words=[*design.factors.space, *design.options, str(response)])
@@ -212,7 +214,7 @@ def _declared_design(
 
 
 def _proposed_design(
-    book: Book, options: Options, report: ReadReport, goal_is_given: bool
+    book: Book, settings: list[str] | None, options: Options, report: ReadReport, goal_is_given: bool
 ) -> tuple[Design, Options]:
     """Return a design for a table of results alone, and the options that go with it. Arguments beat guesses."""
     if any(key(grid.title) == "factors" for grid in book.filled):
@@ -223,11 +225,30 @@ def _proposed_design(
     else:
         is_given = options.response != Options.response
         named = [options.response] if is_given or _has_numbers_under(table, options.response) else []
-    design = propose(table, named, goal=options.goal if goal_is_given else None).design(report)
+    checked_responses(options.goal, ())
+    proposed = partial(propose, table, dict.fromkeys(named), goal=options.goal if goal_is_given else None)
+    roles: dict[Any, Role] = {table.find(name): "set" for name in settings or ()}
+    proposal = proposed(roles)
+    if settings is not None:
+        others = [header for header, column in proposal.columns.items() if not column.response]
+        ignored: dict[str, Role] = dict.fromkeys(others, "ignored")
+        proposal = proposed(ignored | roles)
+        proposal.rules = []
+    design = proposal.design(report)
+    for relation in proposal.relations:
+        if settings is None:
+            report.caution(relation.sentence)
+        elif relation.rule not in options.constraints:
+            report.caution(f"The runs so far keep to {relation.rule}. Add that to constraints, or new ones won't.")
+    response, *others = design.responses
+    if settings is None:
+        names = list(design.factors.space)
+        rules = f", constraints={design.constraints}" if design.constraints else ""
+        line = f"next_runs({names}, {book.name!r}, response={response!r}{rules})"
+        report.caution(f"The settings are taken to be {quoted(names)}. To correct that, edit this line: {line}")
     if not goal_is_given:
         return design, options
 
-    response, *others = design.responses
     if others and not isinstance(options.goal, Mapping):
         if options.goal == "map":
             report.caution(f"A map is of one response, so it leaves out {', '.join(map(repr, others))} after all.")

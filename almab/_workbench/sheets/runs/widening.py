@@ -3,7 +3,6 @@
 An old setting widens its factor, so that the run still informs the model. A slip is queried.
 """
 
-import difflib
 import itertools
 from dataclasses import dataclass
 from typing import Any
@@ -12,11 +11,10 @@ import numpy as np
 
 from almab._optimiser.space.factors.kinds import Choice, Factor, Numeric
 from almab._optimiser.space.factors.widening import OVERSHOOT, SLIP, widened
-from almab._workbench.sheets.files.cells import key
+from almab._workbench.sheets.files.cells import near_spelling
 from almab._workbench.sheets.runs.results import ResultRows
 from almab._workbench.sheets.setup.factor_sheet import Factors
 
-_NEAR_SPELLING = 0.75  # difflib's similarity, at which one wrong letter in four still counts as a slip
 _MOST_OPTIONS_SHOWN = 20  # so that the message stays readable
 
 
@@ -66,18 +64,15 @@ def _remark(settings: list[_Setting], text: str, serious: bool) -> None:
 
 def _review_options(name: str, factor: Choice, used: list[_Setting], vouched_for: list[Any]) -> None:
     """Query an unknown option that occurs once, or that is spelt nearly like a known one."""
-    offered = {key(option): option for option in factor.options}
     for option in dict.fromkeys(setting.value for setting in used):
         if option in factor.options:
             continue
         uses = [setting for setting in used if setting.value == option]
-        near = (
-            difflib.get_close_matches(key(option), offered, 1, _NEAR_SPELLING) if isinstance(option, str) else []
-        )
+        near = near_spelling(option, factor.options) if isinstance(option, str) else None
         if option not in vouched_for and (near or len(uses) == 1):
             cause = f"{name!r} must be one of {list(factor.options[:_MOST_OPTIONS_SHOWN])}, not {option!r}."
             if near:
-                cause += f" Did you mean {offered[near[0]]!r}?"
+                cause += f" Did you mean {near!r}?"
             for setting in uses:
                 setting.query(cause)
         else:

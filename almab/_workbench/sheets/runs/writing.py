@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -11,8 +12,8 @@ from almab._workbench.sheets.files.cells import Percent, as_text, cleaned, is_nu
 from almab._workbench.sheets.files.delimited import delimited_bytes
 from almab._workbench.sheets.files.worksheet import Area, Cell, DeclaredTable, Edits, overlap, padded
 from almab._workbench.sheets.runs.results import ResultRows
+from almab._workbench.sheets.setup.column import run_number_column
 from almab._workbench.sheets.setup.columns import WHY, Columns
-from almab._workbench.sheets.setup.proposal import run_number_column
 from almab._workbench.sheets.tables.formulas import Formulas
 from almab._workbench.sheets.tables.read_report import quoted, rows_text
 from almab._workbench.sheets.tables.table import SheetTable
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 XLSX_SUFFIXES = (".xlsx", ".xlsm")
 
-_SHORTEST_SERIES = 3  # fewer cells in a row could be remarks, or count up by chance
+_SHORTEST_SERIES = 3  # fewer cells in a row could be remarks
 
 
 @dataclass(frozen=True)
@@ -114,21 +115,20 @@ def is_taken(results: ResultRows, row: int, ignoring: Collection[str] = ()) -> b
 
 def run_edits(results: ResultRows, placement: Placement, settings: list[Params], reasons: list[str]) -> Edits:
     """Return what to write for the new runs: their settings, their numbers and reasons, and any new headers."""
-    grid = results.table.grid
-    last_run = _last_run(results)
     column_of, edits = _columns_and_new_headers(results)
-    run_numbers = _last_run_number(results)
-    for count, (row, params, reason) in enumerate(zip(placement.rows, settings, reasons, strict=True), 1):
+    for row, params, reason in zip(placement.rows, settings, reasons, strict=True):
         for name, value in params.items():
             edits[row, column_of[name]] = _as_shown(results.columns, name, value)
-        extras: dict[int, Any] = {column: last + count for column, last in run_numbers.items()}
-        if WHY in column_of:
-            extras[column_of[WHY]] = reason
-        for column, value in extras.items():
-            is_empty = row in placement.inserted or grid[row, column] == ""
-            if is_empty and (last_run, column) not in grid.formulas:
-                edits[row, column] = value
-    return edits
+        if WHY in column_of and _is_open(results, placement, (row, column_of[WHY])):
+            edits[row, column_of[WHY]] = reason
+    return edits | _run_numbers(results, placement)
+
+
+def _is_open(results: ResultRows, placement: Placement, cell: Cell) -> bool:
+    """Tell whether a new run's cell is empty, and will not get a formula from the runs above."""
+    grid = results.table.grid
+    row, column = cell
+    return (row in placement.inserted or grid[cell] == "") and (_last_run(results), column) not in grid.formulas
 
 
 def _is_in_series(table: SheetTable, row: int, header: str) -> bool:
@@ -162,17 +162,24 @@ def _columns_and_new_headers(results: ResultRows) -> tuple[dict[str, int], Edits
     return column_of, {(table.top, column_of[name]): columns.label(name) for name in added}
 
 
-def _last_run_number(results: ResultRows) -> dict[int, int]:
-    """Return {column: its last number} if the runs are numbered without a gap, and otherwise {}."""
+def _run_numbers(results: ResultRows, placement: Placement) -> Edits:
+    """Label the new runs that have no label yet. They go on from the highest like the last, as AB-09 to AB-10."""
     table = results.table
     header = run_number_column(table)
     if header is None or header in results.columns.used:
         return {}
-    cells = [str(table.cell(run.row, header)) for run in results.runs]
-    if len(cells) < _SHORTEST_SERIES or not cells[0].isdecimal():
+    filled = [str(cell) for cell in table.cells(header) if cell != ""]
+    labels = [label for text in filled if (label := re.fullmatch(r"(.*?)(\d+)", text))]
+    if filled and not labels:
         return {}
-    counts_up = cells == [str(int(cells[0]) + offset) for offset in range(len(cells))]
-    return {table.columns[header]: int(cells[-1])} if counts_up else {}
+    prefix, digits = labels[-1].groups() if labels else ("", "")
+    highest = max((int(label[2]) for label in labels if label[1] == prefix), default=len(results.runs))
+    cells = [(row, table.columns[header]) for row in placement.rows]
+    edits: Edits = {}
+    for number, cell in enumerate((cell for cell in cells if _is_open(results, placement, cell)), highest + 1):
+        text = prefix + str(number).zfill(len(digits))
+        edits[cell] = number if text == str(number) else text
+    return edits
 
 
 def _as_shown(columns: Columns, name: str, value: Any) -> Any:

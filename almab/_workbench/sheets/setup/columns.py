@@ -25,6 +25,8 @@ _ERROR_BAR_WORDS = ("sd", "std", "stdev", "std dev", "se", "sem", "error", "err"
 _ERROR_BAR_HEADERS = ("{name} {word}", "{word} {name}", "{name} ({word})", "{name}.{word}", "{header} {word}")
 _LONE_ERROR_BAR_HEADERS = {"sd", "stdev", "±"}  # these need no name while there is one response
 _REPLICATE_WORD = r"(?:rep|replicate|repeat|run|trial|r|n|no)?"
+# A letter counts only after such a word, since "yield A" and "yield B" may be of different products.
+_COUNT = r"\d+|(?:(?<=rep)|(?<=rep\.)|(?<=replicate)|(?<=repeat)|(?<=run)|(?<=trial))[a-z]"
 _LARGEST_FRACTION = 10  # a range such as 0.5 to 3 equivalents may be shown as 50% to 300%
 _NEW_FACTOR_HINT = " If it is new, give its value in the old runs under 'earlier' in the sheet of factors."
 
@@ -32,18 +34,19 @@ _NEW_FACTOR_HINT = " If it is new, give its value in the old runs under 'earlier
 def replicate_headers(name: str, headers: Collection[str]) -> list[str]:
     """Return the headers "yield 1", "yield 2" and so on, if a response has such columns side by side.
 
-    They must count from 1, since "yield 24" and "yield 48" are more likely readings at different times.
+    They must count from 1 or from A, since "yield 24" and "yield 48" are more likely readings at different times.
     """
     response = re.escape(name_key(name))
-    pattern = re.compile(
-        rf"{response}(?:[(\[][^()\[\]]*[)\]])?\W*{_REPLICATE_WORD}\W*(?P<after>\d+)[)\]]?"  # yield (%), rep 1
-        rf"|{_REPLICATE_WORD}\W*(?P<before>\d+)\W*{response}"  # rep 1: yield
+    pattern = re.compile(  # as in "yield (%), rep 1" and "rep 1: yield"
+        rf"{response}(?:[(\[][^()\[\]]*[)\]])?\W*{_REPLICATE_WORD}\W*(?P<after>{_COUNT})[)\]]?"
+        rf"|{_REPLICATE_WORD}\W*(?P<before>{_COUNT})\W*{response}"
     )
     numbered = []
     for header in headers:
         found = pattern.fullmatch(key(header)) or pattern.fullmatch(name_key(header))
         if found:
-            numbered.append((int(found["after"] or found["before"]), header))
+            mark = found["after"] or found["before"]
+            numbered.append((int(mark) if mark.isdecimal() else ord(mark) - ord("a") + 1, header))
     numbered.sort()
     counts_from_one = [number for number, _ in numbered] == list(range(1, len(numbered) + 1))
     return [header for _, header in numbered] if counts_from_one and len(numbered) > 1 else []

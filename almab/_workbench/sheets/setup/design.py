@@ -12,19 +12,23 @@ from almab._optimiser.space.rules.conditions import Condition
 from almab._optimiser.space.rules.constraints import Constraints
 from almab._workbench.sheets.files.book import Book
 from almab._workbench.sheets.files.cells import is_missing, is_percent, key, split_bound
-from almab._workbench.sheets.files.worksheet import Worksheet
-from almab._workbench.sheets.setup.factor_sheet import HEADERS, Factors, option_for, read_factors
+from almab._workbench.sheets.files.worksheet import Worksheet, valid_title
+from almab._workbench.sheets.setup.factor_sheet import Factors, is_not_of_remarks, option_for, read_factors
+from almab._workbench.sheets.setup.setup_sheets import (
+    LEARN_FROM,
+    SETUP_COLUMNS,
+    find_columns,
+    role_beside_factors,
+    spellings,
+)
 from almab._workbench.sheets.tables.frames import to_frame
 from almab._workbench.sheets.tables.read_report import ReadReport
-from almab._workbench.sheets.tables.table import SheetTable, matches
+from almab._workbench.sheets.tables.table import SheetTable
 
 # A goal is known by its first three letters, so that "Maximise" and "max" both work.
 _GOALS = {"max": "maximize", "min": "minimize", "map": "map", "tar": None, "lim": None, "": None}
 _MUST_PASS = ("mustpass", "pass", "pass/fail", "passfail", "passorfail", "yes/no")
-_RESPONSE_HEADERS = ("response", "goal")
 _RESPONSE_AMOUNTS = ("target", "at_least", "at_most", "low", "high")
-_RULE_HEADERS = ("constraint", "constraints", "forbidden")
-LEARN_FROM = "learn from"  # a column of the sheet of factors, which names the sheets or files of earlier campaigns
 
 
 @dataclass
@@ -89,10 +93,8 @@ class _DesignReader:
 
     def _read_sheet_of_factors(self) -> None:
         title = next((grid.title for grid in self.book.filled if key(grid.title) == "factors"), None)
-        factor_headers = [header for headers in HEADERS.values() for header in headers]
-        table = self._take(title, [*factor_headers, *_RULE_HEADERS])
-        others = [table.find(header, required=False) for header in (*_RULE_HEADERS, LEARN_FROM)]
-        factors = read_factors(table, self._read_descriptors, [column for column in others if column])
+        table = self._take(title, spellings(*SETUP_COLUMNS["factors"], *SETUP_COLUMNS["rules"]))
+        factors = read_factors(table, self._read_descriptors)
         self.design.factors = factors
         self.report.raise_problems()
         self._check_conditions(table)
@@ -109,33 +111,34 @@ class _DesignReader:
 
     def _sheet_or_file(self, source: str, headers: Any = ()) -> SheetTable:
         """Return the table of the sheet with this title, or else of the file with this name."""
-        titles = [grid.title for grid in self.book.grids if key(grid.title) == key(source)]
+        titles = [
+            grid.title for grid in self.book.grids if key(grid.title) in (key(source), key(valid_title(source)))
+        ]
         if titles:
             return self._take(titles[0], headers)
         return SheetTable(self.open_beside(source), None, headers, self.report)
 
     def _read_other_sheet(self, grid: Worksheet) -> None:
         names = list(self.design.factors.space)
-        could_be_results = matches(grid, names) == len(names)
-        if matches(grid, _RESPONSE_HEADERS) == len(_RESPONSE_HEADERS):
-            self._read_responses(self._take(grid.title, _RESPONSE_HEADERS))
-        elif key(grid.title) == "candidates":
+        role = role_beside_factors(grid, names)
+        if key(grid.title) == "candidates":
             self._read_candidates(self._take(grid.title, names))
-        elif matches(grid, _RULE_HEADERS) and not could_be_results:
-            self._read_rules(self._take(grid.title, _RULE_HEADERS))
+        elif role:
+            read = self._read_responses if role == "responses" else self._read_rules
+            read(self._take(grid.title, spellings(*SETUP_COLUMNS[role])))
 
     def _check_conditions(self, table: SheetTable) -> None:
         """Parse each `when` now, while a fault can still be pinned to its cell."""
         factors = self.design.factors
-        name_column = table.find(*HEADERS["factor"])
-        row_of = {str(table.cell(row, name_column)): row for row in table.rows}
+        columns = find_columns(table, "factors")
+        row_of = {str(table.cell(row, columns["factor"])): row for row in table.rows}
         for name, factor in factors.space.items():
             if factor.when:
-                with table.reading(row_of[name], table.find(*HEADERS["when"])):
+                with table.reading(row_of[name], columns["when"]):
                     Condition(repr(factor.when), factor.when, factors.with_retired())
 
     def _read_rules(self, table: SheetTable) -> None:
-        for header in _RULE_HEADERS:
+        for header in spellings(*SETUP_COLUMNS["rules"]):
             column = table.find(header, required=False)
             add_rule = self._add_forbidden if header == "forbidden" else self._add_constraint
             for row in table.rows:
@@ -155,12 +158,8 @@ class _DesignReader:
         self.report.note(f"Always: {rule}.")
 
     def _read_responses(self, table: SheetTable) -> None:
-        columns = {
-            name: table.find(name, required=False) for name in (*_RESPONSE_HEADERS, *_RESPONSE_AMOUNTS, "unit")
-        }
-        table.report_unused(
-            columns.values(), serious=lambda header: not key(header).startswith(("note", "comment"))
-        )
+        columns = find_columns(table, "responses")
+        table.report_unused(columns.values(), serious=is_not_of_remarks)
         for row in table.rows:
             with table.reading(row, columns["goal"]):
                 self._read_response(table, row, columns)
@@ -185,9 +184,10 @@ class _DesignReader:
         unit = str(cells.get("unit", implied_unit))
         amounts: dict[str, Any] = {}
         for amount in _RESPONSE_AMOUNTS:
-            if amount in cells:
-                side, number = split_bound(cells[amount])  # "≤0.5" may stand under "at most", and only there
-                amounts[amount] = table.number(row, columns[amount], number if side == amount else None, unit)
+            column = amount.replace("_", " ")
+            if column in cells:
+                side, number = split_bound(cells[column])  # "≤0.5" may stand under "at most", and only there
+                amounts[amount] = table.number(row, columns[column], number if side == amount else None, unit)
         design.responses[name] = Response(_GOALS.get(goal[:3]), must_pass=must_pass, **amounts)
         design.factors.units[name] = unit
 

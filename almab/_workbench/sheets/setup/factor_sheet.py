@@ -17,9 +17,11 @@ from almab._workbench.sheets.files.cells import (
     is_numeric_type,
     is_percent,
     key,
+    may_be_label,
     possible_numbers,
     readings,
 )
+from almab._workbench.sheets.setup.setup_sheets import LEARN_FROM, find_columns, spellings
 from almab._workbench.sheets.tables.table import SheetTable
 from almab._workbench.sheets.tables.units import split_unit, without_unit
 from almab.core.checks import nearest_hint
@@ -27,22 +29,6 @@ from almab.core.checks import nearest_hint
 # Finds a factor's table of descriptors, given the factor's name and the name of a sheet or file.
 DescriptorFinder = Callable[[str, str], pd.DataFrame]
 
-# Each column of the sheet, and the headers that it may have.
-HEADERS = {
-    "factor": ("factor", "name", "parameter", "variable"),
-    "type": ("type", "kind"),
-    "low": ("low", "min", "minimum", "lower", "from"),
-    "high": ("high", "max", "maximum", "upper", "to"),
-    "step": ("step", "step size", "increment", "resolution"),
-    "options": ("options", "levels", "choices", "values"),
-    "unit": ("unit", "units"),
-    "when": ("when", "only when", "condition"),
-    "role": ("role",),
-    "fixed": ("fixed",),
-    "earlier": ("earlier",),
-    "retired": ("retired",),
-    "descriptors": ("descriptors",),
-}
 _WORDS_FOR_TYPES = {
     "real": ("real", "continuous", "number", "numeric", "float"),
     "integer": ("integer", "int"),
@@ -59,7 +45,6 @@ _COLUMNS_IGNORED_BY_TYPE = {
 _COLUMNS_IGNORED_BY_BLOCK = ("low", "high", "step", "options", "when", "retired", "descriptors")
 _PLATE_ROLES = ("plate", "platewide", "perplate")
 _ROLES = ("", "chosen", "measured", "block", *_PLATE_ROLES)
-_REMARKS_HEADER = re.compile("note|comment|descr|remark")
 
 _LOCANT = r"(?:\d{1,2}|[NOSPα-ω])['′]*"  # a position in a chemical's name
 _ITEM_BETWEEN_COMMAS = re.compile(
@@ -70,7 +55,6 @@ _ITEM_BETWEEN_COMMAS = re.compile(
     )+""",
     re.VERBOSE,
 )
-_LABEL_LIKE_A_NUMBER = re.compile(r"0\d+|\d+[eE]\d+|\+.*")  # 007, the well 1E5, the charge +2
 _MOST_OPTIONS_SHOWN = 12  # in the report, so that a factor takes a line or two
 
 
@@ -155,6 +139,10 @@ def option_for(cell: Any, options: Collection[Any], unit: str = "") -> Any:
     return alike[0] if len(alike) == 1 else cell
 
 
+def is_not_of_remarks(header: str) -> bool:
+    return not re.match("note|comment|descr|remark", key(header))
+
+
 def label_in(cell: Any) -> Label:
     """Return the label of a block that a cell holds. A time of day, which no `Block` takes, becomes text."""
     return str(cell) if isinstance(cell, datetime.time | datetime.timedelta) else as_label("", cell)
@@ -165,12 +153,13 @@ def _option_key(option: Any) -> str:
     return key(re.sub(r"(?<!\w)-|-(?!\w)", "\N{MINUS SIGN}", str(option)))
 
 
-def read_factors(table: SheetTable, find_descriptors: DescriptorFinder, other_columns: list[str]) -> Factors:
-    """Read every row. `other_columns` are those that the caller reads."""
-    columns = {name: table.find(*headers, required=name == "factor") for name, headers in HEADERS.items()}
-    table.report_unused(
-        [*columns.values(), *other_columns], serious=lambda header: not _REMARKS_HEADER.match(key(header))
-    )
+def read_factors(table: SheetTable, find_descriptors: DescriptorFinder) -> Factors:
+    """Read every row, apart from the columns of rules and of earlier campaigns."""
+    table.find(*spellings("factor"))  # raises if there is none
+    columns = find_columns(table, "factors")
+    used = [*columns.values(), *find_columns(table, "rules").values()]
+    table.report_unused(used, serious=is_not_of_remarks)
+    del columns[LEARN_FROM]
     factors = Factors()
     for row in table.rows:
         if any(table.cell(row, header) != "" for header in columns.values()):
@@ -182,7 +171,7 @@ def read_factors(table: SheetTable, find_descriptors: DescriptorFinder, other_co
 
 
 class _FactorRow:
-    """One row of the sheet. Its methods name a column as `HEADERS` does, whatever the user called it."""
+    """One row of the sheet. Its methods name a column as `SETUP_COLUMNS` does, whatever the user called it."""
 
     def __init__(self, table: SheetTable, row: int, headers: dict[str, str | None]) -> None:
         self.table = table
@@ -311,7 +300,7 @@ class _FactorRow:
         proven_marks = {mark for item in items if len(readings(item)) == 1 for mark in readings(item)}
         values: list[Any] = []
         for item in items:
-            if not readings(item) or _LABEL_LIKE_A_NUMBER.fullmatch(item):
+            if not readings(item) or may_be_label(item.upper()) or item.startswith("+"):  # +2 is a charge
                 values.append(item)
             elif len(proven_marks) == 1:
                 (mark,) = proven_marks

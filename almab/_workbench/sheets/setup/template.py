@@ -8,41 +8,8 @@ import numpy as np
 from almab._workbench.sheets.files.book import File
 from almab._workbench.sheets.files.worksheet import Area, Rows, Worksheet
 from almab._workbench.sheets.setup.columns import WHY
+from almab._workbench.sheets.setup.setup_sheets import SETUP_COLUMNS
 
-# The sheets, their columns, and what the sheet of help says of each.
-_COLUMNS = {
-    "factors": {
-        "factor": "Its name. Give the results sheet a column of the same name.",
-        "type": "real, log (for a range that spans decades), integer, levels (only the listed numbers) or choice.",
-        "low": "The range of a real, log or integer factor.",
-        "high": "",
-        "step": "Only low, low + step, ... are suggested.",
-        "options": "For a choice or levels: water | ethanol, or 0.05 | 0.1 | 0.4.",
-        "unit": "For the pictures.",
-        "when": "The factor applies only if this holds: additive != 'none'.",
-        "role": "measured: recorded, never chosen. plate: the same in all of a round's new runs. "
-        "block: a label that shifts results, such as the day.",
-        "fixed": "A value that all new runs must have, such as today's humidity.",
-        "earlier": "For a factor added later: its value in the runs that do not give one.",
-        "retired": "Options or values in old runs that are no longer offered.",
-        "descriptors": "The name of a sheet with a row of numbers for each option.",
-        "learn from": "In any row: the name of a sheet or file that holds an earlier, related campaign.",
-    },
-    "responses": {
-        "response": "Its name. Give the results sheet a column of the same name.",
-        "goal": "maximize, minimize, map, or must pass (for pass/fail); empty if it has a target or only limits.",
-        "target": "A value to come close to.",
-        "at least": "Limits that a setting must meet.",
-        "at most": "",
-        "low": "What is physically possible, such as 0 to 100.",
-        "high": "",
-        "unit": "For the pictures.",
-    },
-    "rules": {
-        "constraint": "A sum that every run keeps to: a + b + c = 100, or a <= 2 * b.",
-        "forbidden": "Settings never to suggest: temperature > 230 and solvent = 'ethanol'.",
-    },
-}
 _RESULTS_HELP = (
     "A row per run. Leave a result empty while it is running; write failed if it gave none, skip to leave the row "
     "out, or a bound such as <0.1. Error bars go in a column such as 'yield sd', and replicates in 'yield 1', "
@@ -110,7 +77,7 @@ def template_bytes(example: bool) -> bytes:
         workbook_bytes,
     )
 
-    sheets: dict[str, Rows] = {title: [list(columns)] for title, columns in _COLUMNS.items()}
+    sheets: dict[str, Rows] = {title: [list(columns)] for title, columns in SETUP_COLUMNS.items()}
     sheets["results"] = [[WHY]]
     sheets["help"] = _help_rows()
     if example:
@@ -122,7 +89,7 @@ def template_bytes(example: bool) -> bytes:
 
 def _help_rows() -> Rows:
     rows = [["sheet", "column", "meaning"], ["results", "", _RESULTS_HELP]]
-    for title, columns in _COLUMNS.items():
+    for title, columns in SETUP_COLUMNS.items():
         rows += [[title, column, meaning] for column, meaning in columns.items() if meaning]
     return rows
 
@@ -144,7 +111,7 @@ def _format(book: Any, example: bool) -> None:
             sheet.column_dimensions[header.column_letter].width = min(max(longest + _MARGIN, _NARROWEST), _WIDEST)
     book["help"]["C2"].alignment = Alignment(wrap_text=True)  # the long text on results
     for (title, name), options in _DROP_DOWN_LISTS.items():
-        column = list(_COLUMNS[title]).index(name) + 1
+        column = list(SETUP_COLUMNS[title]).index(name) + 1
         area = Area(2, column, _LAST_ROW_WITH_LIST, column)
         book[title].add_data_validation(DataValidation("list", f'"{options}"', allow_blank=True, sqref=str(area)))
 

@@ -1,9 +1,9 @@
 """The report of what was read, skipped or reinterpreted, and of what could not be read."""
 
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Collection, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 # Longer lists are cut short, so that a message still fits on a screen.
 _MOST_PROBLEMS = 40
@@ -19,15 +19,30 @@ class Place(NamedTuple):
     column: int | None
 
 
+class Remedy(NamedTuple):
+    """The argument that settles a problem for all cells. For "meanings", a `word` and a `meaning` it may have."""
+
+    argument: Literal["decimal", "meanings"]
+    word: str = ""
+    meaning: str = ""
+
+    def __str__(self) -> str:
+        if self.argument == "decimal":
+            return 'Give decimal="." or decimal=",".'
+        return f'Or settle it for all, as in meanings={{"{self.word}": "{self.meaning}"}}.'
+
+
 class ReadProblem(NamedTuple):
     """Why something cannot be read. `where` says its `place` in words."""
 
     cause: str
     where: str = ""
     place: Place | None = None
+    remedy: Remedy | None = None
 
     def __str__(self) -> str:
-        return f"{self.where}: {self.cause}" if self.where else self.cause
+        text = f"{self.cause} {self.remedy}" if self.remedy else self.cause
+        return f"{self.where}: {text}" if self.where else text
 
 
 class Unreadable(ValueError):
@@ -52,9 +67,11 @@ class ReadReport:
     """The remarks and problems that reading has met so far.
 
     `lines` maps each remark to whether it is serious: whether it may change the advice, and so needs a warning.
+    `about_rows` has the parts of each remark on rows: the sheet's title, the rows, and what is said of them.
     """
 
     lines: dict[str, bool] = field(default_factory=dict)
+    about_rows: dict[str, tuple[str, Collection[int], str]] = field(default_factory=dict)
     problems: list[ReadProblem] = field(default_factory=list)
 
     def note(self, text: str) -> None:

@@ -41,6 +41,7 @@ from almab._workbench.sheets.tables.read_report import (
     Place,
     ReadProblem,
     ReadReport,
+    Remedy,
     Unreadable,
     quoted,
     rows_text,
@@ -117,6 +118,11 @@ def read_table(
 def matches(grid: Worksheet, expected: Collection[str]) -> int:
     """Count the `expected` headers in the row of the sheet that has most of them."""
     return max((count_headers(row, expected) for row in grid.rows[:ROWS_SEARCHED]), default=0)
+
+
+def has_all(grid: Worksheet, expected: Collection[str]) -> bool:
+    """Tell whether one row of the sheet has all the `expected` headers, of which there are some."""
+    return 0 < len(expected) == matches(grid, expected)
 
 
 def _choose_grid(book: Book, title: str | None, expected: Collection[str], taken: Collection[str]) -> Worksheet:
@@ -325,7 +331,9 @@ class SheetTable:
         """Say something of these rows in the report, if there are any."""
         if rows:
             say = self.report.caution if serious else self.report.note
-            say(f"{self.name}, {rows_text(rows)}: {text}.")
+            line = f"{self.name}, {rows_text(rows)}: {text}."
+            self.report.about_rows[line] = self.grid.title, rows, text
+            say(line)
 
     def report_unused(self, used: Collection[str | None], serious: Callable[[str], bool]) -> None:
         """List the filled columns that are not `used`. `serious` tells, of a header, whether to warn."""
@@ -348,9 +356,9 @@ class SheetTable:
                 where += f" ({address((row, number))})"
         return where, Place(self.book.name, self.grid.title, row, number)
 
-    def refusal(self, row: int, column: str | None, cause: str) -> Unreadable:
+    def refusal(self, row: int, column: str | None, cause: str, remedy: Remedy | None = None) -> Unreadable:
         """Return an error that names this cell."""
-        return Unreadable(ReadProblem(cause, *self.place(row, column)))
+        return Unreadable(ReadProblem(cause, *self.place(row, column), remedy))
 
     def reading(self, row: int, column: str | None = None) -> AbstractContextManager[None]:
         """Return a context in which a ValueError is kept as a problem of this cell, and reading goes on."""
@@ -469,8 +477,8 @@ class SheetTable:
             return float(value) if isinstance(value, Percent) else value
         mark = self._mark_for(text, column)
         if mark is None:
-            choice = f"{text!r} could be {by_mark['.']} or {by_mark[',']}."
-            raise self.refusal(row, column, f'{choice} Give decimal="." or decimal=",".')
+            cause = f"{text!r} could be {by_mark['.']} or {by_mark[',']}."
+            raise self.refusal(row, column, cause, Remedy("decimal"))
         return by_mark[mark]
 
     def _mark_for(self, text: str, column: str) -> str | None:
