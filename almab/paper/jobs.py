@@ -30,7 +30,18 @@ from almab.core.ray.worker import restore_home
 
 _ROOT = Path(__file__).parents[2]
 # A new version of any of these may change a result.
-_LIBRARIES = ("numpy", "scipy", "GPy", "scikit-learn", "statsmodels", "optuna", "hpbandster", "botorch", "torch")
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "GPy",
+    "scikit-learn",
+    "statsmodels",
+    "optuna",
+    "hpbandster",
+    "botorch",
+    "torch",
+)
 _SECONDS_WORTH_RAY = 20.0  # Less work than this would not repay the time that Ray takes to start.
 _TRIES = 3  # A job that is killed this often, even when it runs alone, is not going to fit.
 

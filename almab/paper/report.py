@@ -92,6 +92,22 @@ def headline_table(claims: pd.DataFrame, report: str) -> str:
     return Table(rows).markdown()
 
 
+def bandit_answer(folder: Path) -> str:
+    """Say where regions help, from the table of win rates that the notebook on rewards wrote to `folder`.
+
+    Copies of that notebook from an earlier release end with this.
+    """
+    path = folder / "tab_rewards.csv"
+    if not path.exists():
+        return f"{_NOT_RUN}."
+    rates = pd.read_csv(path)
+    is_ahead = (rates["Win rate"] > 0.5) & (rates["Win rate p"] < verdicts.ALPHA)
+    problems = rates.loc[is_ahead & (rates["Over"] == "No regions"), "Problem"].unique()
+    if not len(problems):
+        return "No way of choosing regions is significantly ahead of having none."
+    return f"Some way of choosing regions is significantly ahead of having none on: {'; '.join(problems)}."
+
+
 def choices_figure(measurements: Measurements) -> Figure:
     """Draw the verdict on each case of the headlines, under each open choice that bears on it."""
     verdicts_of = {}

@@ -96,9 +96,8 @@ def test_swiss_rainfall(lab, unit, expected):
 def test_worker_counts_against_brute_force(model):
     serial, alpha, beta = model
     workers = np.geomspace(1, 2000, 20_000)
-    assert theory.best_workers(*model) == pytest.approx(
-        workers[theory.time_per_task(workers, *model).argmin()], rel=1e-3
-    )
+    as_stated = serial + (1 - serial) / workers + alpha * workers**beta
+    assert theory.best_workers(*model) == pytest.approx(workers[as_stated.argmin()], rel=1e-3)
     cheaper = serial + (1 - serial) / workers + serial * alpha * workers**beta
     assert theory.printed_best_workers(*model) == pytest.approx(workers[cheaper.argmin()], rel=1e-3)
 
@@ -106,7 +105,6 @@ def test_worker_counts_against_brute_force(model):
 def test_formulas_at_worked_values():
     assert theory.amdahl(16, 0.08) == pytest.approx(7.27, abs=0.005)
     assert theory.gustafson(16, 0.08) == pytest.approx(14.8)
-    assert theory.statistical_workers(64, 4) == 4
     assert theory.bandit_bound(100, 4) == pytest.approx(42.92, abs=0.01)
     assert theory.delay_bound(100, 4, 2) == pytest.approx(44.60, abs=0.01)
     assert theory.ucb_bound(np.array([10]), np.array([3.0]), 64, np.e - 1) == pytest.approx(74.50, abs=0.02)

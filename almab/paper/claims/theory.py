@@ -24,13 +24,8 @@ def gustafson(workers: Numbers, serial: float) -> Numbers:
     return serial + (1 - serial) * workers
 
 
-def time_per_task(workers: Numbers, serial: float, alpha: float, beta: float) -> Numbers:
-    """Return Amdahl's time plus the cost of communication that the paper states, alpha K^beta."""
-    return 1 / amdahl(workers, serial) + alpha * workers**beta
-
-
 def best_workers(serial: float, alpha: float, beta: float) -> float:
-    """Return the number of workers that minimises `time_per_task`."""
+    """Return the number of workers that minimises Amdahl's time plus the cost of communication, alpha K^beta."""
     return float(((1 - serial) / (alpha * beta)) ** (1 / (1 + beta)))
 
 
@@ -46,11 +41,6 @@ def overhead(workers: int, serial: float, alpha: float, beta: float) -> float:
     alpha K^beta to the serial part.
     """
     return (serial + alpha * workers**beta) / (1 - serial)
-
-
-def statistical_workers(budget: int, mean_cost: float) -> float:
-    """Return K-dagger, which the paper calls the statistically optimal number of workers."""
-    return float(np.sqrt(budget / mean_cost))
 
 
 def ucb_bound(steps: np.ndarray, information: np.ndarray, candidates: int, signal_to_noise: float) -> np.ndarray:

@@ -24,7 +24,6 @@ NOT_ATTAINABLE = "not attainable"
 NOT_RUN = "not run"
 VERDICTS = (REPRODUCED, CLOSE, DEPENDS, NOT_REPRODUCED, NOT_ATTAINABLE, NOT_RUN)
 HOLDS = (REPRODUCED, CLOSE)
-MISSES = (NOT_REPRODUCED, NOT_ATTAINABLE)
 
 SLACK = 0.02  # Our intervals can be very narrow, and the paper's numbers have sampling error of their own.
 NEAR = 0.1  # A number that is missed by less than this share of itself is close.

@@ -155,14 +155,23 @@ class BesidePaperScale(Table):
 
     def __init__(self, quick: Table, paper_scale: Table) -> None:
         super().__init__(quick.frame, quick.digits)
-        self._paper_scale = paper_scale
+        self.paper_scale = paper_scale
 
     def __repr__(self) -> str:
-        return f"At paper scale:\n{self._paper_scale!r}\n\nIn this quick run:\n{super().__repr__()}"
+        return f"At paper scale:\n{self.paper_scale!r}\n\nIn this quick run:\n{super().__repr__()}"
 
     def _repr_html_(self) -> str:
         summary = "<summary>That is the paper-scale run. Open this for the quick run's rougher table.</summary>"
-        return f"{self._paper_scale._repr_html_()}\n<details>{summary}\n{super()._repr_html_()}\n</details>"
+        return f"{self.paper_scale._repr_html_()}\n<details>{summary}\n{super()._repr_html_()}\n</details>"
+
+
+def of_methods(table: Table, methods: Iterable[str]) -> Table:
+    """Return some methods' rows of a table, so that a notebook can show them in a cell of their own."""
+    methods = list(methods)
+    rows = Table(table.frame[table.frame["Method"].isin(methods)], table.digits)
+    if isinstance(table, BesidePaperScale):
+        return BesidePaperScale(rows, of_methods(table.paper_scale, methods))
+    return rows
 
 
 def _loaded_cell(row: dict[str, str], column: str) -> Estimate | float | str | None:

@@ -11,10 +11,14 @@ CAN_COMPILE = importlib.util.find_spec("numba") is not None
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function on its first call, and keep the result on disk for later processes."""
+    """Compile a function on its first call, and keep the result on disk for later processes, if that can be."""
     if not CAN_COMPILE:
         return function
     import numba
 
     # Sums may be taken in any order, so as to use vector instructions. No value may be NaN or infinite.
-    return numba.njit(cache=True, error_model="numpy", fastmath=True)(function)
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No folder can be written, neither beside the package nor at home.
+        return numba.njit(**options)(function)

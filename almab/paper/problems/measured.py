@@ -138,7 +138,7 @@ class Benchmark(Case):
 
 
 @dataclass(frozen=True)
-class _Lattice:
+class _Tabulation:
     """A table's outputs at all A combinations of its factors' levels."""
 
     levels: tuple[np.ndarray, ...]  # The levels of each factor, as the codes of a `Space`.
@@ -283,7 +283,7 @@ def _pooled_sds(by_setting: Any) -> pd.Series:
 
 def _looked_up(
     by_setting: Any, values: np.ndarray, space: Space, levels: tuple[np.ndarray, ...], source: str
-) -> _Lattice:
+) -> _Tabulation:
     """Use a table that has every combination. `by_setting` holds its outputs, grouped by their settings."""
     features = _all_combinations(space, levels, source)
     means = {name: column.to_numpy() for name, column in by_setting.mean().items()}
@@ -295,7 +295,7 @@ def _looked_up(
     starts = np.cumsum(counts) - counts
     sorted_values = values[np.argsort(setting, kind="stable")]
     cycled = np.arange(_REPEAT_COLUMNS) % counts[:, None]
-    return _Lattice(levels, features, means, noise_sds, repeats=sorted_values[starts[:, None] + cycled])
+    return _Tabulation(levels, features, means, noise_sds, repeats=sorted_values[starts[:, None] + cycled])
 
 
 def _emulated(
@@ -305,7 +305,7 @@ def _emulated(
     factors: list[Factor],
     seen_levels: tuple[np.ndarray, ...],
     source: str,
-) -> _Lattice:
+) -> _Tabulation:
     """Fill in a table that lacks some combinations, with a forest for each output."""
     means = by_setting.mean()
     measured = space.features(np.unique(codes, axis=0))
@@ -327,7 +327,7 @@ def _emulated(
         for name in means.columns.drop("value"):
             errors[name] = _cross_validated_error(measured, means[name].to_numpy())
         noise_sds = np.sqrt(pd.Series(errors))
-    return _Lattice(levels, features, predictions, noise_sds, r_squared=r_squared)
+    return _Tabulation(levels, features, predictions, noise_sds, r_squared=r_squared)
 
 
 def _emulated_levels(

@@ -101,7 +101,7 @@ def cause_sections():
 
 
 def test_every_miss_has_a_cause_and_no_cause_outlives_its_miss(judged):
-    misses = judged[judged["verdict"].isin(verdicts.MISSES)]
+    misses = judged[judged["verdict"].isin([verdicts.NOT_REPRODUCED, verdicts.NOT_ATTAINABLE])]
     assert misses.index[misses["cause"] == ""].tolist() == []
     assert misses["cause"].str.startswith("No cause").sum() <= 5
     assert judged.index[judged["cause"].eq("") & paper_claims()["cause"].ne("")].tolist() == []
@@ -236,3 +236,15 @@ def test_a_casual_run_shows_the_paper_scale_verdicts(tmp_path, monkeypatch):
         lab.record("P3.ipv", {"Random": exact(123)})
     shown = casual.verdicts(), casual.verdicts(this_run=True), own.verdicts()
     assert ["| 123 |" in text for text in shown] == [False, True, True]
+
+
+def test_the_answer_on_regions_names_only_problems_with_a_significant_win(tmp_path):
+    assert report.bandit_answer(tmp_path) == "Not run."
+    rows = [
+        ("No regions", "won", 0.7, 0.001),
+        ("No regions", "lost", 0.3, 0.001),
+        ("No regions", "unsure", 0.7, 0.2),
+        ("Random regions", "another rival", 0.7, 0.001),
+    ]
+    pd.DataFrame(rows, columns=["Over", "Problem", "Win rate", "Win rate p"]).to_csv(tmp_path / "tab_rewards.csv")
+    assert report.bandit_answer(tmp_path).endswith("on: won.")

@@ -94,4 +94,4 @@ def test_batches_of_equal_durations_on_the_virtual_clock_take_the_papers_time(wo
     overhead = theory.overhead(workers, serial, alpha, beta)
     runs = lab.replicate(case, {"Any": baselines.random_choice}, 24, workers, synchronous=True, overhead=overhead)
     measured = final(runs, "time")["Any"].mean() * (1 - serial) / 24
-    assert measured == pytest.approx(theory.time_per_task(workers, serial, alpha, beta))
+    assert measured == pytest.approx(serial + (1 - serial) / workers + alpha * workers**beta)

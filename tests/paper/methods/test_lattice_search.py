@@ -16,6 +16,7 @@ from almab.core.posterior import Posterior
 from almab.core.region_bandit import partition
 from almab.paper import almab_dc, benchmark
 from almab.paper.methods import batched_fit
+from almab.paper.methods.compiled import compiled
 from almab.paper.methods.engine import Plan, simulate
 from almab.paper.methods.lattice_search import Lattice, LatticeSearch
 from almab.paper.problems.datasets import PROJECT
@@ -122,3 +123,10 @@ def test_without_numba_the_runs_are_the_same():
     code = f"import sys; sys.modules['numba'] = None; exec(open({__file__!r}).read()); print({runs})"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=PROJECT)
     assert result.stdout.strip() == str(eval(runs)), result.stderr
+
+
+def test_a_function_is_compiled_even_where_no_cache_can_be_kept():
+    # Numba finds no folder for a function without a file, just as it finds none in a read-only install.
+    namespace = {}
+    exec("def double(x): return 2 * x", namespace)
+    assert compiled(namespace["double"])(21) == 42

@@ -85,7 +85,9 @@ def test_bohb_uses_its_model_and_spends_the_same_budget(emulated):
     trace = drive(
         lambda *a: made.append(BohbPeer(*a)) or made[0], benchmark.task(30, 4), benchmark.measure, Streams(), 0
     )
-    assert made[0].model_based_share > 0.4
+    # hpbandster answers any error in its model with a random pick.
+    picks = [datum.config_info["model_based_pick"] for each in made[0]._brackets for datum in each.data.values()]
+    assert np.mean(picks) > 0.4
     assert set(trace.fidelities) == {1 / 9, 1 / 3, 1}
     assert 29 < sum(trace.fidelities) <= 30 + 1e-9
 

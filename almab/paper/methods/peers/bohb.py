@@ -110,14 +110,6 @@ class BohbPeer:
         self._best_params: Params = {}
         self._best_merit = (0.0, -np.inf)  # Results rank by their fidelity, and then by their value.
 
-    @property
-    def model_based_share(self) -> float:
-        """The share of settings that the model chose. A test watches it, since any error makes a pick random."""
-        picks = [
-            datum.config_info["model_based_pick"] for bracket in self._brackets for datum in bracket.data.values()
-        ]
-        return float(np.mean(picks))
-
     def add(self, params: Params, value: float) -> None:
         raise ValueError("BOHB takes no results that it did not ask for.")
 
