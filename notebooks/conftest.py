@@ -2,7 +2,7 @@
 
 Text must match exactly. A number may differ by one in its last printed digit, since a value can
 sit on a rounding edge. A cell downstream of an optimiser states a wider `tolerance` in its
-metadata. Only cells of timings are tagged to be ignored.
+metadata, and shows nothing else. Only cells of timings are tagged to be ignored.
 """
 
 import math

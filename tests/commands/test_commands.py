@@ -5,6 +5,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+from decimal import Decimal
 
 import nbformat
 import pytest
@@ -12,6 +13,8 @@ import pytest
 from almab.paper.problems.datasets import PROJECT
 
 NOTEBOOKS = sorted((PROJECT / "notebooks").glob("*.ipynb"))
+NBVAL = runpy.run_path(str(PROJECT / "notebooks/conftest.py"))
+agree = NBVAL["agree"]
 JOB = """
 import sys
 from functools import partial
@@ -84,8 +87,33 @@ def test_nbval_fails_when_ucb_has_the_wrong_sign(tmp_path, copy, monkeypatch):
     ],
 )
 def test_nbval_compares_numbers_within_the_stated_tolerance(fresh, tolerance, expected):
-    agree = runpy.run_path(str(PROJECT / "notebooks/conftest.py"))["agree"]
     assert agree("K 4 0.849 1,204", fresh, **tolerance) is expected
+
+
+def excused_by(tolerance, stored):
+    """The numbers that could be zeroed or doubled, one at a time, with only the tolerance to let that pass."""
+    excused = set()
+    for number in set(NBVAL["_NUMBER"].findall(stored)):
+        for factor in (0, 2):
+            wrong = str(factor * Decimal(number.replace(",", "")))
+            if agree(number, wrong, **tolerance) and not agree(number, wrong):
+                excused.add(number)
+    return excused
+
+
+@pytest.mark.parametrize(
+    ("tolerance", "excused"),
+    [({"relative": 0.25}, set()), ({"absolute": 0.1}, {"0.0056"}), ({"relative": 0.5}, {"0.0056", "2000"})],
+)
+def test_a_tolerance_that_checks_nothing_is_noticed(tolerance, excused):
+    assert excused_by(tolerance, "regret 0.0056 of 2000, at least 0") == excused
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_no_tolerance_lets_a_number_be_zeroed_or_doubled(path):
+    for position, cell in enumerate(nbformat.read(path, 4).cells):
+        if "tolerance" in cell.metadata:
+            assert not excused_by(cell.metadata.tolerance, NBVAL["texts"](cell.outputs)), f"cell {position}"
 
 
 @pytest.mark.parametrize(
