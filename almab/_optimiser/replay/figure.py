@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from almab._optimiser.views.plots.look import GREY, ORANGE, canvas, shortened, with_fonts
+from almab._optimiser.views.plots.look import GREY, ORANGE, canvas, log_scale, shortened, with_fonts
 
 _LOG_SCALE_RATIO = 4  # If random order needs over this many times the budget, a linear axis squeezes our curve.
 
@@ -30,8 +30,7 @@ def replay_figure(summary: pd.DataFrame, random_best: np.ndarray, table_best: fl
     final_best = mean.iloc[-1]
     axes.plot([budget, needed], [final_best, final_best], color=ORANGE, marker="|")  # This spans the runs saved.
     if needed > _LOG_SCALE_RATIO * budget:
-        axes.set_xscale("log")
-        axes.xaxis.set_major_formatter("{x:g}")
+        log_scale(axes, "x")
     axes.set(xlabel="Runs", ylabel=f"Best {shortened(response)} so far (mean)")
     axes.set_title(f"Random order needs {needed} runs to match almab's {budget}", fontsize="medium")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
 from almab._optimiser.space.space import Params
 from almab._optimiser.views.plots import BLUE, canvas, time_unit
+from almab._optimiser.views.plots.look import log_scale
 from almab._optimiser.views.predictions import measured_values
 from almab.core.checks import whole
 from almab.core.errors import Exhausted, collecting_notices
@@ -161,11 +161,8 @@ def _loss_against_time(table: pd.DataFrame, budget: int, is_map: bool) -> Figure
         axes.annotate(f"K = {workers}", (time, loss), xytext=(6, 6), textcoords="offset points")
 
     loss_name = "Mean predicted sd" if is_map else "Shortfall of the recommendation"
-    axes.set_xscale("log")
+    log_scale(axes, "x")
     axes.set_xlabel(f"Simulated time for {budget} trials ({unit})")
     axes.set_ylabel(f"{loss_name}\n(response units, ± 2 se)")
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.minorticks_off()
     axes.margins(0.12)
     return figure

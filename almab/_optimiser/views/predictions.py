@@ -62,17 +62,25 @@ def candidate_settings(study: Study, fixed: Params | None) -> pd.DataFrame:
     sample = study.sample()
     sample = sample.sample(min(len(sample), _MOST_CANDIDATES), random_state=0)
     held = measured_values(study, best) | dict(fixed or {})
-    for name, value in held.items():
-        if name not in sample:  # It is a block, whose label is no part of a setting.
-            continue
+    for name in sample.columns.intersection(list(held)):  # A block's label is no part of a setting.
+        value = held[name]
         has_value = np.array([cell == value for cell in sample[name]], dtype=bool)  # An option may be a tuple.
         if isinstance(study.factors[name], Choice) and has_value.any():
             sample = sample[has_value]
-        elif not _is_in_a_condition(study, name):  # Overwriting such a factor would change which others apply.
+        else:
             sample = sample.assign(**{name: [value] * len(sample)})
-    allowed = sample[study.allows(sample)]
-    return pd.concat([completed(study, [best]), allowed], ignore_index=True)
+    sample = with_conditional_values(study, sample, np.random.default_rng(0))
+    return pd.concat([completed(study, [best]), sample[study.allows(sample)]], ignore_index=True)
 
 
-def _is_in_a_condition(study: Study, name: str) -> bool:
-    return any(factor.when and name in factor.when for factor in setting_factors(study).values())
+def with_conditional_values(study: Study, settings: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """Give each conditional factor a random value where it has none, since a change to another may make it apply.
+
+    The study ignores such a value where the factor does not apply.
+    """
+    settings = settings.copy()
+    for name, factor in setting_factors(study).items():
+        if factor.when:
+            random_values = factor.decode(factor.draw(rng.random(len(settings))))
+            settings[name] = settings[name].fillna(pd.Series(random_values, settings.index))
+    return settings

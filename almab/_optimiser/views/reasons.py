@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from almab._optimiser.space.factors.kinds import Choice, Factor
+from almab._optimiser.space.factors.kinds import Choice
 from almab._optimiser.space.space import Params
 from almab._optimiser.views.predictions import candidate_settings, completed, predicted_means, within_limits
-from almab._optimiser.views.results import setting_factors
+from almab._optimiser.views.results import counted_trials, setting_factors
 
 if TYPE_CHECKING:
     from almab._optimiser.study.study import Study
@@ -98,12 +98,11 @@ def _purposes(study: Study, settings: pd.DataFrame, fixed: Params) -> list[str]:
     margin = _NEAR_THE_BEST * (candidate_merits.max(axis=0) - np.median(candidate_merits, axis=0))
     feasible_merits = candidate_merits[within_limits(study, candidate_means)]
     is_feasible = within_limits(study, means)
-    outliers = study.to_frame().set_index("id").loc[study.suspects()["id"], list(setting_factors(study))]
 
     purposes = []
-    for row, (_, setting) in enumerate(settings.iterrows()):
+    for row, is_check in enumerate(_repeats_a_suspect(study, settings)):
         is_dominated = (feasible_merits >= merits[row] + margin).all(axis=1).any()
-        if any(_is_repeat(study, setting, outlier) for _, outlier in outliers.iterrows()):
+        if is_check:
             purposes.append("checks: repeats a suspect result")
         elif not is_feasible[row]:
             purposes.append("explores: predicted outside the limits, but could meet them")
@@ -126,16 +125,17 @@ def _merits(study: Study, means: pd.DataFrame, goals: list[str]) -> np.ndarray:
     return merits
 
 
-def _is_repeat(study: Study, setting: pd.Series, earlier: pd.Series) -> bool:
-    """Say whether two settings agree in every factor that can be set."""
-    settable = {name: factor for name, factor in setting_factors(study).items() if not factor.measured}
-    return all(_is_same_value(factor, setting[name], earlier[name]) for name, factor in settable.items())
-
-
-def _is_same_value(factor: Factor, first: Any, second: Any) -> bool:
-    if pd.isna(first) and pd.isna(second):  # The factor applies to neither setting.
-        return True
-    if isinstance(factor, Choice):
-        return first == second
-    first_position, second_position = factor.to_unit([first, second])
-    return abs(second_position - first_position) < _SAME_SETTING
+def _repeats_a_suspect(study: Study, settings: pd.DataFrame) -> np.ndarray:
+    """Say of each setting whether it agrees with a suspected outlier in every factor that can be set."""
+    suspects = counted_trials(study).loc[study.suspects()["id"]]
+    agrees = np.ones((len(settings), len(suspects)), bool)
+    for name, factor in setting_factors(study).items():
+        if factor.measured:
+            continue
+        ours, theirs = settings[name].to_numpy()[:, None], suspects[name].to_numpy()
+        if isinstance(factor, Choice):
+            is_same = ours == theirs
+        else:
+            is_same = abs(factor.to_unit(ours) - factor.to_unit(theirs)) < _SAME_SETTING
+        agrees &= is_same | (pd.isna(ours) & pd.isna(theirs))  # The factor may apply to neither.
+    return agrees.sum(axis=1) > 0

@@ -8,7 +8,9 @@ import pytest
 from matplotlib.text import Text
 
 from almab import Choice, Integer, Real, Study
+from almab._optimiser.views.plots.look import canvas, log_scale
 from almab._optimiser.views.plots.timeline import time_unit, without_pauses
+from almab._optimiser.views.predictions import candidate_settings
 
 
 def test_a_night_between_two_runs_is_cut_out_and_short_waits_stay():
@@ -158,3 +160,49 @@ def test_the_largest_float_can_be_drawn(kind):
 def test_a_penalty_does_not_make_every_gain_look_too_small():
     figure = with_crashes({"loss": "minimize"}, 1e9, 14).plot("prospects")
     assert figure.axes[0].get_title().startswith("More runs are likely to pay")
+
+
+def test_the_contour_passes_over_factors_that_cannot_vary_together():
+    space = {"a": Real(0, 5), "b": Real(0, 5), "temp": Real(20, 60)}
+    study = Study(space, forbidden="a > 0 and b > 0")
+    for amount, temp in np.random.default_rng(0).uniform([0, 20], [5, 60], (6, 2)):
+        study.add({"a": amount, "b": 0, "temp": temp}, 8 * amount + temp / 100)
+        study.add({"a": 0, "b": amount, "temp": temp}, -6 * amount + temp / 100)
+    assert study.plot("contour").axes[0].get_ylabel() == "temp"
+    with pytest.raises(ValueError, match="no room to vary 'a' and 'b'"):
+        study.plot("contour", factors=["a", "b"])
+
+
+def test_a_triangle_of_which_only_the_sides_are_allowed_says_so():
+    parts = dict.fromkeys("abc", Real(0, 1))
+    study = Study(parts, constraints=["a + b + c == 1"], forbidden="a > 0 and b > 0 and c > 0")
+    for a in (0.2, 0.5, 0.8):
+        study.add({"a": a, "b": 1 - a, "c": 0}, a)
+    with pytest.raises(ValueError, match="no room"):
+        study.plot("triangle")
+
+
+@pytest.mark.parametrize(
+    ("low", "high"), [(0.11, 8), (0.11, 9.9), (1.1, 11), (21, 29), (2, 9), (2e-9, 2e-7), (2, 1e30)]
+)
+def test_a_log_axis_has_at_least_two_numbers(low, high):
+    figure, axes = canvas(size=(2.7, 2.6))
+    axes.plot([low, high], [0, 1])
+    log_scale(axes, "x")
+    figure.draw_without_rendering()
+    shown = [label for label in axes.get_xticklabels() if low <= label.get_position()[0] <= high]
+    assert 2 <= len(shown) <= 7
+    assert [float(label.get_text().replace("−", "-")) for label in shown] == pytest.approx(
+        [each.get_position()[0] for each in shown]
+    )
+
+
+@pytest.mark.parametrize("when", ["additive != 'none'", "add > 0.2"])
+def test_every_candidate_has_the_fixed_value_whatever_the_conditions_name(when):
+    space = {"add": Real(0, 1), "additive": Choice(["none", "salt"]), "dose": Real(1, 2, when=when)}
+    study = Study(space)
+    for add in (0.3, 0.6, 0.9):
+        study.add({"add": add, "additive": "salt", "dose": 1 + add}, add)
+    candidates = candidate_settings(study, {"add": 0.5})
+    assert len(candidates) > 100
+    assert set(candidates["add"]) == {0.5}

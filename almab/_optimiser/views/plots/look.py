@@ -16,10 +16,9 @@ from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from matplotlib.ticker import LogFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from almab._optimiser.responses import DEFAULT_RESPONSE, Response
-from almab._optimiser.space.factors.kinds import Integer, Numeric
 from almab._optimiser.space.space import Params
 from almab._optimiser.views.predictions import recommended
 from almab.core.errors import notify
@@ -64,9 +63,7 @@ class View:
         return recommended(self.study, self.fixed)
 
 
-def canvas(
-    rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 3.6), **options: Any
-) -> tuple[Figure, Any]:
+def canvas(rows: int = 1, columns: int = 1, size: Any = (6.4, 3.6), **options: Any) -> tuple[Figure, Any]:
     """Return a figure and its axes, as `plt.subplots` does, in the project's style. `size` is in inches."""
     figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", **options)
     plt.close(figure)  # A notebook would otherwise show it twice: as an open figure, and as the cell's value.
@@ -75,21 +72,20 @@ def canvas(
     return figure, axes
 
 
-def grid_shape(panel_count: int, max_columns: int) -> tuple[int, int]:
-    """Return the rows and columns that hold so many panels."""
-    columns = min(panel_count, max_columns)
-    return math.ceil(panel_count / columns), columns
-
-
 def panel_grid(
-    panel_count: int, shape: tuple[int, int], size: tuple[float, float], **options: Any
+    count: int, max_columns: int, panel: tuple[float, float], margin: tuple[float, float], **options: Any
 ) -> tuple[Figure, list[Axes]]:
-    """Return a figure and its panels in reading order. Spare places in the last row are left blank."""
-    figure, grid = canvas(*shape, size, squeeze=False, **options)
+    """Return a figure and its `count` panels in reading order. Spare places in the last row are left blank.
+
+    `panel` is the width and height of each, and `margin` what the whole figure needs besides, in inches.
+    """
+    columns = min(count, max_columns)
+    rows = math.ceil(count / columns)
+    figure, grid = canvas(rows, columns, np.multiply(panel, (columns, rows)) + margin, squeeze=False, **options)
     panels = list(grid.flat)
-    for spare in panels[panel_count:]:
+    for spare in panels[count:]:
         spare.set_visible(False)
-    return figure, panels[:panel_count]
+    return figure, panels[:count]
 
 
 def shortened(text: Any, max_length: int = SHORT_LABEL) -> str:
@@ -106,16 +102,17 @@ def drawable(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     return table.assign(**{name: np.clip(table[name], -_LARGEST_DRAWN, _LARGEST_DRAWN) for name in names})
 
 
-def scale_axis(axes: Axes, which: str, factor: Numeric) -> None:
-    """Give the axis `which`, "x" or "y", the scale and the ticks that suit a factor."""
-    axis = axes.xaxis if which == "x" else axes.yaxis
-    if factor.log:
-        axes.set(**{f"{which}scale": "log"})
-        axis.set_major_formatter("{x:g}")
-        may_lack_major_tick = factor.high < 10 * factor.low
-        axis.set_minor_formatter(LogFormatter() if may_lack_major_tick else NullFormatter())
-    elif isinstance(factor, Integer):
-        axis.set_major_locator(MaxNLocator(5, integer=True))
+def log_scale(axes: Axes, which: str) -> None:
+    """Make the axis `which`, "x" or "y", logarithmic, with at least two plain numbers along what is drawn."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = getattr(axes, f"{which}axis")
+    low, high = axis.get_data_interval()
+    if high < 10 * low:
+        axis.set_major_locator(MaxNLocator(4))
+    elif high < 100 * low:  # Only a longer range is sure to hold two powers of ten.
+        axis.set_major_locator(LogLocator(subs=(1, 3)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")
 
 
 def mark_limits(draw_line: Callable[..., Any], response: Response) -> None:

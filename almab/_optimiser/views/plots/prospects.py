@@ -11,13 +11,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy.special import ndtr
 
 from almab._optimiser.penalties import is_far_out
 from almab._optimiser.responses import Bound
 from almab._optimiser.views.plots.look import BLUE, ORANGE, View, drawable, panel_grid
 from almab._optimiser.views.predictions import candidate_settings, measured_values, predicted_means, within_limits
 from almab._optimiser.views.results import censoring, counted_trials, error_bars, setting_factors
+from almab.core.acquisition import log_expected_improvement
 from almab.core.errors import collecting_notices
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ _STAGES = 5  # These show a trend, and each costs a fit.
 _WORTH_A_RUN = 0.02  # An expected improvement below this share of the results' range is hardly noticeable.
 _WELL_MAPPED = 0.1  # A map whose sd is this share of the results' sd explains 99% of their variance.
 _RESULTS_PER_FACTOR = 4  # With fewer, a model that sees no gain may just have missed it.
-_LOWEST_Z = -30  # So many standard deviations below the best, the expected improvement is nil.
+_LEAST_SD = 1e-300  # A prediction that is certain must not cause a division by zero.
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def prospects(view: View) -> Figure:
             for name in names:
                 histories[name][result_count] = _prospect(stage, settings, name)
 
-    figure, panels = panel_grid(len(names), (len(names), 1), (6.4, 1.4 + 2.4 * len(names)), sharex=True)
+    figure, panels = panel_grid(len(names), 1, (6.4, 2.4), margin=(0, 1.4), sharex=True)
     for name, axes in zip(names, panels, strict=True):
         _draw_history(view, axes, name, histories[name])
     bottom = panels[-1]
@@ -142,17 +142,10 @@ def _prospect(study: Study, settings: pd.DataFrame, name: str) -> _Prospect:
         optimistic_merit[could_hit_target] = 0
     # Expected improvement assumes an unbounded merit. The interval respects targets and physical bounds.
     plausible_gain = optimistic_merit.max() - merit.max()
-    gain = min(_expected_improvement(merit, sd).max(), plausible_gain)
+    log_gains = log_expected_improvement(merit - merit.max(), sd.clip(lower=_LEAST_SD))
+    gain = min(np.exp(log_gains.max()), plausible_gain)
     sign = response.sign if response.target is None else -1  # A target's merit is minus the distance from it.
     return _Prospect(expected=sign * merit.max(), extreme=sign * optimistic_merit.max(), gain=gain)
-
-
-def _expected_improvement(mean: pd.Series, sd: pd.Series) -> pd.Series:
-    """Return each setting's expected improvement on the largest of the means."""
-    sd = sd.clip(lower=1e-300)
-    z = ((mean - mean.max()) / sd).clip(lower=_LOWEST_Z)
-    density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-    return sd * (z * ndtr(z) + density)
 
 
 def _verdict(study: Study, name: str, gain: float) -> str:

@@ -16,7 +16,6 @@ from almab._optimiser.views.plots.look import (
     ORANGE,
     View,
     drawable,
-    grid_shape,
     legend_above,
     mark_limits,
     panel_grid,
@@ -37,8 +36,7 @@ def progress(view: View) -> Figure:
     has_limits = any(response.limited for response in study.responses.values())
     best_label = "best within limits" if has_limits else "best so far"
 
-    count = len(view.names)
-    figure, panels = panel_grid(count, (count, 1), (6.4, 1.8 + 1.8 * count), sharex=True)
+    figure, panels = panel_grid(len(view.names), 1, (6.4, 1.8), margin=(0, 1.8), sharex=True)
     for name, axes in zip(view.names, panels, strict=True):
         response = study.responses[name]
         values = drawable(trials, [name])[name].to_numpy()
@@ -73,8 +71,7 @@ def _mark_trials_without_results(axes: Axes, trials: pd.DataFrame) -> None:
 def fit(view: View) -> Figure:
     """Plot each result against its prediction from the other settings, with suspected outliers in orange."""
     outliers = view.study.suspects()
-    rows, columns = grid_shape(len(view.names), max_columns=3)
-    figure, panels = panel_grid(len(view.names), (rows, columns), (1.2 + 3.6 * columns, 0.8 + 3.4 * rows))
+    figure, panels = panel_grid(len(view.names), 3, (3.6, 3.4), margin=(1.2, 0.8))
     for name, axes in zip(view.names, panels, strict=True):
         table = drawable(view.study.leave_one_out(name), ["value", "mean", "low", "high"])
         is_outlier = table["id"].isin(outliers.loc[outliers["response"] == name, "id"])
@@ -111,8 +108,7 @@ def front(view: View) -> Figure:
     feasible = trials[is_feasible]
     infeasible = trials[~is_feasible]
 
-    rows, columns = grid_shape(len(pairs), max_columns=3)
-    figure, panels = panel_grid(len(pairs), (rows, columns), (3.2 + 3.2 * columns, 0.8 + 3.2 * rows))
+    figure, panels = panel_grid(len(pairs), 3, (3.2, 3.2), margin=(3.2, 0.8))
     for (y, x), axes in zip(pairs, panels, strict=True):
         axes.plot(feasible[x], feasible[y], "o", color=GREY, markersize=4, label="beaten")
         if not infeasible.empty:

@@ -15,11 +15,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
+from scipy.ndimage import binary_erosion
 
-from almab._optimiser.space.factors.kinds import Choice, Factor, Integer, Levels
+from almab._optimiser.space.factors.kinds import Choice, Factor, Integer, Real, latest_or_middle
 from almab._optimiser.views.mixtures import mixture_parts, restore_equalities
 from almab._optimiser.views.plots.effects import permutation_importance, response
-from almab._optimiser.views.plots.look import GREY, ORANGE, SHORT_LABEL, View, panel_grid, scale_axis, shortened
+from almab._optimiser.views.plots.factor_axis import FactorAxis, values_to_show
+from almab._optimiser.views.plots.look import GREY, ORANGE, SHORT_LABEL, View, panel_grid, shortened
 from almab._optimiser.views.predictions import completed
 from almab._optimiser.views.results import counted_trials, setting_factors
 
@@ -28,6 +30,7 @@ _FEWEST_CONTOUR_POINTS = 8  # With fewer, contours would suggest settings betwee
 _CONTOUR_LEVELS = 12  # The eye cannot match many more shades to the colour bar.
 _MOST_OPTIONS = 20  # More labels than this overlap along an axis.
 _MOST_NAMED_FACTORS = 8  # More would make the caption longer than about three lines.
+_CHARACTERS_PER_INCH = 11  # So many fit in a caption.
 _TRIANGLE_STEPS = 100  # Each side is divided into per cents.
 _MOST_WHOLE_STEPS = 200  # The mesh grows with the square of the steps, so finer ones are too slow.
 _ROUNDING = 1e-9  # A value this far beyond a bound is still on it.
@@ -77,8 +80,8 @@ def _varying_factors(view: View) -> list[str]:
     return [name for name, factor in setting_factors(view.study).items() if factor.count > 1]
 
 
-def _factors_to_plot(view: View, count: int, among: Sequence[str]) -> list[str]:
-    """Return the `count` factors that the user asked for, or else those that matter most."""
+def _ranked_factors(view: View, count: int, among: Sequence[str]) -> list[str]:
+    """Return the `count` factors that the user asked for, or else all, with those that matter most first."""
     if view.factors:
         if len(set(view.factors)) != count or not set(view.factors) <= set(among):
             raise ValueError(f"factors must name {count} of {list(among)}, not {list(view.factors)}.")
@@ -87,8 +90,7 @@ def _factors_to_plot(view: View, count: int, among: Sequence[str]) -> list[str]:
         raise ValueError(f'This picture needs {count} factors that vary. Try plot("response").')
     if len(among) == count:
         return list(among)
-    ranked = permutation_importance(view.study, view.names[0]).index
-    return [name for name in ranked if name in among][:count]
+    return [name for name in permutation_importance(view.study, view.names[0]).index if name in among]
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ def _predict_slice(view: View, grid: pd.DataFrame) -> _Slice:
     centre = dict(view.best)
     for name, factor in setting_factors(study).items():
         if name not in centre:  # A varied factor may make this conditional one apply, so it takes its middle.
-            centre[name] = factor.decode(factor.draw(np.array([0.5])))[0]
+            centre[name] = latest_or_middle(factor, recorded=[])
     settings = completed(study, [centre] * len(grid))
     for name in varied:
         settings[name] = grid[name].to_numpy()
@@ -121,9 +123,6 @@ def _predict_slice(view: View, grid: pd.DataFrame) -> _Slice:
     for name in [*varied, *balancing]:
         is_allowed &= _is_in_range(study.factors[name], settings[name])
     is_allowed[is_allowed] = study.allows(settings[is_allowed])
-    if not is_allowed.any():
-        names = " and ".join(map(repr, varied))
-        raise ValueError(f"The rules leave no room to vary {names} alone. Give other factors=.")
 
     prediction = study.predict(settings[is_allowed], response=view.names[0]).reindex(settings.index)
     held = [name for name in view.best if name not in varied and name not in balancing]
@@ -160,17 +159,28 @@ def _as_text(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else shortened(value)
 
 
-def _add_legend_and_caption(figure: Figure, axes: Axes, caption: str) -> None:
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    if caption:
-        characters_per_inch = 11
-        line_length = int(characters_per_inch * figure.get_figwidth())
-        figure.suptitle(textwrap.fill(caption, line_length), fontsize="medium")
-
-
-def _colour_bar_label(view: View, quantity: str) -> str:
+def _surface_figure(
+    view: View,
+    surface: _Slice,
+    quantities: Sequence[str],
+    draw: Callable[..., Any],
+    to_xy: Callable[..., Any],
+    **layout: Any,
+) -> Figure:
+    """Make a panel of each quantity, with a colour bar and the runs. `draw(axes, heights, cmap)` shades one."""
+    figure, panels = panel_grid(len(quantities), len(quantities), **layout)
     name = view.label(view.names[0])
-    return f"Predicted {name}" if quantity == "mean" else f"Uncertainty (sd) of {name}"
+    for quantity, axes in zip(quantities, panels, strict=True):
+        shading = draw(axes, surface.prediction[quantity], _COLOUR_MAPS[quantity])
+        label = f"Predicted {name}" if quantity == "mean" else f"Uncertainty (sd) of {name}"
+        figure.colorbar(shading, ax=axes, label=label, shrink=1 if axes.axison else 0.8)
+        _mark_runs(view, axes, to_xy, with_best=len(quantities) == 1)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    caption = _caption(view, surface, mention_runs=axes.axison)
+    if caption:
+        line_length = int(_CHARACTERS_PER_INCH * figure.get_figwidth())
+        figure.suptitle(textwrap.fill(caption, line_length), fontsize="medium")
+    return figure
 
 
 def _mark_runs(view: View, axes: Axes, to_xy: Callable[[pd.DataFrame], Any], with_best: bool) -> None:
@@ -188,96 +198,66 @@ def _mark_runs(view: View, axes: Axes, to_xy: Callable[[pd.DataFrame], Any], wit
         )
 
 
-@dataclass(frozen=True)
-class _GridAxis:
-    """A factor along one side of a rectangular plot, with the values at which the surface is predicted."""
-
-    name: str
-    factor: Factor
-    values: list[Any]
-
-    @property
-    def positions(self) -> np.ndarray:
-        """The coordinates of the values. The options of a `Choice` stand at 0, 1, 2 and so on."""
-        if isinstance(self.factor, Choice):
-            return np.arange(len(self.values))
-        return np.array(self.values)
-
-    @property
-    def is_coarse(self) -> bool:
-        return isinstance(self.factor, Choice) or len(self.values) < _FEWEST_CONTOUR_POINTS
-
-    def locate(self, settings: pd.DataFrame) -> pd.Series:
-        """Return the coordinate of each setting, or NaN for an option that is not shown."""
-        if isinstance(self.factor, Choice):
-            positions = {option: position for position, option in enumerate(self.values)}
-            return settings[self.name].map(lambda option: positions.get(option, np.nan))
-        return settings[self.name]
-
-    def cell_edges(self) -> np.ndarray:
-        """Return the edges of cells that are centred on the values, as the axis's scale shows them."""
-        is_log = not isinstance(self.factor, Choice) and self.factor.log
-        centres = np.log(self.positions) if is_log else self.positions
-        inner = (centres[1:] + centres[:-1]) / 2
-        edges = np.array([2 * centres[0] - inner[0], *inner, 2 * centres[-1] - inner[-1]])
-        return np.exp(edges) if is_log else edges
-
-    def set_ticks(self, axes: Axes, which: str) -> None:
-        if not isinstance(self.factor, Choice):
-            scale_axis(axes, which, self.factor)
-            return
-        labels = [shortened(option) for option in self.values]
-        if which == "y":
-            axes.set_yticks(self.positions, labels)
-        elif len(labels) > 3:  # More than three level labels would overlap.
-            axes.set_xticks(self.positions, labels, rotation=40, ha="right")
-        else:
-            axes.set_xticks(self.positions, labels)
+def _no_room(names: Sequence[str]) -> ValueError:
+    varied = " and ".join(map(repr, names))
+    return ValueError(f'The rules leave no room to vary {varied} alone. Give other factors=, or try "response".')
 
 
-def _grid_axis(view: View, name: str) -> _GridAxis:
+def _grid_axis(view: View, name: str) -> FactorAxis:
     factor = view.study.factors[name]
-    if isinstance(factor, Choice):
-        most_tried = counted_trials(view.study)[name].value_counts().index
-        by_priority = dict.fromkeys([view.best.get(name), *most_tried, *factor.options])
-        shown = [option for option in by_priority if option in factor.options][:_MOST_OPTIONS]
-        values = [option for option in factor.options if option in shown]
-    elif isinstance(factor, Integer | Levels):
-        values = factor.decode(np.unique(factor.draw(np.linspace(0, 1, 2 * _GRID_POINTS))))
-    elif factor.log:
-        values = np.geomspace(factor.low, factor.high, _GRID_POINTS).tolist()
-    else:
-        values = np.linspace(factor.low, factor.high, _GRID_POINTS).tolist()
-    return _GridAxis(name, factor, values)
+    if isinstance(factor, Real):  # Its contours are smooth, whatever its step.
+        spaced = np.geomspace if factor.log else np.linspace
+        return FactorAxis(factor, spaced(factor.low, factor.high, _GRID_POINTS).tolist())
+    return FactorAxis(factor, values_to_show(view, name, 2 * _GRID_POINTS, _MOST_OPTIONS))
+
+
+def _is_coarse(axis: FactorAxis) -> bool:
+    return isinstance(axis.factor, Choice) or len(axis.values) < _FEWEST_CONTOUR_POINTS
+
+
+def _cell_edges(axis: FactorAxis) -> np.ndarray:
+    """Return the edges of cells that are centred on the values, as the axis's scale shows them."""
+    is_log = not isinstance(axis.factor, Choice) and axis.factor.log
+    centres = np.log(axis.positions) if is_log else axis.positions
+    inner = (centres[1:] + centres[:-1]) / 2
+    edges = np.array([2 * centres[0] - inner[0], *inner, 2 * centres[-1] - inner[-1]])
+    return np.exp(edges) if is_log else edges
 
 
 def _plane_figure(view: View, quantities: Sequence[str]) -> Figure:
-    names = _factors_to_plot(view, 2, among=_varying_factors(view))
-    x, y = (_grid_axis(view, name) for name in names)
-    grid = pd.DataFrame(itertools.product(x.values, y.values), columns=names, dtype=object).infer_objects()
-    surface = _predict_slice(view, grid)
+    """Plot the pair of factors that matters most, among those that the rules let vary together."""
+    ranked = _ranked_factors(view, 2, among=_varying_factors(view))
+    for x_name, y_name in itertools.combinations(ranked, 2):
+        x, y = _grid_axis(view, x_name), _grid_axis(view, y_name)
+        grid = pd.DataFrame(itertools.product(x.values, y.values), columns=[x_name, y_name], dtype=object)
+        surface = _predict_slice(view, grid.infer_objects())
+        is_allowed = surface.prediction["mean"].notna().to_numpy().reshape(len(x.values), -1)
+        # Along a fine axis an area needs two allowed points side by side. A line or a point would not show.
+        smallest_area = np.ones([1 if _is_coarse(axis) else 2 for axis in (x, y)])
+        if binary_erosion(is_allowed, smallest_area).any():
+            break
+    else:
+        raise _no_room(ranked[:2])
 
-    def to_xy(settings: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
-        return x.locate(settings), y.locate(settings)
-
-    count = len(quantities)
-    figure, panels = panel_grid(count, (1, count), (1.6 + 4.8 * count, 4.8), sharey=True)
-    for quantity, axes in zip(quantities, panels, strict=True):
-        heights = surface.prediction[quantity].to_numpy().reshape(len(x.values), len(y.values))
-        heights = np.ma.masked_invalid(heights.T)  # Matplotlib wants a row for each y.
-        colour_map = _COLOUR_MAPS[quantity]
+    def draw(axes: Axes, predicted: pd.Series, cmap: str) -> Any:
+        heights = predicted.to_numpy().reshape(is_allowed.shape).T  # Matplotlib wants a row for each y.
         shading: Any
-        if x.is_coarse or y.is_coarse:
-            shading = axes.pcolormesh(x.cell_edges(), y.cell_edges(), heights, cmap=colour_map)
+        if _is_coarse(x) or _is_coarse(y):
+            shading = axes.pcolormesh(_cell_edges(x), _cell_edges(y), heights, cmap=cmap)
         else:
-            shading = axes.contourf(x.positions, y.positions, heights, _CONTOUR_LEVELS, cmap=colour_map)
-        figure.colorbar(shading, ax=axes, label=_colour_bar_label(view, quantity))
-        _mark_runs(view, axes, to_xy, with_best=count == 1)
-        axes.set_xlabel(view.label(x.name))
+            shading = axes.contourf(x.positions, y.positions, heights, _CONTOUR_LEVELS, cmap=cmap)
+        axes.set_xlabel(view.label(x_name))
         x.set_ticks(axes, "x")
         y.set_ticks(axes, "y")
-    panels[0].set_ylabel(view.label(y.name))
-    _add_legend_and_caption(figure, panels[-1], _caption(view, surface, mention_runs=True))
+        return shading
+
+    def to_xy(settings: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        return x.locate(settings[x_name]), y.locate(settings[y_name])
+
+    figure = _surface_figure(
+        view, surface, quantities, draw, to_xy, panel=(4.8, 4.8), margin=(1.6, 0), sharey=True
+    )
+    figure.axes[0].set_ylabel(view.label(y_name))
     return figure
 
 
@@ -289,7 +269,7 @@ def _ternary_figure(view: View, quantities: Sequence[str]) -> Figure:
     parts = mixture_parts(view.study)
     if not parts:
         raise ValueError('A triangle needs a mixture: a constraint such as "a + b + c == 100".')
-    names = _factors_to_plot(view, 3, among=parts)
+    names = _ranked_factors(view, 3, among=parts)[:3]
     factors: list[Any] = [view.study.factors[name] for name in names]
     lows = np.array([factor.low for factor in factors], dtype=float)
     free_amount = sum(view.best.get(name, 0) for name in names) - lows.sum()
@@ -303,7 +283,11 @@ def _ternary_figure(view: View, quantities: Sequence[str]) -> Figure:
     surface = _predict_slice(view, pd.DataFrame((lows + free_amount * shares).round(12), columns=names))
     mesh = Triangulation(*(shares @ _CORNERS).T)
     is_forbidden = surface.prediction["mean"].isna().to_numpy()
-    mesh.set_mask(is_forbidden[mesh.triangles].any(axis=1))
+    is_hidden = is_forbidden[mesh.triangles].any(axis=1)
+    is_inside = shares.min(axis=1) > 0
+    if is_hidden.any() and not is_inside[mesh.triangles[~is_hidden]].any():  # Only the sides are left, if that.
+        raise _no_room(names)
+    mesh.set_mask(is_hidden)
 
     def to_xy(settings: pd.DataFrame) -> np.ndarray:
         excess = settings[names].astype(float).fillna(0).to_numpy() - lows
@@ -311,21 +295,17 @@ def _ternary_figure(view: View, quantities: Sequence[str]) -> Figure:
         proportions = excess / np.where(total > 0, total, np.nan)
         return (proportions @ _CORNERS).T
 
-    count = len(quantities)
-    figure, panels = panel_grid(count, (1, count), (0.6 + 5.8 * count, 5.2))
-    for quantity, axes in zip(quantities, panels, strict=True):
-        heights = surface.prediction[quantity]
-        heights = heights.fillna(heights.mean())  # The mask hides these points, but they must be finite.
-        shading = axes.tricontourf(mesh, heights, _CONTOUR_LEVELS, cmap=_COLOUR_MAPS[quantity])
-        figure.colorbar(shading, ax=axes, label=_colour_bar_label(view, quantity), shrink=0.8)
+    def draw(axes: Axes, predicted: pd.Series, cmap: str) -> Any:
+        heights = predicted.fillna(predicted.mean())  # The mask hides these points, but they must be finite.
+        shading = axes.tricontourf(mesh, heights, _CONTOUR_LEVELS, cmap=cmap)
         axes.set(aspect="equal", xlim=(-0.13, 1.13), ylim=(-0.17, 0.95))
         axes.axis("off")
         axes.fill(*_CORNERS.T, fill=False, linewidth=0.8)
         for part, name in enumerate(names):
             _draw_ternary_scale(axes, part, view.label(name), lows[part], free_amount)
-        _mark_runs(view, axes, to_xy, with_best=count == 1)
-    _add_legend_and_caption(figure, panels[-1], _caption(view, surface, mention_runs=False))
-    return figure
+        return shading
+
+    return _surface_figure(view, surface, quantities, draw, to_xy, panel=(5.8, 5.2), margin=(0.6, 0))
 
 
 def _simplex_lattice(steps: int) -> np.ndarray:
