@@ -1,13 +1,16 @@
 """The command line behind run_all.sh. Only the standard library is imported before the arguments are checked."""
 
 import argparse
+import ast
 import os
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
+from xml.etree import ElementTree
 
 from serve_bench import serve_bench
 
@@ -121,11 +124,29 @@ def fetch_gdsc(notebooks: list[Path]) -> bool:
     return True
 
 
+def skipped_tests(report: Path) -> list[str]:
+    """From pytest's JUnit report, a line for each file and reason for which tests were skipped."""
+    names = defaultdict(list)
+    for case in ElementTree.parse(report).iter("testcase"):
+        for skip in case.iter("skipped"):
+            if case.get("classname"):
+                names[case.attrib["classname"], skip.get("message")].append(case.attrib["name"])
+            else:  # A whole file was skipped, and pytest gives the reason after its place.
+                _, _, reason = ast.literal_eval(skip.text or "")
+                names[case.attrib["name"], reason.removeprefix("Skipped: ")].append("all its tests")
+    return [
+        f"{file} ({tests[0] if len(tests) == 1 else f'{len(tests)} tests'}): {reason}"
+        for (file, reason), tests in names.items()
+    ]
+
+
 def check_everything(named: list[Path]) -> bool:
     """Run the checks two at a time, the longest first. If notebooks are named, run only nbval, on those."""
     notebooks = named or NOTEBOOKS
+    skipped = []
     if not fetch_gdsc(notebooks):
         notebooks = [path for path in notebooks if "gdsc" not in path.stem]
+        skipped.append("The GDSC notebook: its data could not be downloaded.")
     tests = ["-m", "pytest", "-p", "no:cacheprovider"]
     checks = {}
     if notebooks:
@@ -141,7 +162,13 @@ def check_everything(named: list[Path]) -> bool:
         }
 
     def passes(name: str) -> bool:
-        done = subprocess.run([sys.executable, *checks[name]], cwd=PROJECT, stdout=subprocess.PIPE, text=True)
+        with tempfile.TemporaryDirectory() as folder:
+            report = Path(folder, "junit.xml")
+            reporting = [f"--junit-xml={report}"] if "pytest" in checks[name] else []
+            command = [sys.executable, *checks[name], *reporting]
+            done = subprocess.run(command, cwd=PROJECT, stdout=subprocess.PIPE, text=True)
+            if report.exists():
+                skipped.extend(skipped_tests(report))
         print(f"== {name}\n{done.stdout}", end="", flush=True)
         return done.returncode == 0
 
@@ -149,7 +176,11 @@ def check_everything(named: list[Path]) -> bool:
     with ThreadPool(2) as pool:
         results = pool.map(passes, checks, chunksize=1)
     failed = [name for name, passed in zip(checks, results, strict=True) if not passed]
-    print(f"Failed: {'; '.join(failed)}." if failed else "All checks passed.")
+    if failed:
+        print(f"Failed: {'; '.join(failed)}.")
+    else:
+        print("All checks that ran passed." if skipped else "All checks passed.")
+    print("\n  ".join(["Skipped:", *sorted(skipped)]) if skipped else "Nothing was skipped.")
     return not failed
 
 

@@ -163,3 +163,25 @@ def test_a_quick_notebook_says_so_and_shows_the_paper_scale_verdicts(path):
         shown = "".join(output.get("data", {}).get("text/plain", "") for output in cell.get("outputs", ()))
         if "reproduced" in shown and "report" not in path.stem:
             assert shown.startswith("From the paper-scale run")
+
+
+def test_the_checks_end_by_naming_what_they_skipped(tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(PROJECT / "scripts")
+    script = runpy.run_path(str(PROJECT / "scripts/run_notebooks.py"))["check_everything"].__globals__
+    (tmp_path / "tests/core").mkdir(parents=True)
+    (tmp_path / "tests/test_page.py").write_text(
+        "import pytest\npytest.importorskip('none', reason='No browser.')"
+    )
+    (tmp_path / "tests/core/test_ray.py").write_text(
+        "import pytest\ndef test_one(): pass\ndef test_two(): pytest.skip('One core.')"
+    )
+    monkeypatch.setitem(script, "PROJECT", tmp_path)
+    monkeypatch.setitem(script, "NOTEBOOKS", [PROJECT / "notebooks/12_gdsc.ipynb"])
+    monkeypatch.setitem(script, "fetch_gdsc", lambda notebooks: False)
+    script["check_everything"]([])
+    assert capsys.readouterr().out.splitlines()[-4:] == [
+        "Skipped:",
+        "  The GDSC notebook: its data could not be downloaded.",
+        "  tests.core.test_ray (test_two): One core.",
+        "  tests.test_page (all its tests): No browser.",
+    ]
