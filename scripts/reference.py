@@ -11,6 +11,7 @@ from docstring_parser import Docstring, DocstringMeta, DocstringParam, Docstring
 from docstring_parser.numpydoc import NumpydocParser, Section
 
 import almab
+import almab.core
 import almab.paper
 from almab._optimiser.views.advice import Advice
 
@@ -142,7 +143,9 @@ def reference_pages() -> dict[str, str]:
     """The Markdown of each page, by the name that it would have in docs/."""
     library = "Every public name of the library, and then the objects that its functions return."
     paper = "The names that [the notebooks](notebooks.md) are written in."
+    core = "The paper's Algorithm 1. [The first notebook](../notebooks/01_framework.ipynb) explains it."
     return {
+        "reference-core.md": _page("almab.core", core, exported(almab.core), {}),
         "reference.md": _page("almab", library, library_names(), returned_classes()),
         "reference-paper.md": _page("almab.paper", paper, paper_names(), {}),
     }

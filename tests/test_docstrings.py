@@ -9,6 +9,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import almab.core
 import almab.paper
 
 PROJECT = Path(__file__).resolve().parents[1]
@@ -17,6 +18,7 @@ RETURNED = reference["returned_classes"]()
 # The paper's constants are plain strings, which cannot have docstrings.
 PAPER = {name: thing for name, thing in reference["exported"](almab.paper).items() if not isinstance(thing, str)}
 PUBLIC = reference["library_names"]() | RETURNED | {f"paper.{name}": thing for name, thing in PAPER.items()}
+PUBLIC |= {f"core.{name}": thing for name, thing in reference["exported"](almab.core).items()}
 MODULES_WITH_EXAMPLES = [
     ".".join(path.relative_to(PROJECT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted(PROJECT.glob("almab/**/*.py"))
