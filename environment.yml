@@ -7,3 +7,5 @@ dependencies:
   - pip
   - pip:
       - -r requirements.txt
+      # Binder's image has an older notebook, which refuses the JupyterLab that is pinned there.
+      - notebook==7.7.0
