@@ -23,6 +23,7 @@ _HOMES = {
     "Integer": "_optimiser.space.factors.kinds",
     "Levels": "_optimiser.space.factors.kinds",
     "Notice": "core.errors",
+    "OptunaSampler": "_optimiser.optuna.sampler",
     "Paper": "core.options",
     "Real": "_optimiser.space.factors.kinds",
     "Response": "_optimiser.responses",
@@ -35,6 +36,7 @@ _HOMES = {
 }
 _PACKAGES = ("core", "paper")
 # Type checkers read this list only if it is written out.
+# With OptunaSampler in it, `import *` would need Optuna.
 __all__ = [
     "GP",
     "Block",
@@ -57,6 +59,7 @@ __all__ = [
 if TYPE_CHECKING:
     from almab import core as core
     from almab import paper as paper
+    from almab._optimiser.optuna.sampler import OptunaSampler as OptunaSampler
     from almab._optimiser.replay.replay import replay
     from almab._optimiser.responses import Bound, Response
     from almab._optimiser.space.factors.blocking import Block

@@ -1,7 +1,8 @@
 """The promises of docs/storage.md, held on random studies whose methods are called in any order.
 
 The oracle is `Plan`, which knows the rules as plain Python and shares no code with almab, and a dict of the
-trials as they were reported. ALMAB_STUDIES=2000 makes a longer run, and ALMAB_SEED another one.
+trials as they were reported. ALMAB_STUDIES=2000 makes a longer run, ALMAB_SEED another one, and
+ALMAB_STEPS sets the most calls in a study.
 """
 
 import itertools
@@ -571,7 +572,7 @@ class Campaign(RuleBasedStateMachine):
 def test_the_promises_hold_under_any_sequence_of_calls():
     options = settings(
         max_examples=int(os.environ.get("ALMAB_STUDIES", 30)),
-        stateful_step_count=12,
+        stateful_step_count=int(os.environ.get("ALMAB_STEPS", 12)),
         deadline=None,
         database=None,
         suppress_health_check=list(HealthCheck),

@@ -1,0 +1,1 @@
+"""`OptunaSampler`, and the study that it keeps in step with Optuna's."""
