@@ -79,17 +79,17 @@ class Response:
         object.__setattr__(self, "must_pass", bool(self.must_pass))
         for name in ("goal", *_NUMBERS):
             if self.must_pass and getattr(self, name) is not None:
-                raise ValueError(f"A Response with must_pass=True is True or False, so it takes no {name}.")
+                raise ValueError(f"A response that must pass is pass or fail, so it takes no {_in_words(name)}.")
         for name in _NUMBERS:
             value = getattr(self, name)
             if value is not None:
                 object.__setattr__(self, name, number(f"A Response's {name}", value))
         if self.goal and self.target is not None:
-            raise ValueError(f"A Response has a goal or a target, not both {self.goal!r} and {self.target:g}.")
+            raise ValueError(f"A response has a goal or a target, not both {self.goal!r} and {self.target:g}.")
         if not (self.optimised or self.limited):
-            raise ValueError('A Response needs a goal such as "maximize", a target, a limit or must_pass.')
+            raise ValueError('A response needs a goal such as "maximize", a target, a limit or a test to pass.')
         if self.goal == "map" and self.limited:
-            raise ValueError('at_least and at_most have no meaning with the goal "map".')
+            raise ValueError('Limits have no meaning with the goal "map".')
         for lower_name, upper_name in _ORDERED_PAIRS:
             self._check_order(lower_name, upper_name)
 
@@ -100,7 +100,9 @@ class Response:
             return
         may_be_equal = "target" in (lower_name, upper_name)
         if lower > upper or (lower == upper and not may_be_equal):
-            raise ValueError(f"A Response's {lower_name} ({lower:g}) must be below its {upper_name} ({upper:g}).")
+            raise ValueError(
+                f"{_in_words(lower_name)} ({lower:g}) must be below {_in_words(upper_name)} ({upper:g})."
+            )
 
     @property
     def optimised(self) -> bool:
@@ -164,6 +166,11 @@ class Response:
         return (values >= at_least) & (values <= at_most)
 
 
+def _in_words(argument: str) -> str:
+    """Return an argument's name as a sheet or the page heads its column."""
+    return repr(argument.replace("_", " "))
+
+
 def _interval(low: float | None, high: float | None) -> tuple[float, float]:
     return (-math.inf if low is None else low, math.inf if high is None else high)
 
@@ -221,9 +228,7 @@ def checked_responses(goal: Any, taken: Collection[str]) -> dict[str, Response]:
         raise ValueError(f"goal has {len(responses)} responses; the limit is 1 to {MAX_RESPONSES}.")
     goal_count = sum(response.optimised for response in responses.values())
     if goal_count > MAX_GOALS:
-        raise ValueError(
-            f"goal has {goal_count} goals; the limit is {MAX_GOALS}. Turn some into limits, with at_most."
-        )
+        raise ValueError(f"There are {goal_count} goals; the limit is {MAX_GOALS}. Turn some into limits.")
     if len(responses) > 1 and any(response.goal == "map" for response in responses.values()):
         raise ValueError('The goal "map" takes one response.')
     return responses

@@ -55,13 +55,15 @@ def ordered_conditions(
     conditions = {}
     for name, factor in factors.items():
         if factor.when:
-            conditions[name] = Condition(f"{name!r}'s when={factor.when!r}", factor.when, modelled_factors, strict)
+            conditions[name] = Condition(
+                f"{name!r}'s condition {factor.when!r}", factor.when, modelled_factors, strict
+            )
     dependencies = {name: condition.names for name, condition in conditions.items()}
     try:
         order = list(graphlib.TopologicalSorter(dependencies).static_order())
     except graphlib.CycleError as error:
         circle = " needs ".join(map(repr, error.args[1]))
-        raise ValueError(f"when= goes round in a circle: {circle}.") from error
+        raise ValueError(f"'when' goes round in a circle: {circle}.") from error
     names = list(factors)
     return {names.index(name): conditions[name] for name in order if name in conditions}
 

@@ -100,7 +100,7 @@ class Space:
         self.forbidden = forbidden
         self.rule: Condition | None = None
         if isinstance(forbidden, str):
-            self.rule = Condition(f"forbidden={forbidden!r}", forbidden, modelled, strict)
+            self.rule = Condition(f"The forbidden rule {forbidden!r}", forbidden, modelled, strict)
         elif forbidden is not None and not callable(forbidden):
             raise ValueError(f"forbidden must be a condition as text or a function of params, not {forbidden!r}.")
         self.constraints = Constraints(constraint_texts(constraints), factors)

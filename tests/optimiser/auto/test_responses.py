@@ -174,7 +174,7 @@ def test_predictions_stay_within_what_is_possible_and_a_result_outside_is_querie
     [
         (lambda: Response(), "needs a goal"),
         (lambda: Response("maximize", target=3), "not both"),
-        (lambda: Response(at_least=2, at_most=1), "at_least \\(2\\) must be below"),
+        (lambda: Response(at_least=2, at_most=1), "'at least' \\(2\\) must be below"),
         (lambda: Response(target=15, high=14), "target"),
         (lambda: Bound(), "one of at_least and at_most"),
         (lambda: Study(LINE, {"x": "maximize"}), "'x' needs another name"),

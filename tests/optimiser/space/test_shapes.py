@@ -104,7 +104,7 @@ def test_an_old_recipe_that_sums_to_99_9_is_used_but_not_recommended():
         (["a + b == 52"], "ranges and steps"),
         (["a < b", "b <= a"], "cannot be met"),
         (["a * b <= 5"], "not linear at `a \\* b`"),
-        (["a + kind == 1"], "Choice 'kind'"),
+        (["a + kind == 1"], "choice 'kind'"),
         (["a != 5"], "must compare sums"),
         (["a + d == 5"], "'d', which is not a factor"),
         (["a - a == 0"], "must depend on a factor"),

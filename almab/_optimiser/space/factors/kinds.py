@@ -140,21 +140,20 @@ class _Range(Numeric):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        kind = type(self).__name__
         checked = whole if isinstance(self, Integer) else number
-        object.__setattr__(self, "low", checked(f"{kind}'s low bound", self.low))
-        object.__setattr__(self, "high", checked(f"{kind}'s high bound", self.high))
+        object.__setattr__(self, "low", checked("The low bound", self.low))
+        object.__setattr__(self, "high", checked("The high bound", self.high))
         if self.low >= self.high:
             raise ValueError(
-                f"{kind} bounds are reversed or equal: low {self.low} must be below high {self.high}."
+                f"The bounds are reversed or equal: low {self.low:.15g} must be below high {self.high:.15g}."
             )
         self._check_log()
         if self.step is None:
             return
-        step = number(f"{kind}'s step", self.step, above=0)
-        object.__setattr__(self, "step", checked(f"{kind}'s step", step))
+        step = number("The step", self.step, above=0)
+        object.__setattr__(self, "step", checked("The step", step))
         if self.count < 2:
-            raise ValueError(f"{kind}'s step of {self.step:g} is wider than {self.low:g} to {self.high:g}.")
+            raise ValueError(f"The step of {self.step:g} is wider than {self.low:g} to {self.high:g}.")
 
     @property
     def spacing(self) -> float | None:

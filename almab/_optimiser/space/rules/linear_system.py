@@ -92,7 +92,7 @@ def _comparisons(expression: Expression, node: ast.expr) -> list[tuple[np.ndarra
         return [comparison for part in node.values for comparison in _comparisons(expression, part)]
     usable = ast.Eq | ast.Lt | ast.LtE | ast.Gt | ast.GtE
     if not isinstance(node, ast.Compare) or not all(isinstance(operator, usable) for operator in node.ops):
-        raise expression.refusal("must compare sums with ==, <= or >=. Use forbidden= for any other rule.")
+        raise expression.refusal("must compare sums with ==, <= or >=. Any other rule goes under forbidden.")
     sides = [_terms(expression, side) for side in (node.left, *node.comparators)]
     return [(sides[index] - sides[index + 1], operator) for index, operator in enumerate(node.ops)]
 
@@ -106,7 +106,9 @@ def _terms(expression: Expression, node: ast.expr) -> np.ndarray:
     if isinstance(node, ast.Name):
         name = expression.name_of(node)
         if isinstance(expression.factors[name], Choice):
-            raise expression.refusal(f"uses the Choice {name!r}. Make that Levels, or use forbidden=.")
+            raise expression.refusal(
+                f"uses the choice {name!r}. Make that levels, or put the rule under forbidden."
+            )
         terms[list(expression.factors).index(name)] = 1
         return terms
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.UAdd):
@@ -126,7 +128,7 @@ def _terms(expression: Expression, node: ast.expr) -> np.ndarray:
             return left * right[-1]
         if isinstance(node.op, ast.Div) and _is_constant(right) and right[-1] != 0:
             return left / right[-1]
-    raise expression.refusal(f"is not linear at `{expression.shown(node)}`. Use forbidden= for such a rule.")
+    raise expression.refusal(f"is not linear at `{expression.shown(node)}`. Such a rule goes under forbidden.")
 
 
 def _is_constant(terms: np.ndarray) -> bool:

@@ -149,9 +149,9 @@ class Domain:
         if space.constraints.texts:
             causes.append("constraints")
         if self.fixed:
-            causes.append(f"fixed={self.fixed}")
+            causes += [f"{name} fixed at {value}" for name, value in self.fixed.items()]
         if not causes:
-            causes.append("when=")
+            causes.append("'when'")
         ruled_out = "setting that was tried" if space.table is None else "candidate"
         return f"{' with '.join(causes)} rules out every {ruled_out}."
 
