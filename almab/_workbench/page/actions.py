@@ -1,10 +1,14 @@
-"""What the browser can ask for. Each public method of `Actions` answers the request of its name."""
+"""What the browser can ask for. Each public method of `Actions` answers the request of its name.
+
+An answer is JSON, apart from the bytes under "file".
+"""
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 from almab._workbench.page.advice import PageAdvice, with_next_runs
+from almab._workbench.page.column_roles import with_role
 from almab._workbench.page.history import CellEdit, EditHistory, Step
 from almab._workbench.page.importing import ImportOptions, blank_workbook, imported
 from almab._workbench.page.saved_study import SavedStudy, saved_studies
@@ -13,20 +17,10 @@ from almab._workbench.page.workbook import Workbook
 from almab._workbench.sheets.files.book import Book
 from almab._workbench.sheets.files.delimited import Dialect, delimited_bytes
 from almab._workbench.sheets.runs.round_trip import later_names
-from almab._workbench.sheets.setup.column import Column
-from almab._workbench.sheets.setup.proposal import propose
-from almab._workbench.sheets.setup.ranges import factor_row
+from almab._workbench.sheets.setup.column import Role
 from almab._workbench.sheets.setup.template import template_bytes
 from almab._workbench.sheets.tables.read_report import ReadReport
 from almab.core.checks import one_of, whole
-
-
-@dataclass(frozen=True)
-class Reply:
-    """What is sent back: JSON, and perhaps a file."""
-
-    content: Json = field(default_factory=dict)
-    file: bytes | None = None
 
 
 class Actions:
@@ -51,6 +45,13 @@ class Actions:
             self._studies[study] = SavedStudy(EditHistory(self._folder / study))
         return self._studies[study]
 
+    def _workbook(self, study: str) -> Workbook:
+        _, workbook = self._study(study).current()
+        return workbook
+
+    def _add(self, study: str, step: Step) -> None:
+        self._study(study).history.add(step)
+
     def _begin(self, workbook: Workbook) -> SavedStudy:
         study = SavedStudy.begin(self._folder, workbook)
         self._studies[study.id] = study
@@ -58,7 +59,7 @@ class Actions:
 
     # Starting. A new study never takes the place of another, so nothing is overwritten.
 
-    def start(self) -> Reply:
+    def start(self) -> Json:
         """What the first screen needs, and the study to show instead if one was given or is open already."""
         content: Json = {"count": self._count, "folder": _short(self._folder)}
         content["reading"] = {name: getattr(self._options, name) for name in ("decimal", "encoding", "sheet")}
@@ -70,41 +71,41 @@ class Actions:
         saved = saved_studies(self._folder)
         on_disk = {study["id"] for study in saved}
         in_memory = [{"id": name, "name": name, "changed": None} for name in self._studies if name not in on_disk]
-        return Reply(content | {"study": self._last_shown, "saved": [*in_memory, *saved]})
+        return content | {"study": self._last_shown, "saved": [*in_memory, *saved]}
 
-    def upload(self, names: list[str], files: list[bytes], reading: Json, study: str | None = None) -> Reply:
+    def upload(self, names: list[str], files: list[bytes], reading: Json, study: str | None = None) -> Json:
         options = replace(
             self._options,
             decimal=reading["decimal"] or None,
             encoding=reading["encoding"] or None,
             sheet=reading["sheet"] or None,
         )
-        open_now = self._study(study).current()[1] if study else None
+        open_now = self._workbook(study) if study else None
         return self._saved_at_once(imported(dict(zip(names, files, strict=True)), options, open_now))
 
-    def example(self) -> Reply:
+    def example(self) -> Json:
         return self._saved_at_once(imported({"example.xlsx": template_bytes(example=True)}, ImportOptions()))
 
-    def blank(self) -> Reply:
+    def blank(self) -> Json:
         return self._saved_at_once(blank_workbook(self._options))
 
-    def _saved_at_once(self, workbook: Workbook) -> Reply:
+    def _saved_at_once(self, workbook: Workbook) -> Json:
         study = self._begin(workbook)
         study.history.save()
-        return Reply({"study": study.id})
+        return {"study": study.id}
 
     # Reading.
 
-    def status(self, study: str | None = None) -> Reply:
+    def status(self, study: str | None = None) -> Json:
         """Whether the study is saved, and its revision. The browser asks again and again, to learn of a stop."""
         if study is None:
-            return Reply()
+            return {}
         history = self._study(study).history
         if history.failure:
             history.save()
-        return Reply({"revision": len(history.steps()), "saved": history.is_saved, "failure": history.failure})
+        return {"revision": len(history.steps()), "saved": history.is_saved, "failure": history.failure}
 
-    def show(self, study: str, sheet: str | None = None) -> Reply:
+    def show(self, study: str, sheet: str | None = None) -> Json:
         saved = self._study(study)
         state, workbook = saved.current()
         saved.write_copy(state, workbook)
@@ -122,67 +123,55 @@ class Actions:
             "canUndo": len(state.steps) > 1,
             "canRedo": bool(state.undone),
         }
-        return Reply(content | tables(workbook, sheet))
+        return content | tables(workbook, sheet)
 
-    def download(self, study: str, as_csv: bool = False) -> Reply:
-        _, workbook = self._study(study).current()
+    def download(self, study: str, as_csv: bool = False) -> Json:
+        workbook = self._workbook(study)
         csv = workbook.details.csv
         if not (as_csv and csv):
-            return Reply({"name": next(later_names(workbook.book))}, workbook.data)
+            return {"name": next(later_names(workbook.book)), "file": workbook.data}
         rows = workbook.results.grid.rows
         data = delimited_bytes(rows, Dialect(**csv["dialect"]), csv["decimal"])
-        return Reply({"name": next(later_names(Book(csv["name"], b"")))}, data)
+        return {"name": next(later_names(Book(csv["name"], b""))), "file": data}
 
     # Editing.
 
-    def edit(self, study: str, key: str, version: int, tab: str, cells: list[list], revision: int) -> Reply:
+    def edit(self, study: str, key: str, version: int, tab: str, cells: list[list], revision: int) -> Json:
         """Save typed cells. `revision` is the one that was on the screen, by which a clash is found."""
         history = self._study(study).history
         step = Step(key, version, tab, tuple(CellEdit(*cell) for cell in cells))
         clash = _clash(step, history.steps()[revision:])
         history.add(step)
-        return Reply(self.status(study).content | {"clash": clash})
+        return self.status(study) | {"clash": clash}
 
-    def undo(self, study: str) -> Reply:
+    def undo(self, study: str) -> None:
         history = self._study(study).history
         steps = history.state().steps
         if len(steps) > 1:
             history.add(Step(undoes=steps[-1].key))
-        return Reply()
 
-    def redo(self, study: str) -> Reply:
+    def redo(self, study: str) -> None:
         history = self._study(study).history
         undone = history.state().undone
         if undone:
             history.add(Step(redoes=undone[-1]))
-        return Reply()
 
-    def set_reading(self, study: str, decimal: str, meanings: str) -> Reply:
+    def set_reading(self, study: str, decimal: str, meanings: str) -> None:
         one_of("decimal", decimal, ("", ".", ","))
-        self._study(study).history.add(Step(details={"decimal": decimal or None, "meanings": meanings}))
-        return Reply()
+        self._add(study, Step(details={"decimal": decimal or None, "meanings": meanings}))
 
-    def use_column(self, study: str, header: str, role: str, sheet: str | None = None) -> Reply:
-        """Enter a column of the results among the "factors" or the "responses"."""
-        saved = self._study(study)
-        _, workbook = saved.current()
-        table = workbook.table(sheet).sheet
-        column = Column(table, header)
-        row = factor_row(column) if role == "factors" else propose(table, {column.name: None}).responses[0]
-        saved.history.add(Step(cells=tuple(workbook.new_setup_row(role, row))))
-        return Reply()
+    def choose_role(self, study: str, header: str, role: Role, goal: str | None, sheet: str | None) -> None:
+        workbook = self._workbook(study)
+        self._add(study, with_role(workbook, workbook.table(sheet), header, role, goal))
 
-    def add_column(self, study: str, name: str) -> Reply:
-        saved = self._study(study)
-        _, workbook = saved.current()
+    def add_column(self, study: str, name: str) -> None:
+        workbook = self._workbook(study)
         if name in missing_columns(workbook):
-            saved.history.add(Step(cells=tuple(workbook.new_columns([name]))))
-        return Reply()
+            self._add(study, Step(cells=tuple(workbook.new_columns([name]))))
 
-    def confirm(self, study: str) -> Reply:
+    def confirm(self, study: str) -> None:
         """Accept the setup, if it can be read. A table without runs gets its columns now."""
-        saved = self._study(study)
-        _, workbook = saved.current()
+        workbook = self._workbook(study)
         report = ReadReport()
         with report.collecting():
             units = workbook.design(report).factors.units
@@ -190,12 +179,11 @@ class Actions:
         missing = [] if workbook.results.rows else missing_columns(workbook)
         headers = [f"{name} ({units[name]})" if units.get(name) else name for name in missing]
         if headers or not workbook.details.confirmed:
-            saved.history.add(Step(cells=tuple(workbook.new_columns(headers)), details={"confirmed": True}))
-        return Reply()
+            self._add(study, Step(cells=tuple(workbook.new_columns(headers)), details={"confirmed": True}))
 
     # Modelling, which can take long.
 
-    def suggest(self, study: str, count: int, key: str) -> Reply:
+    def suggest(self, study: str, count: int, key: str) -> None:
         """Add `count` runs. A request that is sent twice has the same `key`, and adds them once."""
         saved = self._study(study)
         state, workbook = saved.current()
@@ -203,16 +191,15 @@ class Actions:
             saved.add_runs(
                 state, with_next_runs(workbook, whole("The number of runs", count, least=1), self._seed), key
             )
-        return Reply()
 
-    def advise(self, study: str) -> Reply:
+    def advise(self, study: str) -> Json:
         state, workbook = self._study(study).current()
-        return Reply(self._advice_on(workbook).summary() | {"revision": state.revision})
+        return self._advice_on(workbook).summary() | {"revision": state.revision}
 
-    def picture(self, study: str, kind: str, response: str | None) -> Reply:
-        _, workbook = self._study(study).current()
+    def picture(self, study: str, kind: str, response: str | None) -> Json:
+        workbook = self._workbook(study)
         png, notices = self._advice_on(workbook).picture(kind, response)
-        return Reply({"notices": notices}, png)
+        return {"notices": notices, "file": png}
 
     def _advice_on(self, workbook: Workbook) -> PageAdvice:
         if self._advice is None or self._advice.workbook is not workbook:

@@ -2,16 +2,13 @@
 
 import io
 import math
-import re
 from dataclasses import replace
-from typing import Any
 
 from almab._optimiser.space.space import Params
 from almab._optimiser.views.mixtures import mixture_parts
 from almab._optimiser.views.predictions import completed
 from almab._optimiser.views.reasons import is_informed, with_interval
 from almab._optimiser.views.results import setting_factors
-from almab._workbench.page.history import CellEdit
 from almab._workbench.page.tables import Json, findings, located, require_no_problems
 from almab._workbench.page.workbook import Workbook
 from almab._workbench.sheets.runs.campaign import Campaign
@@ -60,69 +57,17 @@ class PageAdvice:
             self.report.lines.pop(str(suspect), None)
         summary = findings(self.workbook, self.report)
         summary["suspects"] = [located(self.workbook, suspect) for suspect in suspects]
-        summary["labels"] = [study.labels[name] for name in [*setting_factors(study), *study.responses]]
-        summary["factorCount"] = len(setting_factors(study))
-        summary["measured"] = self._best_measured(campaign)
+        factors = list(setting_factors(study))
+        summary["labels"] = [study.labels[name] for name in [*factors, *study.responses]]
+        summary["headers"] = list(map(campaign.results.columns.headers.get, [*factors, *campaign.names.values()]))
+        summary["factorCount"] = len(factors)
+        comparison = _Comparison(self.workbook, campaign)
+        summary["measured"] = comparison.best_measured()
         if is_informed(study):
-            summary["recommended"] = self._recommended(campaign)
+            summary["recommended"] = comparison.recommended()
             summary["questions"] = _questions(campaign)
             summary["responses"] = {name: study.labels[name] for name in study.responses}
         return summary
-
-    def _best_measured(self, campaign: Campaign) -> Json | None:
-        study = campaign.study
-        front = study.front()
-        if front.empty:
-            return None
-        run = campaign.runs[front["id"].iloc[0]]
-        columns = next(each.columns for each in campaign.all_results if each.table is run.table)
-        results = [
-            " / ".join(
-                self.workbook.text_of(run.table.cell(run.row, header)) for header in columns.headers_of(name)
-            )
-            for name in campaign.names.values()
-        ]
-        remarks = []
-        goals = [campaign.names[name] for name, response in study.responses.items() if response.optimised]
-        if len(goals) > 1 and len(front) > 1:
-            remarks.append(f"Of {len(front)} runs that no other beats on every goal, it has the best {goals[0]}.")
-        if front["id"].iloc[0] in set(study.suspects()["id"]):
-            remarks.append("This result is suspect, so the recommendation does not rely on it.")
-        return {
-            "name": self._name_of(run),
-            "values": [*self._settings(campaign, run.params), *results],
-            "remarks": remarks,
-        }
-
-    def _recommended(self, campaign: Campaign) -> Json:
-        study = campaign.study
-        with collecting_notices() as notices:
-            best = study.recommend(fixed=campaign.fixed)
-        params = campaign.settable(best.params)
-        predictions = []
-        for name, response in study.responses.items():
-            row = study.predict(completed(study, [params]), response=name, interval=0.95).iloc[0]
-            if response.must_pass and math.isfinite(row["mean"]):
-                predictions.append(f"{min(max(row['mean'], 0), 1):.0%} likely to pass")
-            else:
-                predictions.append(with_interval(row["mean"], row["low"], row["high"]))
-        remarks = _without_suspects(notices)
-        if best.probability is not None:
-            has_limits = any(response.limited for response in study.responses.values())
-            success = "meeting the limits" if has_limits else "not failing"
-            remarks.insert(0, f"Its chance of {success} is {best.probability:.0%}.")
-        same = [run for run in campaign.runs if _setting_of(campaign, run) == params and run.state == "done"]
-        return {
-            "name": f"as in {self._name_of(same[0])}" if same else "not run yet",
-            "values": [*self._settings(campaign, params), *predictions],
-            "remarks": remarks,
-        }
-
-    def _name_of(self, run: ResultRow) -> str:
-        return self.workbook.table(run.table.grid.title).run_name(run.row)
-
-    def _settings(self, campaign: Campaign, params: Params) -> list[str]:
-        return [self.workbook.text_of(params.get(name, "")) for name in setting_factors(campaign.study)]
 
     def picture(self, kind: str, response: str | None) -> tuple[bytes, list[str]]:
         """A PNG file, and the notices that came with it."""
@@ -135,13 +80,94 @@ class PageAdvice:
         return png.getvalue(), _without_suspects(notices)
 
 
+class _Comparison:
+    """The best run that was measured and the recommended setting, each with a name, its values and remarks."""
+
+    def __init__(self, workbook: Workbook, campaign: Campaign) -> None:
+        self.workbook = workbook
+        self.campaign = campaign
+        self.study = campaign.study
+        self.front = self.study.front()
+        self.goals = [name for name, response in self.study.responses.items() if response.optimised]
+
+    def best_measured(self) -> Json | None:
+        if self.front.empty:
+            return None
+        campaign = self.campaign
+        trial = self.front["id"].iloc[0]
+        run = campaign.runs[trial]
+        columns = next(each.columns for each in campaign.all_results if each.table is run.table)
+        results = [
+            " / ".join(self.workbook.text_of(run.table.cell(run.row, each)) for each in columns.headers_of(name))
+            for name in campaign.names.values()
+        ]
+        remarks = []
+        if len(self.goals) > 1 and len(self.front) > 1:
+            first = campaign.names[self.goals[0]]
+            remarks.append(
+                f"Of {len(self.front)} runs that no other beats on every goal, it has the best {first}."
+            )
+        if trial in set(self.study.suspects()["id"]):
+            remarks.append("This result is suspect, so the recommendation does not rely on it.")
+        return {"name": self._name_of(run), "values": [*self._texts(run.params), *results], "remarks": remarks}
+
+    def recommended(self) -> Json:
+        study = self.study
+        with collecting_notices() as notices:
+            best = study.recommend(fixed=self.campaign.fixed)
+        params = self.campaign.settable(best.params)
+        predictions = [self._predict(name, params)[1] for name in study.responses]
+        remarks = _without_suspects(notices)
+        if best.probability is not None:
+            has_limits = any(response.limited for response in study.responses.values())
+            success = "meeting the limits" if has_limits else "not failing"
+            remarks.insert(0, f"Its chance of {success} is {best.probability:.0%}.")
+        same = [run for run in self.campaign.runs if self._setting_of(run) == params and run.state == "done"]
+        return {
+            "name": f"as in {self._name_of(same[0])}" if same else "not run yet",
+            "values": [*self._texts(params), *predictions],
+            "remarks": [*self._why_worse_than_best(params), *remarks],
+        }
+
+    def _why_worse_than_best(self, recommended: Params) -> list[str]:
+        """A sentence with the larger cause, if the first goal's prediction falls short of its best reading."""
+        if self.front.empty or not self.goals or self.study.responses[self.goals[0]].goal == "map":
+            return []
+        goal = self.goals[0]
+        run = self.campaign.runs[self.front["id"].iloc[0]]
+        merit = self.study.responses[goal].merit
+        mean, in_words = self._predict(goal, self._setting_of(run))
+        luck = merit(self.front[goal].iloc[0]) - merit(mean)
+        sacrifice = merit(mean) - merit(self._predict(goal, recommended)[0])
+        if not luck + sacrifice > 0:
+            return []
+        if luck > sacrifice:
+            cause = f"that reading was probably lucky: repeats of {self._name_of(run)} should average {in_words}"
+        else:
+            cause = "it must also suit your other goals, limits, ranges and rules"
+        return [f"The recommendation is predicted to be worse than the best reading because {cause}."]
+
+    def _predict(self, name: str, params: Params) -> tuple[float, str]:
+        """A response's mean at a setting: as a number, and in words."""
+        row = self.study.predict(completed(self.study, [params]), response=name, interval=0.95).iloc[0]
+        mean = row["mean"]
+        if self.study.responses[name].must_pass and math.isfinite(mean):
+            return mean, f"{min(max(mean, 0), 1):.0%} likely to pass"
+        return mean, with_interval(mean, row["low"], row["high"])
+
+    def _name_of(self, run: ResultRow) -> str:
+        return self.workbook.table(run.table.grid.title).run_name(run.row)
+
+    def _setting_of(self, run: ResultRow) -> Params:
+        return {name: value for name, value in run.params.items() if name in self.campaign.design.factors.space}
+
+    def _texts(self, params: Params) -> list[str]:
+        return [self.workbook.text_of(params.get(name, "")) for name in setting_factors(self.study)]
+
+
 def _without_suspects(notices: list[Remark]) -> list[str]:
     """Each notice once, apart from those on suspect results, which are marked in the grid."""
     return list(dict.fromkeys(notice.text for notice in notices if notice.kind != "suspect"))
-
-
-def _setting_of(campaign: Campaign, run: ResultRow) -> Params:
-    return {name: value for name, value in run.params.items() if name not in campaign.design.factors.blocks}
 
 
 def _questions(campaign: Campaign) -> dict[str, str]:
@@ -182,25 +208,4 @@ def with_next_runs(workbook: Workbook, count: int, seed: int) -> Workbook:
         reasons=earlier_reasons | dict(zip(map(str, rows), reasons["why"], strict=True)),
         remarks=list(dict.fromkeys([*workbook.details.remarks, *remarks])),
     )
-    extended = Workbook(data, details)
-    return extended.edited(_run_numbers(extended, workbook.table(sheet).label_header, rows))
-
-
-def _run_numbers(workbook: Workbook, header: str | None, new_rows: list[int]) -> list[CellEdit]:
-    """Labels for the new rows that have none. They go on from the highest like the last, as AB-09 to AB-10."""
-    if header is None:
-        return []
-    table = workbook.results
-    column = table.columns[header]
-    matched: list[Any] = [re.fullmatch(r"(.*?)(\d+)", str(cell)) for cell in table.cells(header)]
-    labels = [label for label in matched if label]
-    if not labels and any(cell != "" for cell in table.cells(header)):
-        return []
-    prefix, digits = labels[-1].groups() if labels else ("", "")
-    earlier_runs = sum(row < new_rows[0] for row in table.rows)
-    highest = max((int(label[2]) for label in labels if label[1] == prefix), default=earlier_runs)
-    unlabelled = [row for row in new_rows if table.grid[row, column] == ""]
-    return [
-        CellEdit(table.grid.title, row, column, prefix + str(number).zfill(len(digits)))
-        for number, row in enumerate(unlabelled, highest + 1)
-    ]
+    return Workbook(data, details)

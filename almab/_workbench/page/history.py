@@ -4,7 +4,7 @@ Nothing is ever taken out of the file: Undo is a step too. Several pages may hav
 steps that the others have added. While the file cannot be written, steps wait in memory.
 
 The file's `user_version` is the version of its format, which covers the fields of `Step` and of `Details`.
-Version 1 was not marked, so it reads as 0. Version 2 added `Details.doubts`.
+Version 1 was not marked, so it reads as 0. Version 2 added the details `doubts` and `recorded`.
 """
 
 import json

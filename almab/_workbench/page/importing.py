@@ -4,18 +4,18 @@ An xlsx file of results is kept as it is, and gains the sheets of the setup that
 """
 
 import itertools
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from almab._workbench.page.column_roles import guesses_of, leave_directions_open
 from almab._workbench.page.history import CellEdit
-from almab._workbench.page.workbook import LABEL, Details, RunTable, Workbook
+from almab._workbench.page.workbook import Details, RunTable, Workbook
 from almab._workbench.sheets.files.book import Book
-from almab._workbench.sheets.files.cells import is_number, key
+from almab._workbench.sheets.files.cells import is_number, key, may_be_label
 from almab._workbench.sheets.files.workbooks import plain_workbook, workbook_bytes
-from almab._workbench.sheets.files.worksheet import Worksheet
+from almab._workbench.sheets.files.worksheet import Worksheet, free_title, valid_title
 from almab._workbench.sheets.files.xlsx.added_sheets import with_sheets
 from almab._workbench.sheets.runs.result_sheets import table_to_propose_from
 from almab._workbench.sheets.runs.round_trip import suffix_for
@@ -24,7 +24,7 @@ from almab._workbench.sheets.setup.columns import WHY
 from almab._workbench.sheets.setup.proposal import Proposal, propose
 from almab._workbench.sheets.setup.setup_sheets import LEARN_FROM, names_in, setup_sheets
 from almab._workbench.sheets.tables.formulas import Formulas
-from almab._workbench.sheets.tables.table import SheetTable, matches
+from almab._workbench.sheets.tables.table import SheetTable, has_all, matches
 
 _FIRST_HEADERS = ["run", WHY]  # of a sheet that has no runs yet
 _USUAL_RESPONSE = "result"
@@ -79,11 +79,12 @@ def imported(files: dict[str, bytes], options: ImportOptions, open_now: Workbook
     book = sources.book
     table = sources.table
     proposal = _proposal(table, sources.factors, sources.responses, options)
+    proposal.assumptions = [*sources.borrowed, *proposal.assumptions]
 
     titles, added = _setup_grids(sources, proposal)
     added += _supporting_grids(sources)
     if table is None:
-        title = _free_title("results", book.grids)
+        title = free_title("results", book.grids)
         added.append(Worksheet(title, [_FIRST_HEADERS]))
     else:
         title = table.grid.title or "results"
@@ -101,11 +102,10 @@ def imported(files: dict[str, bytes], options: ImportOptions, open_now: Workbook
         setup_titles=titles,
         only_sheet=bool(options.sheet),
         confirmed=bool(table and table.rows and sources.factors and names_response and not sources.borrowed),
-        assumptions=[*sources.borrowed, *proposal.assumptions],
-        left_out=proposal.left_out,
         remarks=list(dict.fromkeys(remarks)),
         decimal=options.decimal,
         csv=_text_format(table),
+        **guesses_of(proposal),
     )
     return _with_arguments(Workbook(with_sheets(data, added), details), options)
 
@@ -142,7 +142,7 @@ def _sorted_out(files: dict[str, bytes], options: ImportOptions) -> tuple[Book |
         for name, data in files.items()
         if factor_book is None or name != factor_book.name
     ]
-    supporting_books = [book for book in others if book.name in supporting_files and book.filled]
+    supporting_books = [book for book in others if valid_title(book.name) in supporting_files and book.filled]
     result_books = [book for book in others if book not in supporting_books]
     if len(result_books) > 1:
         names = " and ".join(book.name for book in result_books)
@@ -154,20 +154,16 @@ def _sorted_out(files: dict[str, bytes], options: ImportOptions) -> tuple[Book |
 
 
 def _named_by(factors: SheetTable | None) -> list[str]:
-    """The sheets or files of descriptors and of earlier campaigns."""
-    return [*names_in(factors, "descriptors"), *names_in(factors, LEARN_FROM)]
+    """The titles of the sheets of descriptors and of earlier campaigns, which files of them get too."""
+    return [valid_title(name) for column in ("descriptors", LEARN_FROM) for name in names_in(factors, column)]
 
 
 def _has_column(table: SheetTable | None, name: str) -> bool:
-    return table is not None and bool(RunTable(table, [], names_sheet=False).headers_of(name))
+    return table is not None and bool(RunTable(table, [], [name], names_sheet=False).responses)
 
 
 def _has_columns(book: Book, names: list[str]) -> bool:
-    return any(_has_columns_in(grid, names) for grid in book.filled)
-
-
-def _has_columns_in(grid: Worksheet, names: list[str]) -> bool:
-    return bool(names) and matches(grid, names) == len(names)
+    return any(has_all(grid, names) for grid in book.filled)
 
 
 def _table_of_results(book: Book, sheet: str | None, names: list[str]) -> SheetTable | None:
@@ -201,15 +197,10 @@ def _proposal(
     goal_is_given = named and (factors or options.goal != _USUAL_GOAL)  # as in `next_runs`
     roles: dict[Any, Role] = {table.find(name, required=False): "set" for name in factors}
     proposal = propose(table, dict.fromkeys(named), roles, goal=options.goal if goal_is_given else None)
-    if factors:
-        return Proposal(responses=proposal.responses, assumptions=proposal.assumptions[:2])
     if proposal.problem and not table.rows and len(table.columns) < 2:
         raise ValueError(f"{table.name} holds no table of runs.")
-    if proposal.problem:
-        return Proposal(assumptions=[proposal.problem])
-    proposal.assumptions += [column.doubt for column in proposal.columns.values() if column.doubt]
-    proposal.assumptions += [relation.sentence for relation in proposal.relations]
-    return proposal
+    leave_directions_open(proposal)
+    return Proposal(responses=proposal.responses) if factors else proposal
 
 
 def _as_xlsx(book: Book, table: SheetTable | None, factors: list[str]) -> bytes:
@@ -220,7 +211,7 @@ def _as_xlsx(book: Book, table: SheetTable | None, factors: list[str]) -> bytes:
         return workbook_bytes(
             plain_workbook([replace(grid, title=grid.title or "factors") for grid in book.grids])
         )
-    titles = [grid.title for grid in book.filled if grid is not table.grid and _has_columns_in(grid, factors)]
+    titles = [grid.title for grid in book.filled if grid is not table.grid and has_all(grid, factors)]
     tables = [table, *(SheetTable(book, title, factors) for title in titles)]
     copies = {each.grid.title: _plain_copy(each, factors) for each in tables}
     workbook = plain_workbook([copies.get(grid.title, grid) for grid in book.grids])
@@ -246,7 +237,7 @@ def _plain_copy(table: SheetTable, factors: list[str]) -> Worksheet:
 
 def _store_as_numbers(table: SheetTable, header: str, grid: Worksheet) -> None:
     """Unless the column holds labels that only their spelling tells apart, such as 1.1 and 1.10."""
-    rows = [row for row in table.rows if not LABEL.fullmatch(table.cell(row, header))]
+    rows = [row for row in table.rows if not may_be_label(table.cell(row, header))]
     values = {table.cell(row, header): table.typed(row, header) for row in rows}
     decimals = {text: value for text, value in values.items() if table.decimal in text}
     if len(set(decimals.values())) == len(decimals):
@@ -264,7 +255,7 @@ def _setup_grids(sources: _Sources, proposal: Proposal) -> tuple[dict[str, str],
         if role in present:
             titles[role] = present[role].grid.title or role
         else:
-            titles[role] = _free_title(role, sources.book.grids)
+            titles[role] = free_title(role, sources.book.grids)
         own = sources.setup.get(role)
         is_proposed = len(proposed.rows) > 1
         if own is None or is_proposed:
@@ -276,19 +267,13 @@ def _setup_grids(sources: _Sources, proposal: Proposal) -> tuple[dict[str, str],
 
 def _supporting_grids(sources: _Sources) -> list[Worksheet]:
     """The candidates, descriptors and earlier campaigns that the factors need, and that the workbook lacks."""
-    grids = [Worksheet(book.name, book.filled[0].rows) for book in sources.supporting_books]
+    grids = [Worksheet(valid_title(book.name), book.filled[0].rows) for book in sources.supporting_books]
     factors = sources.setup.get("factors")
     if factors:
         wanted = {"candidates", *map(key, _named_by(factors))}
         wanted -= {key(grid.title) for grid in [*sources.book.grids, *grids]}
         grids += [Worksheet(grid.title, grid.rows) for grid in factors.book.filled if key(grid.title) in wanted]
     return grids
-
-
-def _free_title(title: str, grids: Iterable[Worksheet]) -> str:
-    taken = {key(grid.title) for grid in grids}
-    titles = itertools.chain([title], (f"{title} {number}" for number in itertools.count(2)))
-    return next(each for each in titles if key(each) not in taken)
 
 
 def _text_format(table: SheetTable | None) -> dict | None:
@@ -300,7 +285,7 @@ def _text_format(table: SheetTable | None) -> dict | None:
 def _with_arguments(workbook: Workbook, options: ImportOptions) -> Workbook:
     """Write the arguments of `bench` into the setup, where they can be seen and changed, and are downloaded."""
     if options.forbidden and options.forbidden not in names_in(workbook.setup["rules"], "forbidden"):
-        workbook = workbook.edited(workbook.new_setup_row("rules", {"forbidden": options.forbidden}))
+        workbook = workbook.with_setup_row("rules", {"forbidden": options.forbidden})
     listed = workbook.response_names
     names_another = options.response not in (_USUAL_RESPONSE, *listed)
     is_in_results = workbook.table().headers_of(options.response) or not workbook.results.rows
@@ -315,5 +300,4 @@ def _with_arguments(workbook: Workbook, options: ImportOptions) -> Workbook:
     cleared = [
         CellEdit(sheet.grid.title, row, column, "") for row in sheet.rows for column in sheet.columns.values()
     ]
-    workbook = workbook.edited(cleared)
-    return workbook.edited(workbook.new_setup_row("responses", {"response": response, "goal": options.goal}))
+    return workbook.edited(cleared).with_setup_row("responses", {"response": response, "goal": options.goal})

@@ -1,25 +1,36 @@
 """A workbook as the page shows it: a grid for each sheet, and what is wrong, under the user's own run numbers."""
 
 import re
+from collections.abc import Collection
 from typing import Any
 
-from almab._workbench.page.workbook import USUAL_COLUMNS, RunTable, Workbook
+from almab._workbench.page.column_roles import roles_in
+from almab._workbench.page.workbook import RunTable, Workbook
 from almab._workbench.sheets.files.cells import UNCALCULATED, key
+from almab._workbench.sheets.files.worksheet import Cell, Worksheet, valid_title
 from almab._workbench.sheets.runs.results import ResultRows
 from almab._workbench.sheets.setup.columns import WHY
-from almab._workbench.sheets.setup.setup_sheets import names_in
-from almab._workbench.sheets.tables.read_report import ReadProblem, ReadReport
+from almab._workbench.sheets.setup.setup_sheets import SETUP_COLUMNS, names_in
+from almab._workbench.sheets.tables.read_report import ReadProblem, ReadReport, rows_text
 from almab._workbench.sheets.tables.table import SheetTable
 
 Json = dict[str, Any]
 
 _MOST_PROBLEMS = 200  # more than anyone mends in one go
-_ROWS = re.compile(r"^, rows? (\d+(?:(?: to |, )\d+)*)")
-_READING_SECTION = 'under "How the table was read"'
+# The columns of the setup that are shown only on request, or once they are filled in.
+_RARE_COLUMNS = {
+    "factors": ("when", "role", "fixed", "earlier", "retired", "descriptors", "learn from"),
+    "responses": ("low", "high"),
+    "rules": (),
+}
+_FIELDS = {
+    "decimal": "Choose the decimal mark",
+    "meanings": 'Or settle it for all, with "{0.word} = {0.meaning}" in the meanings',
+}
 
 
 def tables(workbook: Workbook, sheet: str | None) -> Json:
-    """The grids, the columns that are not used or are missing, and the problems that reading the cells finds.
+    """The grids, the columns that are missing, and the problems that reading the cells finds.
 
     Of several sheets of results, the grid shows the one titled `sheet`, or else the one that gets new runs.
     """
@@ -31,12 +42,8 @@ def tables(workbook: Workbook, sheet: str | None) -> Json:
         sheet = sheet or campaign.results.table.grid.title
     table = workbook.table(sheet)
     results = read.get(table.sheet.grid.title)
-    grids = {role: _setup_grid(workbook, role) for role in USUAL_COLUMNS}
+    grids = {role: _setup_grid(workbook, role) for role in SETUP_COLUMNS}
     grids["results"] = _results_grid(workbook, table, results)
-    left_out = workbook.details.left_out
-    unused = [column["header"] for column in grids["results"]["columns"] if column["role"] == "other"]
-    if table.label_header in left_out:  # a setting that counts up can be mistaken for run numbers
-        unused.insert(0, table.label_header)
     found = findings(workbook, report)
     # A bad cell on one sheet can stop the others from being read, and it must still be within reach.
     with_problems = [problem["sheet"] for problem in found["problems"] if "sheet" in problem]
@@ -45,7 +52,6 @@ def tables(workbook: Workbook, sheet: str | None) -> Json:
     return found | {
         "grids": grids,
         "resultSheets": [grid.title for grid in workbook.book.grids if grid.title in titles],
-        "unused": [{"header": header, "reason": left_out.get(header, "")} for header in unused],
         "missing": [] if read else missing_columns(workbook),
     }
 
@@ -62,8 +68,8 @@ def findings(workbook: Workbook, report: ReadReport) -> Json:
     lines = dict.fromkeys(workbook.details.remarks, True) | report.lines
     return {
         "problems": [located(workbook, problem) for problem in problems[:_MOST_PROBLEMS]],
-        "cautions": [by_run_number(workbook, line) for line, serious in lines.items() if serious],
-        "notes": [by_run_number(workbook, line) for line, serious in lines.items() if not serious],
+        "cautions": [_by_run_number(workbook, report, line) for line, serious in lines.items() if serious],
+        "notes": [_by_run_number(workbook, report, line) for line, serious in lines.items() if not serious],
     }
 
 
@@ -79,7 +85,7 @@ def located(workbook: Workbook, problem: ReadProblem) -> Json:
     """A problem in words that name its run or its factor, and the cell to mark."""
     place = problem.place
     if place is None:
-        return {"text": by_run_number(workbook, str(problem))}
+        return {"text": _in_terms_of_page(problem, problem.where)}
     setup = {sheet.grid.title: sheet for sheet in workbook.setup.values()}
     if place.sheet in setup:
         sheet = setup[place.sheet]
@@ -88,47 +94,42 @@ def located(workbook: Workbook, problem: ReadProblem) -> Json:
         sheet = workbook.table(place.sheet).sheet
         row_name = workbook.table(place.sheet).run_name(place.row)
     else:  # candidates or descriptors, which the page does not show
-        return {"text": str(problem)}
+        return {"text": _in_terms_of_page(problem, problem.where)}
     headers = [header for header, number in sheet.columns.items() if number == place.column]
-    text = f"{', '.join([row_name, *headers])}: {_in_terms_of_page(problem)}"
+    text = _in_terms_of_page(problem, ", ".join([row_name, *headers]))
     return {"text": text, "sheet": place.sheet, "row": place.row, "column": place.column}
 
 
-def _in_terms_of_page(problem: ReadProblem) -> str:
+def _in_terms_of_page(problem: ReadProblem, where: str) -> str:
     """The reader advises arguments of `next_runs`. On the page, those are fields."""
+    text = f"{where}: {problem.cause}" if where else problem.cause
     remedy = problem.remedy
-    if remedy is None:
-        return problem.cause
-    if remedy.argument == "decimal":
-        return f"{problem.cause} Choose the decimal mark {_READING_SECTION}."
-    entry = f'"{remedy.word} = {remedy.meaning}"'
-    return f"{problem.cause} Or settle it for all, with {entry} in the meanings {_READING_SECTION}."
+    return f'{text} {_FIELDS[remedy.argument].format(remedy)} under "How the table was read".' if remedy else text
 
 
 def _has_runs(workbook: Workbook, title: str) -> bool:
     descriptors = names_in(workbook.setup["factors"], "descriptors")
-    return key(title) not in map(key, ["candidates", *descriptors])
+    return key(title) not in map(key, ["candidates", *map(valid_title, descriptors)])
 
 
-def by_run_number(workbook: Workbook, line: str) -> str:
+def _by_run_number(workbook: Workbook, report: ReadReport, line: str) -> str:
     """A line of a report, with "Entry 13" in place of "runs.xlsx, sheet 'results', row 14"."""
-    table = workbook.table()
-    if not line.startswith(table.sheet.name):
+    title, rows, text = report.about_rows.get(line, (None, (), ""))
+    if title != workbook.details.sheet:
         return line
-    rest = line.removeprefix(table.sheet.name)
-    rows = _ROWS.match(rest)
-    if rows is None:
-        return f"Results{rest}"
-    if not all(table.label(int(row)) for row in re.findall(r"\d+", rows[1])):
-        return rest.removeprefix(", ")
-    labels = re.sub(r"\d+", lambda row: table.label(int(row[0])), rows[1])
-    return f"{table.label_header} {labels}{rest[rows.end() :]}"
+    table = workbook.table()
+    where = rows_text(rows)
+    if all(map(table.label, rows)):
+        _, numbers = where.split(maxsplit=1)
+        where = f"{table.label_header} " + re.sub(r"\d+", lambda row: table.label(int(row[0])), numbers)
+    return f"{where}: {text}."
 
 
-def _grid(workbook: Workbook, table: SheetTable, columns: list[Json]) -> Json:
+def _grid(workbook: Workbook, table: SheetTable, columns: list[Json], hidden: Collection[Cell] = ()) -> Json:
     """Every row under the header, so that nothing that was typed is ever out of sight."""
+    shown = Worksheet(rows=table.grid.with_edits(dict.fromkeys(hidden, "")))
     rows = [
-        [workbook.text_of(table.grid[row, column["number"]]).replace(UNCALCULATED, "") for column in columns]
+        [workbook.text_of(shown[row, column["number"]]).replace(UNCALCULATED, "") for column in columns]
         for row in range(table.top + 1, len(table.grid.rows) + 1)
     ]
     while rows and not any(rows[-1]):
@@ -145,39 +146,42 @@ def _setup_grid(workbook: Workbook, role: str) -> Json:
     for header, number in numbers.items():
         is_empty = all(table.grid[row, number] == "" for row in table.rows)
         is_absent = number not in table.columns.values()
-        is_rare = is_empty and header not in USUAL_COLUMNS[role]
-        columns.append({"header": header, "number": number, "absent": is_absent, "rare": is_rare})
+        is_rare = is_empty and header in _RARE_COLUMNS[role]
+        meaning = SETUP_COLUMNS[role].get(header)
+        columns.append({"header": header, "number": number, "absent": is_absent, "rare": is_rare, "help": meaning})
     return _grid(workbook, table, columns)
 
 
 def _results_grid(workbook: Workbook, table: RunTable, results: ResultRows | None) -> Json:
     """`results` are the runs of this sheet, if the setup can be read. They give each row its state."""
     sheet = table.sheet
-    if results:
-        used = results.columns.used
-    else:
-        used = [header for name in workbook.response_names for header in table.headers_of(name)]
-    roles: dict[str | None, str] = dict.fromkeys(used, "result")
-    roles |= dict.fromkeys(table.settings, "setting")
-    roles |= {table.label_header: "label", WHY: "reason"}
-    columns = [
-        {"header": header, "number": number, "role": roles.get(header, "other")}
-        for header, number in sheet.columns.items()
-    ]
-    grid = _grid(workbook, sheet, columns)
     details = workbook.details
+    roles: dict[str | None, str] = dict.fromkeys(results.columns.used if results else table.responses, "result")
+    roles |= dict.fromkeys(table.settings, "setting")
+    roles[table.label_header] = "label"
+    columns = [
+        {
+            "header": header,
+            "number": sheet.columns[header],
+            "role": roles.get(header, "other"),
+            "use": "measured" if roles.get(header) == "result" else use,  # as error bars are
+            "response": table.responses.get(header),
+            "reason": details.left_out.get(header, ""),
+            "doubt": "" if details.confirmed else details.doubts.get(header, ""),
+        }
+        for header, use in roles_in(workbook, table).items()
+        if header != WHY
+    ]
+    if WHY in sheet.columns:
+        columns.append({"header": WHY, "number": sheet.columns[WHY], "role": "reason"})
+    # A formula that still waits for its inputs shows 0 or an error, which is no result.
+    grid = _grid(workbook, sheet, columns, hidden=results.formulas.idle if results else ())
     gets_new_runs = sheet.grid.title == details.sheet
-    grid["reasons"] = details.reasons if gets_new_runs and WHY not in sheet.columns else {}
+    grid["reasons"] = details.reasons if gets_new_runs else {}
     grid["newRows"] = details.new_rows if gets_new_runs else []
     grid["totalRows"] = sheet.summaries
     grid["states"] = {}
-    if results is None:
-        return grid
-    rows = dict(enumerate(grid["rows"], sheet.top + 1))
-    grid["states"] = dict.fromkeys(rows, "no run") | {run.row: run.state for run in results.runs}
-    # A formula that still waits for its inputs shows 0 or an error, which is no result.
-    for row, texts in rows.items():
-        for position, number in enumerate(sheet.columns.values()):
-            if (row, number) in results.formulas.idle:
-                texts[position] = ""
+    if results:
+        rows = range(sheet.top + 1, sheet.top + 1 + len(grid["rows"]))
+        grid["states"] = dict.fromkeys(rows, "no run") | {run.row: run.state for run in results.runs}
     return grid

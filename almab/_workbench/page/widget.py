@@ -11,7 +11,17 @@ from almab._workbench.page.actions import Actions
 from almab.core.errors import collecting_notices
 
 _STATIC = files("almab._workbench.page") / "static"
-_SCRIPTS = ("elements.js", "connection.js", "typing.js", "grid.js", "advice.js", "page.js")
+_SCRIPTS = (
+    "elements.js",
+    "connection.js",
+    "typing.js",
+    "cell_text.js",
+    "cursor.js",
+    "grid.js",
+    "roles.js",
+    "advice.js",
+    "page.js",
+)
 
 # Requests come in three kinds, so that the slow ones never hold up the saving of an edit, or a download.
 _IMMEDIATE = {"status", "edit"}
@@ -26,7 +36,7 @@ _ON_THE_WORKBOOK = {
     "undo",
     "redo",
     "set_reading",
-    "use_column",
+    "choose_role",
     "add_column",
     "confirm",
 }
@@ -72,9 +82,10 @@ class Page(anywidget.AnyWidget):
     def _answer(self, request: dict[str, Any]) -> None:
         """Nothing here has a caller to raise to, so whatever goes wrong is said on the page."""
         try:
-            reply = getattr(self._actions, request["action"])(**request["arguments"])
-            self.send({"id": request["id"], "content": reply.content}, [reply.file] if reply.file else None)
+            content = getattr(self._actions, request["action"])(**request["arguments"]) or {}
+            buffers = [content.pop("file")] if "file" in content else None
+            self.send({"id": request["id"], "content": content}, buffers)
         except ValueError as error:
             self.send({"id": request["id"], "error": str(error)})
         except Exception as error:
-            self.send({"id": request["id"], "error": f"That did not work: {error!r}"})
+            self.send({"id": request["id"], "error": f"That did not work, through a fault in almab: {error!r}"})

@@ -2,9 +2,8 @@
 
 import itertools
 import math
-import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +16,7 @@ from almab._workbench.sheets.files.cells import (
     cleaned,
     is_error,
     is_percent,
+    may_be_label,
     readings,
 )
 from almab._workbench.sheets.files.worksheet import Area, Edits
@@ -29,24 +29,10 @@ from almab._workbench.sheets.setup.column import run_number_column
 from almab._workbench.sheets.setup.columns import WHY, replicate_headers
 from almab._workbench.sheets.setup.design import Design, read_design
 from almab._workbench.sheets.setup.ranges import SheetRow
-from almab._workbench.sheets.setup.setup_sheets import names_in, setup_sheet, spellings
+from almab._workbench.sheets.setup.setup_sheets import find_columns, names_in, setup_sheet, spellings
 from almab._workbench.sheets.tables.read_report import ReadReport
 from almab._workbench.sheets.tables.table import SheetTable
 
-# As a number, each of these would lose something: 007, the well 1E5, and a bar code too long for a spreadsheet.
-LABEL = re.compile(r"0\d+|\d+E\d+|\d{16,}")
-# The columns of the setup that the page always shows, and those shown on request or once filled in.
-USUAL_COLUMNS = {
-    "factors": ("factor", "type", "low", "high", "step", "options", "unit"),
-    "responses": ("response", "goal", "target", "at least", "at most", "unit"),
-    "rules": ("constraint", "forbidden"),
-}
-_RARE_COLUMNS = {
-    "factors": ("when", "role", "fixed", "earlier", "retired"),
-    "responses": ("low", "high"),
-    "rules": (),
-}
-SETUP_COLUMNS = {role: (*usual, *_RARE_COLUMNS[role]) for role, usual in USUAL_COLUMNS.items()}
 _TEXT_COLUMNS = ("factor", "response", "options", "retired", "unit")  # of the setup
 
 
@@ -69,6 +55,8 @@ class Details:
         As in a `Proposal`.
     doubts
         Why a column's proposed role is in doubt, by its header, until the user has chosen one.
+    recorded
+        The headers of the measured columns, which the setup names only if they have a goal.
     remarks
         What the user should know of how the files were converted or written.
     decimal, meanings
@@ -88,6 +76,7 @@ class Details:
     assumptions: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)
+    recorded: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     decimal: str | None = None
     meanings: str = ""
@@ -97,12 +86,17 @@ class Details:
 
 
 class RunTable:
-    """A sheet of results, with the names that the user has for its runs. `label_header` heads those, if any."""
+    """A sheet of results, as far as it can be told without reading the setup's ranges and goals.
 
-    def __init__(self, sheet: SheetTable, factor_names: list[str], names_sheet: bool) -> None:
+    `settings` has the headers of the factors, and `responses` the response that each of its headers belongs to.
+    `label_header` heads the user's own names for the runs, if there are any.
+    """
+
+    def __init__(self, sheet: SheetTable, factors: list[str], responses: list[str], names_sheet: bool) -> None:
         self.sheet = sheet
         self.prefix = f"{sheet.grid.title}, " if names_sheet else ""
-        self.settings = [header for name in factor_names for header in self.headers_of(name)]
+        self.settings = [header for name in factors for header in self.headers_of(name)]
+        self.responses = {header: name for name in responses for header in self.headers_of(name)}
         header = run_number_column(sheet)
         self.label_header = None if header in self.settings else header
 
@@ -143,7 +137,8 @@ class Workbook:
         title = title or self.details.sheet
         if title not in self._tables:
             sheet = SheetTable(self.book, title, [*self.details.headers, *self.factor_names])
-            self._tables[title] = RunTable(sheet, self.factor_names, names_sheet=title != self.details.sheet)
+            names_sheet = title != self.details.sheet
+            self._tables[title] = RunTable(sheet, self.factor_names, self.response_names, names_sheet)
         return self._tables[title]
 
     @property
@@ -223,23 +218,31 @@ class Workbook:
         sheet = self.setup[role]
         taken = set(sheet.columns.values())
         free = (number for number in itertools.count(min(taken)) if number not in taken)
-        headers = {name: sheet.find(*spellings(name), required=False) for name in SETUP_COLUMNS[role]}
+        headers = find_columns(sheet, role)
         return {name: sheet.columns[header] if header else next(free) for name, header in headers.items()}
 
-    def new_setup_row(self, role: str, values: SheetRow) -> list[CellEdit]:
-        """The edits that put these values into the first empty row of a sheet of the setup."""
+    def setup_rows(self, role: str) -> dict[int, SheetRow]:
+        """The rows of a sheet of the setup, by their numbers."""
         sheet = self.setup[role]
-        row = sheet.top + 1
-        while any(sheet.grid[row, column] != "" for column in sheet.columns.values()):
-            row += 1
-        edits = []
+        headers = find_columns(sheet, role)
+        return {row: {name: sheet.cell(row, header) for name, header in headers.items()} for row in sheet.rows}
+
+    def free_setup_rows(self, role: str) -> Iterator[int]:
+        sheet = self.setup[role]
+        rows = itertools.count(sheet.top + 1)
+        return (row for row in rows if all(sheet.grid[row, column] == "" for column in sheet.columns.values()))
+
+    def setup_edits(self, role: str, row: int, values: SheetRow) -> Iterator[CellEdit]:
+        """The edits that put these values into a row of the setup, with the headers that its sheet lacks."""
+        sheet = self.setup[role]
         for name, column in self.setup_columns(role).items():
-            if values.get(name, "") == "":
-                continue
-            if column not in sheet.columns.values():
-                edits.append(CellEdit(sheet.grid.title, sheet.top, column, name))
-            edits.append(CellEdit(sheet.grid.title, row, column, self.text_of(values[name])))
-        return edits
+            if name in values and values[name] != sheet.grid[row, column]:
+                if column not in sheet.columns.values():
+                    yield CellEdit(sheet.grid.title, sheet.top, column, name)
+                yield CellEdit(sheet.grid.title, row, column, self.text_of(values[name]))
+
+    def with_setup_row(self, role: str, values: SheetRow) -> "Workbook":
+        return self.edited(self.setup_edits(role, next(self.free_setup_rows(role)), values))
 
     def new_columns(self, headers: list[str]) -> list[CellEdit]:
         """The edits that add these columns to the results. The long reasons stay last while there are no runs."""
@@ -267,7 +270,7 @@ def _no_other_file(name: str) -> Book:
 def _cell_value(text: str, decimal: str | None, in_percent: bool) -> Any:
     """What a spreadsheet would make of it. A number that could be read in two ways stays text, to be queried."""
     numbers = readings(bare(text))
-    if not numbers or LABEL.fullmatch(text):
+    if not numbers or may_be_label(text):
         return text
     if len(set(numbers.values())) > 1 and "." not in text and not decimal:
         return text

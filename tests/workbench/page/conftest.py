@@ -91,7 +91,7 @@ def browser():
 
     with sync_playwright() as playwright:
         program = playwright.chromium.launch(executable_path=chromium, args=NO_BACKGROUND_NETWORK)
-        context = program.new_context(viewport={"width": 1160, "height": 900})
+        context = program.new_context(viewport={"width": 1366, "height": 768})
         context.set_default_timeout(1000 * PATIENCE)
         context.grant_permissions(["clipboard-read", "clipboard-write"])
         context.route(re.compile(r"^https?://(?!127\.0\.0\.1)"), refuse)

@@ -6,6 +6,7 @@ The tests share one tab, since each new one starts a kernel. Each begins a study
 import io
 import json
 import os
+import random
 import re
 import urllib.error
 import urllib.request
@@ -29,6 +30,11 @@ RESULTS_ONLY = """Entry,Date,Temp (°C),Time (h),Solvent,Yield (%),Notes
 108,2026-03-04,100,14,toluene,39.8,
 """
 FACTORS = "factor,low,high\nx,0,5000\n"
+IS_IN_SIGHT = """part => {
+    const { left, right, top, bottom } = part.getBoundingClientRect();
+    const corners = [[left + 3, top + 3], [right - 3, bottom - 3]];
+    return corners.every(corner => part.contains(document.elementFromPoint(...corner)));
+}"""
 
 
 class Tab:
@@ -106,12 +112,30 @@ class Tab:
     def wait_until_saved(self):
         expect(self.part("saving")).to_have_text("Saved in")
 
-    def photograph(self, name):
+    def choice(self, header):
+        return self.page.get_by_role("radiogroup", name=header, exact=True)
+
+    def choose(self, header, role):
+        self.choice(header).get_by_label(role).click()
+        expect(self.part("own-table")).to_have_attribute("aria-busy", "false")
+
+    def keys(self, *keys):
+        for key in keys:
+            self.page.keyboard.press(key)
+
+    def clipboard(self):
+        return self.page.evaluate("navigator.clipboard.readText()").splitlines()
+
+    def is_in_sight(self, locator):
+        """Whether all of it is in the window, with nothing lying over its corners."""
+        return locator.evaluate(IS_IN_SIGHT)
+
+    def photograph(self, name, width=1366, height=768):
         folder = os.environ.get("ALMAB_SCREENSHOTS")
         if folder:
-            self.page.set_viewport_size({"width": 1160, "height": 1600})
-            self.page.locator(".almab").screenshot(path=Path(folder, f"{name}.png"))
-            self.page.set_viewport_size({"width": 1160, "height": 900})
+            self.page.set_viewport_size({"width": width, "height": height})
+            self.page.screenshot(path=Path(folder, f"{name}.png"))
+            self.page.set_viewport_size({"width": 1366, "height": 768})
 
 
 def column_of(workbook, header, sheet="results"):
@@ -150,7 +174,10 @@ def test_a_table_of_results_alone_leads_to_the_next_runs(tab):
     expect(tab.part("start-screen")).to_contain_text("Which experiments should you run next?")
     tab.photograph("start")
     tab.upload(screen_csv=RESULTS_ONLY)
-    expect(tab.part("assumptions")).to_contain_text("'Entry' (run numbers); 'Date' (dates); 'Notes' (notes)")
+    for header, reason in {"Entry": "run numbers", "Date": "dates", "Notes": "notes"}.items():
+        expect(tab.choice(header).get_by_label("ignore it")).to_be_checked()
+        expect(tab.choice(header)).to_contain_text(reason)
+    assert tab.is_in_sight(tab.cell(2, "Yield (%)", "roles")) and tab.is_in_sight(tab.part("confirmation"))
     temperature = [
         tab.cell(2, column, "factors").input_value() for column in ("factor", "low", "high", "step", "unit")
     ]
@@ -162,6 +189,7 @@ def test_a_table_of_results_alone_leads_to_the_next_runs(tab):
     tab.cell(2, "high", "factors").fill("50")  # a correction, with the cursor still in its box
     tab.press("Confirm, and suggest runs")
     expect(tab.part("run-count")).to_have_text("8 with results, 4 to do")
+    expect(tab.cell(10, "Yield (%)")).to_be_focused()
     workbook = tab.download()
     assert column_of(workbook, "Entry")[8:] == [109, 110, 111, 112]
     assert max(column_of(workbook, "Temp (°C)")[8:]) <= 50
@@ -170,12 +198,10 @@ def test_a_table_of_results_alone_leads_to_the_next_runs(tab):
 def test_the_advice_names_the_best_measured_run_by_the_users_own_number(tab):
     tab.upload(screen_csv=RESULTS_ONLY)
     tab.press("Confirm, and enter results first")
-    expect(tab.part("comparison").locator("tr").first).to_contain_text(
-        re.compile("Best measuredEntry 107Recommended")
-    )
-    expect(tab.part("comparison").locator("tr").last).to_contain_text(
-        re.compile(r"Yield \(%\)49.3[\d.]+ \(.* to .*\)")
-    )
+    expect(tab.cell(10, "Entry")).to_be_focused()
+    rows = tab.part("comparison").locator("tr")
+    expect(rows.nth(1).locator("> *")).to_have_text(["Best measured Entry 107", "65", "4", "toluene", "49.3"])
+    expect(rows.nth(2).locator("td").last).to_have_text(re.compile(r"^[\d.]+ \(.* to .*\)$"))
     tab.cell(4, "Yield (%)").fill("n.d.")
     expect(tab.part("runs-screen .problems")).to_contain_text("Entry 103, Yield (%): 'n.d.' could mean")
     expect(tab.cell(4, "Yield (%)")).to_have_class(re.compile("problem"))
@@ -209,6 +235,115 @@ def test_with_no_file_factors_goals_and_rules_are_set_up_and_come_back_in_the_wo
         assert oil + water == pytest.approx(100) and oil <= 60
 
 
+def test_one_click_changes_a_role_and_ranges_and_rules_follow(tab):
+    runs = ["10,70,20,31,5.1", "30,60,10,48,9.3", "50,20,30,62,2.2", "20,40,40,57,7.4", "60,35,5,40,6.8"]
+    tab.upload(blend_csv="\n".join(["oil,water,wax,yield,mixing", *runs]))
+    expect(tab.cell(2, "constraint", "rules")).to_have_value("oil + water + wax = 100")
+    expect(tab.page.locator(".choice.doubtful")).to_have_attribute("aria-label", "mixing")
+    expect(tab.part("doubts")).to_contain_text("mixing")
+    tab.photograph("doubt")
+
+    tab.choose("mixing", "I set it")
+    assert [tab.cell(5, name, "factors").input_value() for name in ("factor", "low", "high")] == [
+        "mixing",
+        "2.2",
+        "9.3",
+    ]
+    expect(tab.page.locator(".choice.doubtful")).to_have_count(0)
+    expect(tab.choice("mixing").get_by_label("I set it")).to_be_focused()
+    tab.choose("wax", "a day or batch")
+    expect(tab.cell(4, "role", "factors")).to_have_value("block")
+    expect(tab.cell(2, "constraint", "rules")).to_have_value("")
+    tab.choose("yield", "ignore it")
+    expect(tab.part("complaint")).to_contain_text("which column is your result")
+    expect(tab.choice("yield").get_by_label("I measure it")).to_be_checked()
+    tab.press("Undo")
+    expect(tab.choice("wax").get_by_label("I set it")).to_be_checked()
+
+
+def test_a_direction_without_a_clue_is_asked_for_and_the_second_tab_confirms_nothing(tab):
+    tab.upload(films_csv="temp,instability index\n20,31\n35,48\n50,12\n65,57\n80,40\n")
+    expect(tab.part("directions")).to_contain_text("Is a higher or a lower instability index better?")
+    expect(tab.part("setup-screen .problems")).to_be_hidden()
+    tab.press("Confirm, and suggest runs")
+    expect(tab.part("complaint")).to_contain_text("a higher or a lower instability index")
+    tab.press("Lower is better")
+    expect(tab.part("directions")).to_be_hidden()
+
+    tab.press("2. Runs and advice")
+    expect(tab.cell(4, "instability index")).to_have_value("12")
+    assert column_of(tab.download(), "goal", "responses") == ["minimize"]  # so every request has been answered
+    expect(tab.button("Suggest the next runs")).to_be_hidden()
+    tab.press("Check them")
+    tab.press("Confirm, and enter results first")
+    expect(tab.part("comparison")).to_contain_text("Best measured row 4")
+
+
+@pytest.mark.parametrize("options", [("a", "b"), ("tricyclohexylphosphine", "tetramethylethylenediamine")])
+def test_the_results_and_the_advice_are_in_sight_with_eight_factors(tab, options):
+    """With the long options, the table is wider than the window."""
+    names = [f"{name} in the reactor" for name in ("temperature", "pressure", "stirring speed", "feed rate")]
+    kinds = [f"{name} {options[0][0]}" for name in ("solvent", "catalyst", "base", "ligand")]  # new to the page
+    rng = random.Random(0)
+    runs = [[rng.randint(10, 40) for _ in names] + [rng.choice(options) for _ in kinds] for _ in range(20)]
+    rows = [[*names, *kinds, "yield"], *([*run, run[0] + 7 * rng.random()] for run in runs)]
+    tab.upload(eight_csv="\n".join(",".join(map(str, row)) for row in rows))
+    tab.press("Confirm, and suggest runs")
+    expect(tab.part("advice-remarks")).to_be_visible()
+    tab.photograph(f"eight factors {len(options[0])}")
+    assert all(tab.is_in_sight(tab.cell(row, column)) for row in (22, 25) for column in (names[0], "yield"))
+    assert tab.is_in_sight(tab.part("comparison")) and tab.is_in_sight(tab.part("advice-remarks"))
+    tab.keys("ArrowLeft")
+    assert tab.is_in_sight(tab.cell(22, kinds[-1]))
+
+
+def test_arrows_change_cell_unless_the_cursor_was_put_into_the_text(tab):
+    tab.plate("arrows", 2)
+    tab.type(2, "result", "12")
+    tab.keys("ArrowRight", "a", "ArrowDown", "ArrowLeft", "3", "4", "F2", "ArrowLeft", "9", "ArrowUp")
+    expect(tab.cell(2, "result")).to_be_focused()
+    tab.keys("7", "Escape", "ArrowLeft")
+    expect(tab.cell(2, "x")).to_be_focused()
+    workbook = tab.download()
+    assert (column_of(workbook, "result"), column_of(workbook, "notes")) == ([12, 394], ["a", None])
+
+
+def test_enter_after_tabbing_returns_to_the_first_column_and_tab_leaves_the_grid(tab):
+    tab.plate("tabs", 1)
+    tab.cell(3, "x").click()
+    tab.keys("2", "Tab", "5", "Enter")
+    tab.keys("3", "Tab", "6", "Tab", "a", "Tab")  # past the last column
+    tab.keys("4", "Tab", "7", "Tab", "b", "Tab", "Enter", "5")
+    assert column_of(tab.download(), "x") == [1, 2, 3, 4, 5]
+    assert column_of(tab.download(), "result") == [None, 5, 6, 7, None]
+    tab.cell(2, "result").click()
+    tab.keys("Tab", "Tab")
+    expect(tab.button("Suggest the next runs")).to_be_focused()
+    tab.keys("Shift+Tab")
+    expect(tab.cell(2, "notes")).to_be_focused()
+    tab.keys("Home", "Shift+Tab")
+    expect(tab.button("2. Runs and advice")).to_be_focused()
+
+
+def test_runs_are_selected_by_mouse_or_keys_and_copied_with_every_digit(tab):
+    table = "run,x,result,notes\n1,1550.125,0.123456789,\n2,1550.0625,33.33333333,=1+1\n3,1550.25,7,\n"
+    tab.upload(factors_csv=FACTORS, digits_csv=table)
+    shown = [tab.cell(row, column).input_value() for column in ("x", "result") for row in (2, 3)]
+    assert shown == ["1550.125", "1550.0625", "0.1235", "33.33"]
+    tab.cell(2, "x").drag_to(tab.cell(3, "notes"))
+    tab.keys("ControlOrMeta+C")
+    assert tab.clipboard() == ["1550.125\t0.123456789\t", "1550.0625\t33.33333333\t'=1+1"]
+    tab.cell(4, "x").click()
+    tab.keys("Shift+Space", "ControlOrMeta+C")
+    assert tab.clipboard() == ["3\t1550.25\t7\t"]
+    tab.cell(2, "result").click()
+    expect(tab.cell(2, "result")).to_have_value("0.123456789")
+    tab.keys("Shift+ArrowDown", "Delete")
+    assert column_of(tab.download(), "result") == [None, None, 7]
+    tab.press("Undo")
+    assert column_of(tab.download(), "result") == [0.123456789, 33.33333333, 7]
+
+
 def test_a_download_holds_all_that_was_typed_quickly_with_the_cursor_still_in_a_box(tab):
     tab.plate("quick", 8)
     results = [11.5, 22, 33.25, 44, 55, 66.5, 77, 88.125]
@@ -232,7 +367,7 @@ def test_a_double_click_on_suggest_gives_one_batch(tab):
 
 def test_a_plate_of_96_is_one_compact_grid_that_takes_a_pasted_column(tab):
     tab.plate("plate", 96)
-    assert tab.page.locator(".almab").bounding_box()["height"] < 900
+    assert tab.page.locator(".almab").bounding_box()["height"] < 768
     results = [None if run == 40 else run / 4 for run in range(96)]
     tab.cell(2, "result").click()
     tab.paste("".join(f"{'' if result is None else result}\r\n" for result in results))
@@ -311,6 +446,7 @@ def test_a_problem_on_an_earlier_sheet_leads_to_its_cell(tab):
 def test_the_users_text_stays_text(tab):
     name = "<img src=x onerror=alert(1)> $温度$"
     tab.upload(words_csv=f"{name};result;notes\n2;1,5;\n4;3,5;\n7;2,5;\n9;1;\n")
+    tab.press("Higher is better")
     tab.press("Confirm, and enter results first")
     notes = ["=1+1", "007", "<b>x</b>", "1E5"]
     tab.type(2, "notes", "\n".join(notes))
@@ -326,10 +462,13 @@ def test_the_example_from_results_to_pictures(tab):
     tab.press("Open the example")
     tab.type(18, "yield (%)", "68.5\n81.2")
     tab.press("Suggest the next runs")
-    expect(tab.cell(20, "why chosen")).to_have_value(re.compile("(explores|refines).*expect yield"))
+    expect(tab.cell(20, "why chosen")).to_have_value(re.compile(r"^(explores|refines)\D*$"))
+    predicted = tab.cell(20, "predicted").input_value()
+    assert re.fullmatch(r"[\d.]+ \([\d.]+ to [\d.]+\)", predicted)
+    assert column_of(tab.download(), "why chosen")[18].endswith(f"expect yield {predicted}")
     expect(tab.part("advice")).not_to_have_class(re.compile("outdated"))
     expect(tab.page.locator('.picture[aria-busy="false"]').get_by_alt_text("Where is it best?")).to_be_visible()
-    tab.photograph("bench")
+    tab.photograph("bench", width=1100, height=1220)
     tab.button("Progress").click()
     expect(tab.page.get_by_alt_text("Progress")).to_be_visible()
 
@@ -357,10 +496,12 @@ def test_two_tabs_share_their_work_and_a_closed_one_leaves_no_kernel(tab, browse
     tab.type(2, "result", "11")
     expect(tab.cell(3, "result")).to_have_value("22")
     expect(other.cell(2, "result")).to_have_value("11")
+    other.type(2, "result", "12")  # where the first tab's cursor still is
+    expect(tab.cell(2, "result")).to_have_value("12")
     other.type(4, "result", "33")
     other.wait_until_saved()
     other.page.close(run_before_unload=True)
-    assert column_of(tab.download(), "result") == [11, 22, 33]
+    assert column_of(tab.download(), "result") == [12, 22, 33]
     wait_until(lambda: not other.kernel.is_running())
 
 
@@ -389,7 +530,7 @@ def test_what_is_typed_after_the_kernel_died_is_there_on_resuming(tab):
     assert column_of(tab.download(), "result") == [11, 22]
 
 
-def test_a_stopped_server_is_reported_and_offers_no_old_values(tab, server, tmp_path):
+def test_a_stopped_server_is_reported_and_a_reload_after_its_restart_is_explained(tab, server, tmp_path):
     """This comes last, since it ends the server."""
     tab.plate("stopped", 2)
     tab.type(2, "result", "11")
@@ -403,4 +544,9 @@ def test_a_stopped_server_is_reported_and_offers_no_old_values(tab, server, tmp_
     rescued = tmp_path / "screen.csv"
     rescued.write_bytes(tab.download("Save the table on the screen as CSV"))
     assert almab.read_table(rescued)["result"].tolist() == [11, 22]
+
+    old_token = server.address.partition("?")[2]
+    server.start()
+    tab.page.goto(f"{server.address.partition('?')[0]}?{old_token}")  # a reload, whichever port was free
+    expect(tab.page.locator("body")).to_contain_text(re.compile("out of date.*saved work is still there", re.S))
     tab.errors.clear()  # Jupyter's own scripts complain of the lost server

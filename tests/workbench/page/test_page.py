@@ -1,7 +1,9 @@
 """The page's requests without a browser: what becomes of uploads, and that no edit is lost."""
 
 import io
+import itertools
 import queue
+import re
 import shutil
 import sqlite3
 import threading
@@ -18,6 +20,7 @@ from almab._workbench.page import actions, history
 from almab._workbench.page.importing import ImportOptions
 
 STORED = Path(__file__).parents[2] / "stored" / "version1_page"
+SOLVENTS = [("water", "H2O"), ("ethanol", "C2H6O"), ("toluene", "C7H8")]
 FACTORS = b"factor,low,high\nx,0,10\n"
 RESULTS = b"run,x,result\nA-08,1,5\nA-09,4,\nA-10,9,\n"
 
@@ -28,31 +31,43 @@ class User:
     def __init__(self, folder, files=None, **options):
         self.actions = actions.Actions(folder, files or {}, ImportOptions(**options), count=2, seed=0)
         self.tab = uuid.uuid4().hex
-        self.study = self.actions.start().content["study"]
+        self.study = self.actions.start()["study"]
 
     def upload(self, **files):
         names = [name.replace("_", ".") for name in files]
         reading = {"decimal": "", "encoding": "", "sheet": self.actions._options.sheet}
-        self.study = self.actions.upload(names, list(files.values()), reading, self.study).content["study"]
+        self.study = self.actions.upload(names, list(files.values()), reading, self.study)["study"]
         return self.show()
 
     def show(self):
-        self.view = self.actions.show(self.study).content
+        self.view = self.actions.show(self.study)
         return self.view
 
     def type(self, row, column, text, sheet="results", key=None, version=1):
         cells = [[sheet, row, column, text]]
         key = key or uuid.uuid4().hex
-        return self.actions.edit(self.study, key, version, self.tab, cells, self.view["revision"]).content
+        return self.actions.edit(self.study, key, version, self.tab, cells, self.view["revision"])
 
     def suggest(self, key=None):
         self.actions.suggest(self.study, 2, key or uuid.uuid4().hex)
 
     def workbook(self):
-        return openpyxl.load_workbook(io.BytesIO(self.actions.download(self.study).file))
+        return openpyxl.load_workbook(io.BytesIO(self.actions.download(self.study)["file"]))
 
     def column(self, letter, sheet="results"):
         return [cell.value for cell in self.workbook()[sheet][letter][1:]]
+
+    def choose(self, header, role, goal=None):
+        self.actions.choose_role(self.study, header, role, goal, None)
+        return self.show()
+
+    def setup(self, sheet, *headers):
+        """These columns of the filled rows of a sheet of the setup, as they are downloaded."""
+        names, *rows = self.workbook()[sheet].values
+        return [tuple(row[names.index(header)] for header in headers) for row in rows if any(row)]
+
+    def roles(self):
+        return {column["header"]: column["use"] for column in self.show()["grids"]["results"]["columns"]}
 
     def another_tab(self):
         other = User(self.actions._folder)
@@ -125,13 +140,13 @@ def test_the_users_own_sheets_are_kept_and_the_download_suits_next_runs(user, tm
     assert result["Responses"]["B3"].fill.fgColor.rgb == "00FFFF00"
     assert result["rules"]["A1"].value == "Wear goggles"
     path = tmp_path / "download.xlsx"
-    path.write_bytes(user.actions.download(user.study).file)
+    path.write_bytes(user.actions.download(user.study)["file"])
     assert almab.next_runs(path, path, count=2).runs["temp"].min() >= 60
 
 
 @pytest.mark.parametrize("order", [("f_csv", "r_csv"), ("r_csv", "f_csv")])
 def test_factors_and_results_may_come_one_at_a_time(user, order):
-    files = {"f_csv": FACTORS, "r_csv": b"x;gloss\n1;20%\n2;n.d.\n3;\n4;25%\n"}
+    files = {"f_csv": FACTORS, "r_csv": b"x;yield\n1;20%\n2;n.d.\n3;\n4;25%\n"}
     for name in order:
         view = user.upload(**{name: files[name]})
     assert view["grids"]["factors"]["rows"][0][:4] == ["x", "", "0", "10"]
@@ -146,8 +161,8 @@ def test_a_text_file_comes_back_in_its_own_form(user):
     user.upload(r_csv="lot name;x;gloss\r\n1,1;1;2,5\r\n1,10;2;\r\nbrûlé;3;1\r\n".encode("cp1252"))
     user.type(3, 3, "3.5")
     reply = user.actions.download(user.study, as_csv=True)
-    assert reply.content["name"] == "r-2.csv"
-    assert reply.file.decode("cp1252") == "lot name;x;gloss\r\n1,1;1;2,5\r\n1,10;2;3,5\r\nbrûlé;3;1\r\n"
+    assert reply["name"] == "r-2.csv"
+    assert reply["file"].decode("cp1252") == "lot name;x;gloss\r\n1,1;1;2,5\r\n1,10;2;3,5\r\nbrûlé;3;1\r\n"
 
 
 def test_an_ods_file_is_typed_into_and_comes_back_as_xlsx(tmp_path):
@@ -169,8 +184,8 @@ def test_the_arguments_of_bench_end_up_in_the_workbook(tmp_path):
 
 def test_a_column_that_was_left_out_can_be_used_and_a_missing_one_added(user):
     view = user.upload(r_csv=b"x,yield,cost\n1,5,2\n4,6,3\n9,7,9\n")
-    assert view["unused"] == [{"header": "cost", "reason": "it looks like another result"}]
-    user.actions.use_column(user.study, "cost", "responses")
+    assert view["grids"]["results"]["columns"][2]["use"] == "measured" and len(user.column("A", "responses")) == 1
+    user.choose("cost", "measured", "minimize")
     user.type(4, 1, "haze", sheet="responses")
     user.type(4, 5, "3", sheet="responses")
     assert user.show()["missing"] == ["haze"]
@@ -201,7 +216,7 @@ def test_an_upload_of_the_same_file_never_replaces_the_work_on_it(at_work):
     first = at_work.study
     at_work.upload(runs_csv=RESULTS)
     assert at_work.column("C") == [5, None, None]
-    assert first in [study["id"] for study in at_work.actions.start().content["saved"]]
+    assert first in [study["id"] for study in at_work.actions.start()["saved"]]
     at_work.study = first
     assert at_work.another_tab().column("C") == [5, 7, None]
 
@@ -286,7 +301,7 @@ def test_edits_wait_for_a_full_or_read_only_disk(at_work, monkeypatch, limit, ca
         reply = at_work.type(3, 1, note.strip())
         assert not reply["saved"] and cause in reply["failure"]
         assert at_work.column("A")[1] == note.strip()
-    assert at_work.actions.status(at_work.study).content["saved"]
+    assert at_work.actions.status(at_work.study)["saved"]
     assert at_work.another_tab().column("A")[1] == note.strip()
 
 
@@ -307,7 +322,7 @@ def test_a_pass_or_fail_column_is_proposed_and_takes_pass_and_fail(user):
     user.upload(r_csv=b"x,yield,stable\n1,5,pass\n3,6,pass\n8,9,fail\n9,10,fail\n5,7,\n")
     assert user.column("B", "responses") == ["maximize", "must pass"]
     user.type(6, 3, "pass")
-    advice = user.actions.advise(user.study).content
+    advice = user.actions.advise(user.study)
     assert advice["measured"]["values"] == ["5", "7", "pass"]
     assert advice["recommended"]["values"][-1].endswith("likely to pass")
 
@@ -320,7 +335,7 @@ def test_replicates_side_by_side_are_all_results(user):
         "result",
         "result",
     ]
-    measured = user.actions.advise(user.study).content["measured"]
+    measured = user.actions.advise(user.study)["measured"]
     assert (measured["name"], measured["values"]) == ("run 2", ["4", "9 / 8"])
 
 
@@ -333,7 +348,7 @@ def test_every_round_is_read_and_can_be_edited_when_each_has_a_sheet(user):
             sheet.append(row)
     view = user.upload(rounds_xlsx=saved(workbook))
     assert (view["resultSheets"], view["grids"]["results"]["sheet"]) == (["one", "two"], "two")
-    assert user.actions.advise(user.study).content["measured"]["name"] == "one, Entry 2"
+    assert user.actions.advise(user.study)["measured"]["name"] == "one, Entry 2"
     user.type(3, 3, "n.d.", sheet="one")
     assert user.show()["problems"][0]["text"].startswith("one, Entry 2, yield:")
     user.type(3, 3, "8", sheet="one")
@@ -403,7 +418,7 @@ def test_an_earlier_campaign_and_a_block_are_uploaded_beside_the_results(user):
     results = b"x,day,result\n1,Mon,5\n4,Mon,8\n6,Tue,19\n9,Tue,14\n"
     view = user.upload(factors_csv=factors, runs_csv=results, old_csv=b"x,result\n0,1\n3,5\n5,9\n8,4\n10,0\n")
     assert view["problems"] == []
-    advice = user.actions.advise(user.study).content
+    advice = user.actions.advise(user.study)
     assert "groups" in advice["questions"]
     assert advice["labels"] == ["x", "result"]
     assert len(advice["recommended"]["values"]) == 2
@@ -411,12 +426,175 @@ def test_an_earlier_campaign_and_a_block_are_uploaded_beside_the_results(user):
     assert len(user.column("A", sheet=user.show()["grids"]["results"]["sheet"])) == 6
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["solvent descriptors from the literature [2025].csv", "what?*.csv", "'quoted'", "a:b.csv", "x" * 40 + ".csv"],
+)
+def test_a_supporting_file_of_any_name_becomes_a_sheet_that_excel_allows(tmp_path, name):
+    """The two files' names differ only in their ends, which a title that is cut short would lose."""
+    factors = f"factor,low,high,options,descriptors,learn from\nx,0,10,,,{name}2\ns,,,a|b|c,{name},\n"
+    files = {
+        "factors.csv": factors.encode(),
+        "runs.csv": b"x,s,result\n1,a,5\n4,b,8\n6,a,9\n",
+        name: b"s,polarity\na,1\nb,2\nc,5\n",
+        f"{name}2": b"x,s,result\n0,a,1\n3,b,5\n5,c,9\n",
+    }
+    user = User(tmp_path / "work", files)
+    assert user.show()["problems"] == []
+    titles = user.workbook().sheetnames
+    assert len(set(titles)) == 6
+    assert all(re.fullmatch(r"(?!')[^][\\*?:/]{1,31}(?<!')", title) for title in titles)
+    path = tmp_path / "download.xlsx"
+    path.write_bytes(user.actions.download(user.study)["file"])
+    account = " ".join(almab.next_runs(path, path, count=1).account)
+    assert "described by 1 columns" in account and "earlier campaign" in account
+
+
+# Saying what the columns are.
+
+BLEND = b"""oil,water,wax,temp,yield
+10,70,20,40,31
+30,60,10,75,48
+50,20,30,55,62
+20,40,40,90,57
+60,35,5,20,40
+40,45,15,60,66
+25,50,25,35,51
+"""
+
+
+def test_ranges_and_rules_follow_a_role_and_what_the_user_typed_stays(user):
+    user.upload(blend_csv=BLEND)
+    user.type(2, 4, "80", sheet="factors")
+    user.type(2, 2, "temp > 85", sheet="rules")
+    user.choose("wax", "ignored")
+    assert user.setup("factors", "factor", "low", "high") == [("oil", 10, 80), ("water", 20, 70), ("temp", 20, 90)]
+    assert user.setup("rules", "constraint", "forbidden") == [(None, "temp > 85")]
+    assert user.choose("wax", "set")["problems"] == []
+    assert user.setup("factors", "factor", "high") == [("oil", 80), ("water", 70), ("wax", 40), ("temp", 90)]
+    assert set(user.setup("rules", "constraint")) - {(None,)} == {("oil + water + wax = 100",)}
+    user.actions.undo(user.study)
+    assert user.roles()["wax"] == "ignored"
+
+
+def test_a_rule_that_the_user_has_removed_does_not_come_back(user):
+    user.upload(blend_csv=BLEND)
+    user.type(2, 1, "", sheet="rules")
+    user.choose("temp", "ignored")
+    assert user.setup("rules", "constraint") == []
+
+
+@pytest.mark.parametrize("has_own_factors", [False, True])
+def test_any_role_can_follow_any_other_and_no_other_column_changes(user, has_own_factors):
+    factors = {"f_csv": b"name,min,max\nOIL,0,100\nTemp,0,200\n"} if has_own_factors else {}
+    user.upload(**factors, blend_csv=BLEND)
+    expected = user.roles()
+    roles = ["set", "measured", "block", "ignored"]
+    for role in [each for pair in itertools.combinations(roles, 2) for each in pair] + ["block", "set"]:
+        assert user.choose("temp", role)["problems"] == []
+        assert user.roles() == expected | {"temp": role}
+    assert user.setup("responses", "response", "goal") == [("yield", "maximize")]
+    assert not has_own_factors or user.setup("factors", "name", "min", "max")[0] == ("OIL", "0", "100")
+
+
+def test_another_column_can_become_the_result_but_the_last_result_stays(user):
+    user.upload(blend_csv=BLEND)
+    with pytest.raises(ValueError, match="which column is your result"):
+        user.choose("yield", "ignored")
+    user.choose("temp", "measured")
+    user.choose("temp", "measured", "minimize")
+    user.choose("yield", "measured", "")
+    assert user.setup("responses", "response", "goal") == [("temp", "minimize")]
+    assert user.roles()["yield"] == "measured"
+
+
+def test_a_column_that_followed_from_another_takes_its_place(user):
+    rows = [f"{name},{formula},{temp},{temp / 2}" for name, formula in SOLVENTS for temp in (20, 45, 70, 90)]
+    user.upload(runs_csv="\n".join(["solvent,formula,temp,yield", *rows]).encode())
+    assert user.setup("factors", "factor") == [("solvent",), ("temp",)]
+    user.choose("solvent", "ignored")
+    assert sorted(user.setup("factors", "factor")) == [("formula",), ("temp",)]
+
+
+def test_a_range_covers_the_rounds_on_all_sheets(user):
+    workbook = openpyxl.Workbook()
+    for sheet, shift in ((workbook.active, 0), (workbook.create_sheet("later"), 100)):
+        for row in [("temp", "time", "yield"), (20, 3 + shift, 5), (45, 9 + shift, 7), (80, 4 + shift, 6)]:
+            sheet.append(row)
+    user.upload(rounds_xlsx=saved(workbook))
+    user.choose("time", "ignored")
+    user.choose("time", "set")
+    assert user.setup("factors", "factor", "low", "high")[1] == ("time", 3, 109)
+
+
+# What the page says.
+
+
+PYTHON = re.compile(r"\w=(?!=)|\b[a-z]+_[a-z]+\b|\b(A Response|Real|Integer|True|None)\b|\w\(\)|the Choice")
+
+
+@pytest.mark.parametrize(
+    ("sheet", "cells"),
+    [
+        ("responses", {"goal": ""}),
+        ("responses", {"target": "3"}),
+        ("responses", {"goal": "map", "at least": "1"}),
+        ("responses", {"at least": "5", "at most": "2"}),
+        ("responses", {"goal": "must pass", "at least": "2"}),
+        ("responses", {"goal": "must pass"}),
+        ("factors", {"low": "20"}),
+        ("factors", {"step": "50"}),
+        ("factors", {"type": "integer", "low": "0.5"}),
+        ("factors", {"when": "x > 1"}),
+        ("rules", {"constraint": "x * x = 1"}),
+        ("rules", {"constraint": "x + s = 1"}),
+        ("rules", {"constraint": "x != 2"}),
+        ("rules", {"forbidden": "1 / (x - x) > 1"}),
+        ("results", {"yield": "pass"}),
+    ],
+)
+def test_no_refusal_speaks_python(user, sheet, cells):
+    grid = user.upload(runs_csv=b"x,s,yield\n1,a,5\n4,b,6\n9,a,3\n6,b,7\n")["grids"][sheet]
+    for column in grid["columns"]:
+        if column["header"] in cells:
+            user.type(2, column["number"], cells[column["header"]], sheet=sheet)
+    with pytest.raises(ValueError) as refusal:
+        user.suggest()
+    assert not PYTHON.search(str(refusal.value))
+
+
+def noisy_runs(header, results):
+    """Each of three settings is run four times."""
+    rows = [f"{x},{result}" for x, result in zip([1, 5, 9] * 4, results, strict=True)]
+    return "\n".join([f"x,{header}", *rows]).encode()
+
+
+@pytest.mark.parametrize(("header", "sign"), [("yield", 1), ("loss", -1)])
+def test_a_lucky_best_reading_is_explained(user, header, sign):
+    results = [sign * result for result in (20, 50, 31, 28, 58, 22, 17, 44, 35, 25, 47, 27)]
+    user.upload(runs_csv=noisy_runs(header, results))
+    [remark] = user.actions.advise(user.study)["recommended"]["remarks"]
+    average = re.search(r"worse than the best reading.*lucky: repeats of row 6 should average (\S+)", remark)
+    assert sign * float(average[1]) == pytest.approx(49.75, abs=4)  # the mean of its four runs
+
+
+def test_a_best_reading_that_the_rules_put_out_of_reach_is_not_called_lucky(user):
+    user.upload(runs_csv=b"x,yield\n" + b"".join(b"%d,%d\n" % (x, 10 * x) for x in range(1, 10)))
+    user.type(2, 2, "x > 5", sheet="rules")
+    assert "must also suit your other goals" in user.actions.advise(user.study)["recommended"]["remarks"][0]
+
+
+def test_a_recommendation_that_beats_the_best_reading_needs_no_excuse(user):
+    user.upload(factors_csv=FACTORS, runs_csv=b"x,result\n0,0\n1,9\n2,16\n3,21\n7,21\n8,16\n9,9\n10,0\n")
+    assert user.actions.advise(user.study)["recommended"]["remarks"] == []
+
+
 # Folders that the released page (b976e07) saved. What is expected is what was typed into that page.
 
 
 def resumed(name, tmp_path):
     user = User(shutil.copytree(STORED, tmp_path / "work"))
-    [user.study] = [each["id"] for each in user.actions.start().content["saved"] if each["name"] == name]
+    [user.study] = [each["id"] for each in user.actions.start()["saved"] if each["name"] == name]
     user.show()
     return user
 
@@ -441,7 +619,8 @@ def test_a_study_with_every_kind_of_step_resumes_whole_and_goes_on(tmp_path):
     assert user.column("A", "responses") == ["Yield", "cost", "haze"]
     assert user.column("B", "rules") == ["Temp > 80 and Solvent = 'THF'"]
     assert "Yield 37 (12 to 61)" in str(user.view["grids"]["results"])
-    assert user.actions.download(user.study, as_csv=True).file.decode().splitlines()[1] == "101;40;THF;12,9;3;;2"
+    csv = user.actions.download(user.study, as_csv=True)["file"]
+    assert csv.decode().splitlines()[1] == "101;40;THF;12,9;3;;2"
     assert file_of(user).read_bytes() == (STORED / user.study / history.FILE_NAME).read_bytes()
 
     user.actions.redo(user.study)
@@ -452,6 +631,18 @@ def test_a_study_with_every_kind_of_step_resumes_whole_and_goes_on(tmp_path):
     while user.show()["canUndo"]:
         user.actions.undo(user.study)
     assert user.column("A") == list(range(101, 109))
+
+
+def test_a_study_that_was_never_confirmed_resumes_and_takes_new_roles(tmp_path):
+    user = resumed("draft", tmp_path)
+    assert not user.view["confirmed"]
+    assert user.roles() == {"temp": "set", "day": "set", "time": "set", "gloss": "measured"}
+    assert user.choose("day", "block")["problems"] == []
+    assert user.setup("factors", "factor", "high", "role") == [
+        ("temp", 120, None),
+        ("day", None, "block"),
+        ("time", 9, None),
+    ]
 
 
 @pytest.mark.parametrize("is_open", [False, True])

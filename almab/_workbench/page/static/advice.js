@@ -13,24 +13,24 @@ class AdvicePanel {
   clear() {
     this.advice = null;
     this.kind = null;
-    this.find("advice").hidden = true;
+    this.find("advice").hidden = this.find("pictures").hidden = true;
     this.find("picture").replaceChildren();
   }
 
   /** Dim the advice while it is older than the table. */
   setOutdated(isOutdated) {
-    this.find("advice").classList.toggle("outdated", isOutdated);
+    for (const part of ["advice", "pictures"]) this.find(part).classList.toggle("outdated", isOutdated);
   }
 
-  /** Show a summary from advice.py. */
-  show(advice) {
+  /** Show a summary from advice.py. Its numbers get as many digits as in these `columns` of the grid. */
+  show(advice, columns) {
     if (!advice.measured && !advice.recommended) {
       this.clear();
       return;
     }
     this.advice = advice;
-    this.find("advice").hidden = false;
-    this.showComparison();
+    this.find("advice").hidden = this.find("pictures").hidden = false;
+    this.showComparison(columns);
     const questions = advice.questions ?? {};
     if (!(this.kind in questions)) this.kind = Object.keys(questions)[0];
     this.showQuestions();
@@ -38,30 +38,25 @@ class AdvicePanel {
     this.drawPicture();
   }
 
-  showComparison() {
-    const { labels, factorCount, measured, recommended } = this.advice;
-    const heading = (title, name) => element("th", {}, title, element("small", {}, name));
-    const head = element(
-      "tr",
-      {},
-      element("td"),
-      heading("Best measured", measured?.name ?? "none meets the limits"),
-      heading("Recommended", recommended?.name ?? "too few results yet"),
+  /** A row for each of the two settings, like those of the grid, so that many factors take no more height. */
+  showComparison(columns) {
+    const { labels, headers, factorCount, measured, recommended } = this.advice;
+    const kindAt = (index) => ({ className: index < factorCount ? "" : "result" });
+    const spanAt = (index) => columns.find((column) => column.header === headers[index])?.span;
+    const row = (title, name, values = []) => {
+      const cells = labels.map((_, at) => element("td", kindAt(at), shortened(values[at] ?? "", spanAt(at))));
+      return element("tr", {}, element("th", {}, title, " ", element("small", {}, name)), ...cells);
+    };
+    const heads = labels.map((label, index) => element("th", kindAt(index), breakable(label)));
+    this.find("comparison").replaceChildren(
+      element("tr", {}, element("td"), ...heads),
+      row("Best measured", measured?.name ?? "none meets the limits", measured?.values),
+      row("Recommended", recommended?.name ?? "too few results yet", recommended?.values),
     );
-    const rows = labels.map((label, index) =>
-      element(
-        "tr",
-        { className: index < factorCount ? "" : "result" },
-        element("th", {}, label),
-        element("td", {}, measured?.values[index] ?? ""),
-        element("td", {}, recommended?.values[index] ?? ""),
-      ),
-    );
-    this.find("comparison").replaceChildren(head, ...rows);
     const remarks = (measured?.remarks ?? []).map((remark) => `${measured.name}: ${remark}`);
     if (recommended) {
-      remarks.push("The recommended result is a prediction of the average there, with its 95% interval.");
       remarks.push(...recommended.remarks);
+      remarks.push("The recommended result is a prediction of the average there, with its 95% interval.");
     }
     fillList(this.find("advice-remarks"), remarks);
   }
@@ -70,7 +65,7 @@ class AdvicePanel {
     const buttons = Object.entries(this.advice.questions ?? {}).map(([kind, question]) => {
       const choose = button(question, () => {
         this.kind = kind;
-        this.showQuestions();
+        for (const each of buttons) each.ariaPressed = String(each === choose);
         this.drawPicture();
       });
       choose.ariaPressed = String(kind === this.kind);

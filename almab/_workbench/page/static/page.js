@@ -18,18 +18,19 @@ const SETUP_LOOKS = {
         levels: "listed numbers",
         "log levels": "listed, log scale",
       },
-      role: { "": "", measured: "only measured", plate: "same on a plate" },
+      role: { "": "", measured: "only measured", plate: "same on a plate", block: "a day or batch" },
     },
+    grow: ["options"],
     widths: {
-      factor: "190px",
-      type: "160px",
-      options: "minmax(200px, 1fr)",
-      when: "170px",
-      role: "140px",
-      low: "90px",
-      high: "90px",
-      step: "70px",
-      unit: "80px",
+      factor: 190,
+      type: 160,
+      options: 200,
+      when: 170,
+      role: 140,
+      low: 90,
+      high: 90,
+      step: 70,
+      unit: 80,
     },
     examples: {
       factor: "e.g. temperature",
@@ -38,14 +39,6 @@ const SETUP_LOOKS = {
       step: "5",
       options: "or: water | ethanol",
       unit: "°C",
-    },
-    help: {
-      step: "Only low, low + step, ... are suggested. Leave it empty for any value.",
-      options: "For a choice or listed numbers: water | ethanol, or 0.1 | 0.5 | 2",
-      when: "The factor applies only if this holds: additive != 'none'",
-      fixed: "A value that all new runs must have",
-      earlier: "Its value in the runs that do not give one",
-      retired: "Options or values in old runs that are no longer offered",
     },
   },
   responses: {
@@ -60,29 +53,50 @@ const SETUP_LOOKS = {
       },
     },
     widths: {
-      response: "190px",
-      goal: "160px",
-      target: "90px",
-      "at least": "90px",
-      "at most": "90px",
-      unit: "80px",
+      response: 190,
+      goal: 160,
+      target: 90,
+      "at least": 90,
+      "at most": 90,
+      unit: 80,
     },
     examples: { response: "e.g. yield", unit: "%" },
-    help: {
-      target: "A value to come close to, in place of a goal",
-      low: "The lowest that is physically possible",
-      high: "The highest that is physically possible",
-    },
   },
   rules: {
     removable: true,
-    widths: { constraint: "minmax(260px, 1fr)", forbidden: "minmax(260px, 1fr)" },
+    grow: ["constraint", "forbidden"],
+    widths: { constraint: 260, forbidden: 260 },
     examples: {
       constraint: "e.g. oil + water + wax = 100",
       forbidden: "e.g. temperature > 70 and solvent = 'ethanol'",
     },
   },
 };
+
+const WHY = "why chosen";
+const BEFORE_PREDICTION = "; expect "; // within a cell of that column, as reasons.py writes it
+
+/**
+ * A sheet with each run's prediction in a column of its own, before the rest of its reason. The reasons are in the
+ * sheet if it has a column for them, and otherwise beside it. A column without a number cannot be edited.
+ */
+function withReasons(sheet) {
+  const own = sheet.columns.find((column) => column.role === "reason");
+  const reasonAt = (texts, down) => (own ? texts.at(-1) : (sheet.reasons?.[sheet.headerRow + 1 + down] ?? ""));
+  const reasons = sheet.rows.map((texts, down) => reasonAt(texts, down).split(BEFORE_PREDICTION));
+  if (!reasons.some(([purpose]) => purpose)) return sheet;
+  const columns = sheet.columns.filter((column) => column !== own);
+  const responses = new Set(columns.map((column) => column.response).filter(Boolean));
+  const obvious = responses.size === 1 ? `${[...responses][0]} ` : "";
+  const rows = sheet.rows.map((texts, down) => {
+    const [purpose, prediction = ""] = reasons[down];
+    const brief = prediction.startsWith(obvious) ? prediction.slice(obvious.length) : prediction;
+    return [...texts.slice(0, columns.length), brief, purpose];
+  });
+  const help = "The prediction when the run was suggested, and the interval that should hold 19 of 20 readings";
+  columns.push({ header: "predicted", role: "prediction", help }, own ?? { header: WHY, role: "reason" });
+  return { ...sheet, columns, rows };
+}
 
 class Page {
   constructor(model, container) {
@@ -95,9 +109,11 @@ class Page {
     this.view = null; // its sheets, as Actions.show last gave them
     this.status = {};
     this.isBusy = false;
+    this.control = (action) => this.root.querySelector(`[data-action="${action}"]`);
     this.grids = { results: new Grid(this.find("results"), this) };
     for (const [role, look] of Object.entries(SETUP_LOOKS))
       this.grids[role] = new Grid(this.find(role), this, look);
+    this.rolePanel = new RolePanel(this);
     this.advicePanel = new AdvicePanel(this.find, (kind, response) => this.ask("picture", { kind, response }));
     this.refresh = oneAtATime(() => this.fetchView().catch((error) => this.complain(error.message)));
     this.renewAdvice = oneAtATime(() => this.fetchAdvice().catch((error) => this.complain(error.message)));
@@ -117,8 +133,9 @@ class Page {
       "start-example": () => this.perform("Opening…", () => this.begin("example")),
       "go-to-start": () => this.perform("Opening…", () => this.showStart()),
       "go-to-setup": () => this.showScreen("setup"),
-      "go-to-runs": () => this.perform("Checking…", () => this.confirm()),
-      confirm: () => this.perform("Checking…", () => this.confirm()),
+      "go-to-runs": () => this.showScreen("runs"),
+      "go-to-confirm": () => this.showScreen("setup"),
+      confirm: () => this.perform("Checking…", () => this.confirmAndEnterResults()),
       "confirm-and-suggest": () => this.perform("Choosing runs…", () => this.confirm().then(() => this.suggest())),
       suggest: () => this.perform("Choosing runs…", () => this.suggest()),
       undo: () => this.undo(),
@@ -129,7 +146,7 @@ class Page {
     };
     this.root.addEventListener("click", (event) => this.ignoreSecondClick(event), true);
     for (const control of this.root.querySelectorAll("[data-action]"))
-      control.onclick = actions[control.dataset.action];
+      control.onclick = () => control.ariaDisabled === "true" || actions[control.dataset.action]();
     this.find("file").onchange = (event) => {
       this.upload([...event.target.files]);
       event.target.value = ""; // so that the same file can be chosen again
@@ -298,7 +315,7 @@ class Page {
     this.status = {};
     this.find("earlier-work").hidden = true;
     this.advicePanel.clear();
-    for (const grid of Object.values(this.grids)) grid.clear();
+    for (const grid of this.allGrids) grid.clear();
     this.drawView();
     this.showScreen(view.confirmed ? "runs" : "setup");
     this.onStatus(await this.ask("status"), { study });
@@ -306,13 +323,30 @@ class Page {
 
   // The open study.
 
+  get allGrids() {
+    return [...Object.values(this.grids), this.rolePanel.grid];
+  }
+
   showScreen(screen) {
+    const hadFocus = this.root.querySelector(":scope > section:focus-within");
     this.root.dataset.screen = screen;
+    for (const grid of this.allGrids) grid.draw(); // two of them show the same sheet
+    if (hadFocus && screen !== "start") this.control(`go-to-${screen}`).focus();
     if (screen !== "runs") return;
+    this.grids.results.scrollTo(this.grids.results.lastRow);
+    if (this.firstWaitingRow) this.grids.results.scrollTo(this.firstWaitingRow);
+  }
+
+  get firstWaitingRow() {
+    const { states } = this.grids.results.sheet;
+    return Object.keys(states).map(Number).find((row) => states[row] === "pending");
+  }
+
+  /** Put the cursor where the result of this run is to be typed, or where a new run begins. */
+  focusResult(row) {
     const grid = this.grids.results;
-    const waiting = Object.keys(grid.sheet.states).find((row) => grid.sheet.states[row] === "pending");
-    grid.scrollTo(grid.lastRow);
-    if (waiting) grid.scrollTo(Number(waiting));
+    const position = row < grid.lastRow ? grid.columns.findIndex((column) => column.role === "result") : 0;
+    grid.focus({ row, position });
   }
 
   async fetchView() {
@@ -340,27 +374,46 @@ class Page {
     const advice = await this.ask("advise");
     if (study !== this.study) return;
     this.advice = advice;
-    this.advicePanel.show(advice);
+    this.advicePanel.show(advice, this.grids.results.columns);
     this.drawFindings();
   }
 
   async confirm() {
+    const [question] = this.rolePanel.asked;
+    if (question) {
+      this.find("directions button").focus();
+      throw new Error(`First say whether a higher or a lower ${question.response} is better.`);
+    }
     await this.change("confirm");
     this.showScreen("runs");
+  }
+
+  async confirmAndEnterResults() {
+    await this.confirm();
+    this.focusResult(this.firstWaitingRow ?? this.grids.results.lastRow);
+  }
+
+  /** Clicks may come faster than their answers. None is dropped, and the server takes them in order. */
+  async chooseRole(header, role, goal = null) {
+    this.complain("");
+    this.rolePanel.countWaiting(1);
+    const args = { header, role, goal, sheet: this.sheet };
+    await this.change("choose_role", args).catch((error) => this.complain(error.message));
+    this.rolePanel.countWaiting(-1);
   }
 
   async suggest() {
     await this.change("suggest", { count: Number(this.find("count").value), key: uniqueId() });
     const grid = this.grids.results;
-    if (grid.box.contains(document.activeElement)) return; // nothing is moved from under the cursor
+    if (grid.visit) return; // nothing is moved from under the cursor
     if (!grid.sheet.newRows.length) await this.showSheet(null);
     grid.scrollTo(grid.sheet.newRows.at(-1) + 1);
-    grid.scrollTo(grid.sheet.newRows[0]);
+    if (this.root.dataset.screen === "runs") this.focusResult(grid.sheet.newRows[0]);
   }
 
   /** The request follows every edit that has been made, so the file holds all that is on the screen. */
   async download(asCsv) {
-    const control = this.root.querySelector(`[data-action="${asCsv ? "download-csv" : "download"}"]`);
+    const control = this.control(asCsv ? "download-csv" : "download");
     control.ariaBusy = "true";
     try {
       const revision = this.status.revision;
@@ -375,12 +428,7 @@ class Page {
 
   /** The table as a CSV file made by the browser alone, for when the server has gone. */
   saveScreen() {
-    const quoted = (text) => {
-      const wouldRun = /^[=+\-@]/.test(text) && Number.isNaN(Number(text));
-      return `"${wouldRun ? "'" : ""}${text.replaceAll('"', '""')}"`;
-    };
-    const lines = this.grids.results.texts().map((row) => `${row.map(quoted).join(",")}\r\n`);
-    saveFile(this.view.name.replace(/\.\w+$/, "-screen.csv"), `\ufeff${lines.join("")}`);
+    saveFile(this.view.name.replace(/\.\w+$/, "-screen.csv"), `\ufeff${delimited(this.grids.results.texts(), ",")}`);
   }
 
   // What the grids call.
@@ -404,6 +452,7 @@ class Page {
       this.refresh();
     }, PAUSE_IN_TYPING_MS);
     this.advicePanel.setOutdated(true);
+    this.rolePanel.draw();
     this.drawControls();
   }
 
@@ -456,12 +505,13 @@ class Page {
     this.find("failure").textContent = failure ?? "";
     for (const control of this.root.querySelectorAll("[data-action]")) {
       const action = control.dataset.action;
-      if (action.startsWith("download")) control.disabled = stopped;
-      else if (!["rescue", "go-to-setup"].includes(action)) control.disabled = stopped || this.isBusy;
+      if (["rescue", "go-to-setup", "go-to-runs", "go-to-confirm"].includes(action)) continue;
+      // A button that was truly disabled would lose the focus.
+      control.ariaDisabled = String(stopped || (this.isBusy && !action.startsWith("download")));
     }
     if (!this.view) return;
-    this.find("undo").disabled ||= !this.view.canUndo && !this.typing.unshown.size;
-    this.find("redo").disabled ||= !this.view.canRedo || this.typing.unshown.size > 0;
+    if (!this.view.canUndo && !this.typing.unshown.size) this.control("undo").ariaDisabled = "true";
+    if (!this.view.canRedo || this.typing.unshown.size) this.control("redo").ariaDisabled = "true";
     let saving = saved ? "Saved in" : "Your edits will be saved in";
     if (this.typing.unsaved.size) saving = "Saving to";
     if (failure || (stopped && this.typing.unsaved.size)) saving = "Not saved in";
@@ -473,7 +523,9 @@ class Page {
     this.find("study-name").textContent = view.name;
     this.find("study-folder").textContent = view.folder;
     this.find("download-csv").hidden = !view.hasCsv;
-    for (const [role, grid] of Object.entries(this.grids)) grid.show(view.grids[role]);
+    for (const [role, grid] of Object.entries(this.grids)) grid.show(withReasons(view.grids[role]));
+    this.rolePanel.show(view.grids.results);
+    this.root.classList.toggle("confirmed", view.confirmed);
     const sheets = this.find("result-sheets");
     if (document.activeElement !== sheets) {
       sheets.replaceChildren(...view.resultSheets.map((title) => new Option(title, title)));
@@ -491,41 +543,25 @@ class Page {
       .filter(([n]) => n)
       .map((pair) => pair.join(" "))
       .join(", ");
-    fillList(this.find("assumption-list"), view.assumptions);
-    this.find("assumptions").hidden = view.confirmed || !view.assumptions.length;
-    this.find("setup-intro").hidden = !this.find("assumptions").hidden;
+    fillList(this.find("assumptions"), view.assumptions);
+    this.find("setup-intro").hidden = !this.find("own-table").hidden;
     if (!this.find("reading").contains(document.activeElement)) {
       this.find("decimal").value = view.decimal;
       this.find("meanings").value = view.meanings;
     }
-    this.drawColumnOffers();
+    this.drawMissingColumns();
     this.drawFindings();
     this.drawControls();
   }
 
-  /** Offer to use the table's other columns, and to add those that it lacks. Unchanged buttons stay in place. */
-  drawColumnOffers() {
-    const { unused, grids } = this.view;
-    const missing = grids.results.rows.length ? this.view.missing : [];
-    const offers = JSON.stringify([unused, missing, grids.results.sheet]);
-    this.find("unused").hidden = !grids.results.rows.length || unused.length + missing.length === 0;
-    if (offers === this.offers) return;
-    this.offers = offers;
-    const offer = (text, action, args) =>
-      button(text, () => this.perform("Adding…", () => this.change(action, args)));
-    const line = (name, remark, ...buttons) =>
-      element("span", {}, element("b", {}, name), element("small", {}, remark), ...buttons);
-    fillList(this.find("unused-list"), [
-      ...unused.map(({ header, reason }) =>
-        line(
-          header,
-          reason,
-          offer("Use as a factor", "use_column", { header, role: "factors", sheet: grids.results.sheet }),
-          offer("Use as a result", "use_column", { header, role: "responses", sheet: grids.results.sheet }),
-        ),
-      ),
-      ...missing.map((name) => line(name, "not in your table", offer("Add a column", "add_column", { name }))),
-    ]);
+  /** Offer to add the columns that the table lacks. Unchanged buttons stay in place. */
+  drawMissingColumns() {
+    const missing = this.view.grids.results.rows.length ? this.view.missing : [];
+    if (JSON.stringify(missing) === this.offered) return;
+    this.offered = JSON.stringify(missing);
+    const offer = (name) =>
+      button(`Add a column for ${name}`, () => this.perform("Adding…", () => this.change("add_column", { name })));
+    fillList(this.find("missing"), missing.map(offer));
   }
 
   /** The advice knows all that reading the cells finds, and more, so it is preferred while it is up to date. */
@@ -534,11 +570,14 @@ class Page {
     const { problems, cautions, notes, suspects = [] } = isCurrent ? this.advice : this.view;
     // A setup that is still being filled in lacks much, which is said only when the user confirms it.
     const isDraft = !this.view.confirmed && !this.view.grids.results.rows.length;
+    const isAsked = ({ sheet, row }) =>
+      sheet === this.view.grids.responses.sheet && this.rolePanel.asked.some((response) => response.row === row);
+    const shown = problems.filter((problem) => (problem.row || !isDraft) && !isAsked(problem));
     const marks = [
-      ...problems.filter((problem) => problem.row || !isDraft).map((problem) => ({ ...problem, kind: "problem" })),
+      ...shown.map((problem) => ({ ...problem, kind: "problem" })),
       ...suspects.map((suspect) => ({ ...suspect, kind: "caution" })),
     ];
-    for (const grid of Object.values(this.grids)) grid.mark(marks);
+    for (const grid of this.allGrids) grid.mark(marks);
     for (const list of this.root.querySelectorAll(".problems")) {
       const items = marks.slice(0, PROBLEMS_LISTED).map((mark) => this.findingLine(mark));
       if (marks.length > items.length) items.push("More are marked in their cells.");
