@@ -185,3 +185,10 @@ def test_the_checks_end_by_naming_what_they_skipped(tmp_path, monkeypatch, capsy
         "  tests.core.test_ray (test_two): One core.",
         "  tests.test_page (all its tests): No browser.",
     ]
+
+
+def test_the_first_notebook_ends_with_the_readmes_example_of_the_core():
+    cells = [cell.source for cell in nbformat.read(NOTEBOOKS[0], 4).cells if cell.cell_type == "code"]
+    assert "from almab.core import" in cells[-1]
+    assert f"```python\n{cells[-1]}\n```" in (PROJECT / "README.md").read_text("utf-8")
+    assert len(cells[-1].splitlines()) <= 15
