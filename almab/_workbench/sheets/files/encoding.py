@@ -116,8 +116,8 @@ def _unclear(name: str, text_before: str, samples: dict[str, str]) -> ValueError
     """Ask for the encoding, and show how the file reads under each likely one."""
     lines = text_before.split("\n")
     column = max(lines[-1].count(delimiter) for delimiter in "\t;,") + 1
-    offers = [f'encoding="{page}" if it says {sample[:20]!r}' for page, sample in samples.items()]
-    advice = ", or ".join(offers) or 'it, as in encoding="cp1251"'
+    offers = [f"the encoding {page} if it says {sample[:20]!r}" for page, sample in samples.items()]
+    advice = ", or ".join(offers) or "its encoding, such as cp1251"
     return ValueError(
         f"{name}, row {len(lines)}, column {column}: the code page is unclear. "
         f"Save the file as UTF-8, or give {advice}."

@@ -18,7 +18,12 @@ from almab._optimiser.study.study import Study
 from almab._workbench.sheets.files.book import Book
 from almab._workbench.sheets.runs.dials import with_dials
 from almab._workbench.sheets.runs.earlier import earlier_runs, earlier_table
-from almab._workbench.sheets.runs.result_sheets import find_tables, refuse_mixed_units, without_copies
+from almab._workbench.sheets.runs.result_sheets import (
+    find_tables,
+    refuse_mixed_units,
+    sheets_disagree,
+    without_copies,
+)
 from almab._workbench.sheets.runs.results import ResultRow, ResultRows
 from almab._workbench.sheets.runs.review import review
 from almab._workbench.sheets.runs.widening import factors_for_old_runs
@@ -72,6 +77,7 @@ class Campaign:
     results : the one among them that gets the new runs: the last that is not just a copy
     runs : the runs that count, with each replicate on its own. A run's position here is the id of its trial.
     goal : the study's goal
+    constraints : those of the sheets and of the arguments
     fixed : the values that all new runs must have
     study : the study, once it is built
     names : the name that the sheet has for each of the study's responses, once it is built
@@ -89,6 +95,8 @@ class Campaign:
         self.options = options
         self.report = report
         self.goal = self._choose_goal()
+        self.constraints = [*design.constraints, *_as_list(options.constraints)]
+        self._same = [*design.factors.same, *_as_list(options.same)]
         self.fixed = design.factors.fixed | dict(options.fixed or {})
 
         names = list(self.goal) if isinstance(self.goal, Mapping) else [options.response]
@@ -125,8 +133,12 @@ class Campaign:
         """Make the study, or raise an error that lists every bad cell."""
         design = self.design
         self._wide_factors = factors_for_old_runs(design.factors, self.all_results)
+        space = design.factors.space if design.table is None else design.table
         with self._reporting_notices(), self.report.collecting():
-            self.study = self._new_study(design.factors.space if design.table is None else design.table)
+            self.study = self._new_study(space)
+            if not self.report.problems and sheets_disagree(self.study, self.runs):
+                self._set_earlier_sheets_apart()
+                self.study = self._new_study(space)
         self.report.raise_problems()
 
         columns = self.results.columns
@@ -135,6 +147,20 @@ class Campaign:
         self.study.labels = factor_labels | {
             response: columns.label(name) for response, name in self.names.items()
         }
+
+    def _set_earlier_sheets_apart(self) -> None:
+        """Keep the runs from the last sheet with results on. The sheets before it become earlier campaigns."""
+        finished = [run for run in self.runs if run.state in ("done", "failed")]
+        last = finished[-1].table
+        for run in finished:
+            if run.table is not last:
+                self._earlier.setdefault(run.table.grid.title, []).append(run)
+        self.runs = [run for run in self.runs if run.table.grid.title not in self._earlier]
+        self.report.caution(
+            f"The sheets give different results for like settings. So those before {last.grid.title!r} only "
+            "inform the model, as if they were named under 'learn from' in the sheet of factors. To pool sheets "
+            "that differ only by day or batch, put that in a column, and give it the role 'block'."
+        )
 
     def _new_study(self, space: Any) -> Study:
         """Return a study of this space that has been told each run without a bad cell.
@@ -155,7 +181,7 @@ class Campaign:
             options.seed,
             repeats=options.repeats,
             budget=len(self.runs) + options.count,
-            constraints=self._constraints(),
+            constraints=self.constraints,
             **({} if starts_wider else rules),
         )
         bad_rows = {(problem.place.sheet, problem.place.row) for problem in self.report.problems if problem.place}
@@ -173,12 +199,9 @@ class Campaign:
     def _teach(self, study: Study) -> None:
         names = dict(zip(self.results.columns.responses, study.responses, strict=True))
         for name, runs in self._earlier.items():
-            with self.report.collecting(self.design.campaigns[name].name):
+            with self.report.collecting(name):
                 study.learn_from(earlier_table(runs, names), name)
                 self.report.note(f"{name!r} is an earlier campaign. It informs the model, but holds no trials.")
-
-    def _constraints(self) -> list[str]:
-        return [*self.design.constraints, *_as_list(self.options.constraints)]
 
     def _forbidden(self) -> Rule:
         """Join the rules of the sheets and of the argument into one."""
@@ -228,21 +251,17 @@ class Campaign:
                 reasons[run.row, header] = reason
         return reasons
 
-    @property
-    def _same(self) -> list[str]:
-        return [*self.design.factors.same, *_as_list(self.options.same)]
-
     @cached_property
     def _settable(self) -> Domain | None:
         """The settings of round values that the rules allow. None if runs are to be chosen without rounding."""
         design = self.design
         if design.table is not None or design.candidates is not None:
             return None
-        factors = with_dials(design.factors.space, self._constraints(), self.fixed, self._same)
+        factors = with_dials(design.factors.space, self.constraints, self.fixed, self._same)
         if factors == design.factors.space:
             return None
         try:
-            space = Space(factors, self._forbidden(), self._constraints(), modelled_factors=self._wide_factors)
+            space = Space(factors, self._forbidden(), self.constraints, modelled_factors=self._wide_factors)
             fixed = {name: value for name, value in self.fixed.items() if name not in design.factors.blocks}
             return Domain(space, fixed)
         except ValueError:  # the rules leave only a sliver, between the round values

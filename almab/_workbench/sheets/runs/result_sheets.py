@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Hashable
 
+from almab._optimiser.study.study import Study
 from almab._workbench.sheets.files.book import Book
 from almab._workbench.sheets.files.cells import is_number, name_key
 from almab._workbench.sheets.files.worksheet import Worksheet
@@ -13,6 +14,8 @@ from almab._workbench.sheets.tables.layout import ROWS_SEARCHED, count_headers
 from almab._workbench.sheets.tables.read_report import ReadReport
 from almab._workbench.sheets.tables.table import SheetTable
 from almab._workbench.sheets.tables.units import is_unit, same_unit
+
+_CHANCE_OF_DISAGREEMENT = 0.01  # of sheets that are rounds of one study
 
 
 def find_tables(
@@ -128,6 +131,25 @@ def _drop_pending_twin(finished: ResultRow, earlier_sheets: list[list[ResultRow]
 def _content(run: ResultRow) -> Hashable:
     readings = tuple(tuple(each.values.items()) for each in run.replicates or [run])
     return run.state, tuple(run.params.items()), readings
+
+
+def sheets_disagree(study: Study, runs: list[ResultRow]) -> bool:
+    """Tell whether the results on some sheets lie above or below what all the other runs predict for them.
+
+    Later rounds that are better because their settings are better do not.
+    """
+    if len({run.table for run in runs if run.state == "done"}) < 2:
+        return False
+    from scipy.stats import f_oneway  # slow to import
+
+    predicted = study.leave_one_out().dropna()
+    errors = (predicted["value"] - predicted["mean"]) / predicted["sd"]
+    sheets = predicted["id"].map(lambda trial: runs[trial].table.name)
+    for _, of_response in errors.groupby(predicted["response"]):
+        by_sheet = [each for _, each in of_response.rank().groupby(sheets) if len(each) > 1]
+        if len(by_sheet) > 1 and f_oneway(*by_sheet).pvalue < _CHANCE_OF_DISAGREEMENT:
+            return True
+    return False
 
 
 def refuse_mixed_units(all_results: list[ResultRows]) -> None:

@@ -197,6 +197,8 @@ def next_runs(
     campaign = Campaign(design, book, options, report)
     campaign.build()
     campaign.suspects()
+    if factors is None:
+        _say_how_to_correct(campaign, results)
     runs, why, data = planned(campaign, target.suffix.lower())
     _write_new_file(target, data)
     for caution in report.cautions:
@@ -240,21 +242,36 @@ def _proposed_design(
             report.caution(relation.sentence)
         elif relation.rule not in options.constraints:
             report.caution(f"The runs so far keep to {relation.rule}. Add that to constraints, or new ones won't.")
-    response, *others = design.responses
-    if settings is None:
-        names = list(design.factors.space)
-        rules = f", constraints={design.constraints}" if design.constraints else ""
-        line = f"next_runs({names}, {book.name!r}, response={response!r}{rules})"
-        report.caution(f"The settings are taken to be {quoted(names)}. To correct that, edit this line: {line}")
     if not goal_is_given:
         return design, options
 
+    response, *others = design.responses
     if others and not isinstance(options.goal, Mapping):
         if options.goal == "map":
             report.caution(f"A map is of one response, so it leaves out {', '.join(map(repr, others))} after all.")
         else:  # The goal is for the first response. The others, such as a test to pass, still count.
             options = replace(options, goal={**design.responses, response: options.goal})
     return replace(design, responses={}), replace(options, response=response)
+
+
+def _say_how_to_correct(campaign: Campaign, results: File) -> None:
+    """Spell a proposal out as a call that gives the same study, for the user to edit."""
+    settings = list(campaign.study.factors)
+    response, *others = campaign.names.values()
+    arguments = [repr(settings), repr(str(results))]
+    if not others:
+        arguments.append(f"response={response!r}")
+    if campaign.design.constraints:
+        arguments.append(f"constraints={campaign.constraints}")
+    campaign.report.caution(
+        f"The settings are taken to be {quoted(settings)}. To correct that, edit this line and add any other "
+        f"arguments that you gave: next_runs({', '.join(arguments)})"
+    )
+    if len({run.table for run in campaign.runs}) > 1:
+        campaign.report.caution(
+            "The sheets are pooled, as rounds of one study. If they are of different things, name one as the "
+            "sheet, or write a sheet of factors with the others under 'learn from'."
+        )
 
 
 def _has_numbers_under(table: SheetTable, name: str) -> bool:

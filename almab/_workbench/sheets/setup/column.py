@@ -3,6 +3,7 @@
 import math
 import re
 from contextlib import suppress
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -59,6 +60,7 @@ class Column:
     role, is_stated : what it is taken for, and whether the user has said so
     reason : a few words on why it is no setting
     doubt : a sentence for the user, if the role may well be wrong
+    counts_up : whether it steps on with the rows, as 1, 1, 2, 2 and 1, 2, 1, 2 do
     response : the name of the response that it holds, if any. Replicates share one.
     """
 
@@ -66,6 +68,7 @@ class Column:
         self.header = header
         self.role: Role = role or "set"
         self.is_stated = role is not None
+        self.counts_up = False
         self.reason = self.doubt = self.response = ""
         self.name = _short_name(table, header)
         self.unit = table.unit(header)
@@ -125,9 +128,10 @@ class Column:
     @property
     def has_levels(self) -> bool:
         """Whether a few values recur, as those of a designed setting do, and those of a measurement do not."""
-        return len(self.values) <= min((len(self.data) + 1) / 2, 2 * math.sqrt(len(self.data)))
+        most = 2 + math.sqrt(len(self.data)) if self.is_numeric else math.inf  # rounded readings recur too
+        return len(self.values) <= min((len(self.data) + 1) / 2, most)
 
-    @property
+    @cached_property
     def is_balanced(self) -> bool:
         """Whether low and high levels were run equally often, as in factorial and response surface designs."""
         counts = self.data.value_counts().sort_index().tolist()

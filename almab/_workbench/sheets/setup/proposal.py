@@ -15,7 +15,7 @@ from almab._workbench.sheets.files.worksheet import Worksheet
 from almab._workbench.sheets.setup.column import MAXIMIZED, MINIMIZED, Column, Role, run_number_column, spelling
 from almab._workbench.sheets.setup.columns import WHY, replicate_headers
 from almab._workbench.sheets.setup.design import Design, read_design
-from almab._workbench.sheets.setup.ranges import SheetRow, factor_row, lone_far_value, options_in, shared_step
+from almab._workbench.sheets.setup.ranges import SheetRow, factor_row, lone_far_value, options_in, part_row
 from almab._workbench.sheets.setup.relations import Relation, find_relations, frame_of, in_rule
 from almab._workbench.sheets.setup.roles import (
     MOST_EMPTY,
@@ -79,8 +79,20 @@ class Proposal:
 
         if self.problem:
             raise ValueError(self.problem)
-        for text in filter(None, [*self.assumptions, *(column.doubt for column in self.columns.values())]):
+        for text in self.assumptions:
             report.caution(text)
+        for name in self.unknown_directions:
+            report.caution(f"Higher {name!r} is taken to be better, though its name gives no clue.")
+        for column in self.columns.values():
+            if column.doubt:
+                report.caution(column.doubt)
+        sure = [
+            f"{each!r} ({why})"
+            for each, why in self.left_out.items()
+            if not self.columns[each].doubt and each != WHY
+        ]
+        if sure:
+            report.caution(f"Left out: {'; '.join(sure)}.")
         book = Book("the proposed factors", workbook_bytes(plain_workbook(self.grids())))
         return read_design(book, report, lambda name: book)  # no proposal names another file
 
@@ -122,20 +134,16 @@ def propose(
     sort_out(columns, result=next(iter(results.values()))[0])
     proposal.relations = find_relations(settings_in(columns), lifted)
     proposal.rules = [
-        {"constraint": each.rule} for each in proposal.relations if each.parts and each.rule not in lifted
+        {"constraint": each.rule} for each in proposal.relations if each.weights and each.rule not in lifted
     ]
     _add_factors(proposal, columns)
     if not settings_in(columns):
         proposal.problem = (
             f"{table.name} has no column that could be a factor: a setting that differs from run to run."
         )
-    reasons = [
-        f"{header!r} ({reason})"
-        for header, reason in proposal.left_out.items()
-        if header != WHY and not proposal.columns[header].doubt
-    ]
-    if reasons:
-        proposal.assumptions.append(f"Left out: {'; '.join(reasons)}.")
+    proposal.assumptions.append(
+        "Ranges, steps and options are those of the runs so far, so nothing beyond them is suggested."
+    )
     return proposal
 
 
@@ -153,7 +161,10 @@ def _likeliest_result(proposal: Proposal) -> dict[str, list[Column]]:
     named = [column for column in data if column.has_name_of_result and (column.is_numeric or not column.words)]
     # A cost or an impurity is seldom the aim of a table that also has a yield.
     named.sort(key=lambda column: (not column.numbers, column.is_called(MINIMIZED)))
-    numeric = sorted((column for column in data if column.is_numeric), key=lambda column: len(column.values) > 1)
+    numeric = sorted(
+        (column for column in data if column.is_numeric),
+        key=lambda column: len(column.values) > 1 and not column.is_balanced,
+    )
     # A plan that has not been run yet ends in settings, and then an empty column.
     ends_in_setting = not numeric or numeric[-1].has_levels or numeric[-1].has_name_of_setting
     candidates = {
@@ -218,39 +229,24 @@ def _add_response(proposal: Proposal, name: str, group: list[Column], goal: Any)
         return
     if guess == "must pass":
         proposal.assumptions.append(f"{name!r} is taken as a test that a setting must pass.")
-        return
-    proposal.assumptions.append(f"{'Lower' if guess == 'minimize' else 'Higher'} {name!r} is taken to be better.")
-    if not first.is_called(f"{MAXIMIZED}|{MINIMIZED}"):
+    elif first.is_called(f"{MAXIMIZED}|{MINIMIZED}"):
+        proposal.assumptions.append(
+            f"{'Lower' if guess == 'minimize' else 'Higher'} {name!r} is taken to be better."
+        )
+    else:
         proposal.unknown_directions.append(name)
 
 
 def _add_factors(proposal: Proposal, columns: list[Column]) -> None:
-    steps = {}
-    for relation in proposal.relations:
-        for part in relation.parts:
-            steps[part] = (
-                None if "*" in relation.rule else shared_step(relation.parts, float(relation.rule.split()[-1]))
-            )
+    equations = {part: relation for relation in proposal.relations for part in relation.weights}
     for column in settings_in(columns):
-        if column.is_calculated and column not in steps:
+        if column.is_calculated and column not in equations:
             column.take_as("ignored", "calculated by a formula")
-    if settings_in(columns):
-        sort_out_last(settings_in(columns), list(steps))
+    sort_out_last(settings_in(columns), equations)
     settings = settings_in(columns)
-    proposal.assumptions.append(
-        "Ranges, steps and options are those of the runs so far, so nothing beyond them is suggested."
-    )
     for column in settings:
-        row = factor_row(column)
-        if column in steps:
-            row |= {
-                "type": "real",
-                "low": min(column.values),
-                "high": max(column.values),
-                "step": steps[column] or "",
-                "options": "",
-            }
-        _explain_gaps(proposal, row, column, settings, is_part=column in steps)
+        row = part_row(column, equations[column]) if column in equations else factor_row(column)
+        _explain_gaps(proposal, row, column, settings, is_part=column in equations)
         if column.role == "set":
             proposal.factors.append(row)
             _remark_on_values(proposal, row, column)

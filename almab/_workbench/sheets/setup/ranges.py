@@ -3,13 +3,13 @@
 import math
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from almab._workbench.sheets.files.cells import is_error
 from almab._workbench.sheets.setup.column import ENOUGH_RUNS, Column, spelling
+from almab._workbench.sheets.setup.relations import Relation
 
 SheetRow = dict[str, Any]  # a row of a sheet, by header
 
@@ -47,10 +47,19 @@ def _rounded_down(value: float, digits: int) -> float:
     return nearest if nearest <= value else round(nearest - 10**-digits, digits)
 
 
-def shared_step(parts: Collection[Column], total: float) -> float | None:
-    """Return one step for all the parts of a sum, since steps of their own might never add up to the total."""
-    amounts = [total, *(amount for part in parts for amount in part.values)]
-    return _round_step(amounts, min(np.ptp(part.data) for part in parts))
+def part_row(part: Column, relation: Relation) -> SheetRow:
+    """Return the row for a part of an equation. Steps of their own might never add up, so the parts share one."""
+    amounts = [relation.total, *(amount for each in relation.weights for amount in each.values)]
+    step = _round_step(amounts, min(np.ptp(each.data) for each in relation.weights))
+    is_plain_sum = set(relation.weights.values()) <= {1, -1}
+    row = {
+        "factor": part.name,
+        "unit": part.unit,
+        "type": "real",
+        "low": min(part.values),
+        "high": max(part.values),
+    }
+    return row | {"step": step} if step and is_plain_sum else row
 
 
 def options_in(column: Column) -> list[str]:

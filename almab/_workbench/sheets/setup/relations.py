@@ -2,8 +2,8 @@
 
 import itertools
 import keyword
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -21,40 +21,42 @@ _WHOLE = 0.011  # three parts of 33% are still a whole
 
 @dataclass
 class Relation:
-    """A constraint on `parts`, or a column that follows from another and has none. It is lifted by its `rule`."""
+    """An equation among columns, or else a column that goes with another. It is lifted by its `rule`."""
 
     rule: str
     sentence: str
-    parts: Collection[Column] = ()
+    weights: Mapping[Column, float] = field(default_factory=dict)
+    total: float = 0
 
 
 def find_relations(settings: list[Column], lifted: Collection[str]) -> list[Relation]:
     """Return the relations among these columns. One that follows from another ceases to be a setting."""
     relations = []
+    copies: set[Column] = set()
     runs = frame_of(settings).drop_duplicates()
     for leader, follower in itertools.permutations(sorted(settings, key=_rank_as_leader), 2):
-        are_free = leader.role == follower.role == "set" and not follower.is_stated
-        if are_free and _follows(follower, leader, runs):
-            rule = f"{follower.name} follows {leader.name}"
-            sentence = f"{follower.header!r} follows from {leader.header!r} in every run, so they are one factor."
-            relations.append(Relation(rule, sentence))
-            if rule not in lifted:
-                follower.take_as("ignored", f"follows from {leader.header!r}")
-            else:
-                follower.is_stated = leader.is_stated = True
-                runs[follower] = np.nan
+        if copies.isdisjoint([leader, follower]) and _follows(follower, leader, runs):
+            # A leader that counts up with the rows only numbers the groups of runs that share the setting.
+            kept, dropped = (follower, leader) if leader.counts_up else (leader, follower)
+            if not dropped.is_stated:
+                copies.add(dropped)
+                rule = f"{dropped.name} goes with {kept.name}"
+                sentence = f"{dropped.header!r} goes with {kept.header!r} in every run, so they are one factor."
+                relations.append(Relation(rule, sentence))
+                dropped.is_stated = rule in lifted
+                dropped.take_as("ignored", f"goes with {kept.header!r}")
 
-    numeric = [column for column in settings if column.role == "set" and column.is_numeric]
-    amounts = frame_of([column for column in numeric if runs[column].notna().any()]).fillna(0)
+    amounts = frame_of([column for column in settings if column.is_numeric and column not in copies]).fillna(0)
     while found := _equation(amounts):
         weights, total = found
         terms = [f"{weight:+.6g} * {in_rule(part.name)}" for part, weight in weights.items()]
         left = " ".join(f"{term[0]} {term[1:].removeprefix('1 * ')}" for term in terms).removeprefix("+ ")
         rule = f"{left} = {total:.6g}"
         relations.append(
-            Relation(rule, f"The runs so far keep to {rule}, so new ones do too.", list(weights.index))
+            Relation(rule, f"The runs so far keep to {rule}, so new ones do too.", dict(weights), total)
         )
-        del amounts[weights.index[-1]]  # so that the same equation is not found again
+        # Without its main part, nothing is left of this equation to be found again.
+        del amounts[(amounts[weights.index] * weights).std().idxmax()]
     return relations
 
 
@@ -77,7 +79,7 @@ def _follows(follower: Column, leader: Column, runs: pd.DataFrame) -> bool:
     """Tell whether one column fixes another, as a solvent does its formula, and a time its coded value."""
     pair = frame_of([leader, follower]).dropna()
     if leader.is_numeric and follower.is_numeric:
-        found = _equation(pair)
+        found = _equation(pair) if pair.corr().abs().to_numpy().min() > 1 - _ROUNDED else None
         if found:
             weights, _ = found
             return set(weights) != {1}  # a sum is left for a constraint, of which it may be only a part
@@ -141,5 +143,7 @@ def _flattest_direction(amounts: pd.DataFrame) -> tuple[float, pd.Series]:
     runs, count = amounts.shape
     if not 1 < count < runs:
         return np.inf, pd.Series()
-    _, spreads, directions = np.linalg.svd((amounts - amounts.mean()) / amounts.std(), full_matrices=False)
-    return max(spreads[-1] / np.sqrt(runs - count), _EXACT), directions[-1] / amounts.std()
+    values = amounts.to_numpy()
+    scales = values.std(axis=0)
+    _, spreads, directions = np.linalg.svd((values - values.mean(axis=0)) / scales, full_matrices=False)
+    return max(spreads[-1] / np.sqrt(runs - count), _EXACT), pd.Series(directions[-1] / scales, amounts.columns)

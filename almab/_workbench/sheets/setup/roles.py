@@ -3,14 +3,16 @@
 Names give hints, but the values decide where they can. A verdict that may well be wrong carries a doubt.
 """
 
+import itertools
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
 from almab._workbench.sheets.files.cells import name_key
-from almab._workbench.sheets.setup.column import ENOUGH_RUNS, Column
+from almab._workbench.sheets.setup.column import ENOUGH_RUNS, Column, Role
 from almab._workbench.sheets.setup.columns import WHY
 from almab._workbench.sheets.setup.relations import frame_of
 from almab._workbench.sheets.tables.units import is_unit
@@ -24,6 +26,9 @@ _RECORD = re.compile(
     r"|operator|analyst|chemist|user|initials|who|seed|status|notebook|eln|pttype|centerpt|blocks"
 )
 _NOTE = re.compile(r"(note|comment|remark|observation|description|bemerkung|kommentar|примечани|备注).*")
+_NUMBER_OF = re.compile(
+    r"(?:^|[\W_])(?i:id|nr)\W*$|[a-z][\W_]?(?:I[Dd]|No|Nr)\W*$"
+)  # as in "PlantNo", but not "NO"
 # These match one word of a name.
 _DATE_NAME = "date|datum|timestamp|дата|日期"
 _STATISTIC = "sd|std|stdev|se|sem|err|uncertainty|rsd|cv|±|σ"
@@ -35,6 +40,7 @@ _LONGEST_OPTION = 4  # in words, on average; longer texts are notes
 _SAME_RATIO = 0.1  # columns are proportional if their ratio varies by this share of what they do themselves
 _EXPLAINED = 0.5  # of a column's variance; settings that are chosen freely say far less of each other
 _CHANCE = 0.01
+_UNDECIDED = "nothing shows whether it was set or measured"
 
 
 def why_not_data(column: Column, run_count: int) -> str:
@@ -46,7 +52,7 @@ def why_not_data(column: Column, run_count: int) -> str:
     if column.is_called(_DATE_NAME) or 2 * sum(bool(_DATE.fullmatch(cell)) for cell in cells) > len(cells):
         return "dates"
     is_quantity = is_unit(column.unit)  # as "seed (wt%)" and "tube ID (mm)" are
-    if not is_quantity and (_RECORD.fullmatch(name) or column.name_words[-1:] == ["id"]):
+    if not is_quantity and (_RECORD.fullmatch(name) or _NUMBER_OF.search(column.header)):
         return "record-keeping"
     if column.is_numeric:
         return (
@@ -75,89 +81,88 @@ def sort_out(columns: list[Column], result: Column) -> None:
             column.take_as("ignored", "empty")
         elif len(column.values) == 1 and len(column.cells) >= len(result.cells):
             column.take_as("ignored", f"always {next(iter(column.cells.values()))}")
-        elif _is_named_as_measured(column) or column in series:
+        elif (
+            column.has_name_of_result
+            or column in series
+            or column.is_called(_AVERAGE)
+            or column.values <= {*VERDICTS, "ok"}
+        ):
             column.take_as("measured", "it looks like another result")
         elif before and column not in before and not (column.has_name_of_setting or column.is_balanced):
             column.take_as("measured", "it stands after the result", is_sure=False)
-    for column in settings_in(columns)[::-1]:
-        others = [other for other in settings_in(columns) if other is not column]
-        if others and not column.unit and not column.has_name_of_setting:
-            _check_for_counter(column, others)
-    for column in settings_in(columns)[::-1]:
-        others = [other for other in settings_in(columns) if other is not column]
-        if others and column.is_numeric and not column.has_levels:
-            reason = _why_measured(column, others, result)
-            if reason:
-                column.take_as("measured", reason, is_sure=False)
+    for check in (_check_for_counter, _check_for_measurement):
+        for column in settings_in(columns)[::-1]:
+            others = [other for other in settings_in(columns) if other is not column]
+            if others:
+                check(column, others, result)
 
 
-def _is_named_as_measured(column: Column) -> bool:
-    return column.has_name_of_result or column.is_called(_AVERAGE) or column.values <= {*VERDICTS, "ok"}
-
-
-def _check_for_counter(column: Column, others: list[Column]) -> None:
+def _check_for_counter(column: Column, others: list[Column], result: Column) -> None:
     """A counter has a value for each run, or steps on with the rows. So may a setting, in a sorted table."""
-    if len(column.data) < ENOUGH_RUNS:
+    data = column.data
+    if len(data) < ENOUGH_RUNS or column.unit or column.has_name_of_setting:
         return
-    settings = len(frame_of(others).drop_duplicates())
     if not column.is_numeric:
         if len(column.values) == len(frame_of([column, *others]).drop_duplicates()) >= ENOUGH_RUNS:
             column.take_as("ignored", "it has a name for each run", is_sure=False)
         return
-    steps = column.data.diff().dropna()
+    steps = set(np.diff(data))
     is_count = set(np.diff(sorted(column.values))) == {1}
-    is_serial = (steps > 0).all() and (column.data % 1 == 0).all()
-    restarts = column.data[1:] == column.data.min()
-    follows_rows = steps.isin([0, 1]).all() or ((steps == 1) | (restarts & (steps < 0))).all()
-    if is_serial or (is_count and column.data.is_unique):
+    if (is_count and data.is_unique) or (min(steps) > 0 and not any(data % 1)):
         column.take_as("ignored", "it seems to count the runs", is_sure=False)
-    elif is_count and follows_rows and column.data.min() in (0, 1):
-        is_needless = 2 * settings > len(column.data) and not all(other.has_levels for other in others)
+    elif is_count and data.min() in (0, 1) and (steps == {0, 1} or (0 not in steps and max(steps) == 1)):
+        column.counts_up = True
+        is_needless = any(other.has_name_of_setting and not other.has_levels for other in others)
         column.take_as("ignored" if is_needless else "set", "it steps on with the rows", is_sure=False)
 
 
-def _why_measured(column: Column, others: list[Column], result: Column) -> str:
-    """Return what shows that a column of many different numbers was measured, or ""."""
-    design = [other for other in others if other.is_balanced]
-    numeric = [other for other in design if other.is_numeric]
-    if len(numeric) > 1 or (len(design) > 1 and 2 * len(frame_of(design).drop_duplicates()) >= len(column.data)):
-        return "it does not keep to levels, as the designed settings do"
-    if column.has_name_of_setting:
-        return ""
-    if column.header in result.inputs:  # as the mass that a yield comes from
-        return "the result is calculated from it"
-    # Settings are known before a run is made, so they are filled in where the result is still to come.
-    if set(others[0].cells) - set(result.numbers) and set(column.numbers) == set(result.numbers):
-        return "it is empty until the run is made"
-    if result.is_numeric:
-        ratios = (column.data / result.data[result.data != 0]).dropna()
-        varies_little = (
-            ratios.std() * abs(column.data.mean()) < _SAME_RATIO * abs(ratios.mean()) * column.data.std()
-        )
-        if len(ratios) >= ENOUGH_RUNS and varies_little:
-            return "it is proportional to the result"
-    return ""
+def _check_for_measurement(column: Column, others: list[Column], result: Column) -> None:
+    if not column.is_numeric or column.is_balanced:
+        return
+    design = [other for other in others if other.is_balanced and len(other.data) >= len(column.data)]
+    # A few columns may be balanced by chance, but not most.
+    if len(design) > 1 and 3 * len(design) >= 2 * sum(other.has_levels for other in others):
+        # Whoever gives levels to two numbers gives them to all, so then even "drying time" was measured.
+        may_be_set = column.has_name_of_setting and sum(other.is_numeric for other in design) < 2
+        role: Role = "set" if column.has_levels or may_be_set else "measured"
+        column.take_as(role, "its values do not follow the design of the other settings", is_sure=False)
+    elif column.has_name_of_setting or column.has_levels:
+        return
+    elif column.header in result.inputs:  # as the mass that a yield comes from
+        column.take_as("measured", "the result is calculated from it", is_sure=False)
+    elif set(column.numbers) == set(result.numbers) < set(others[0].cells):
+        column.take_as("measured", "it is empty until the run is made", is_sure=False)
+    elif result.is_numeric and _are_proportional(column.data, result.data):
+        column.take_as("measured", "it is proportional to the result", is_sure=False)
+    elif len(column.data) >= ENOUGH_RUNS and 2 * sum(other.has_levels for other in others) >= len(others):
+        column.take_as("set", _UNDECIDED, is_sure=False)
 
 
-def sort_out_last(settings: list[Column], parts: list[Column]) -> None:
-    """Results stand to the right of settings, so go leftwards while the columns depend on those before them.
+def _are_proportional(values: pd.Series, results: pd.Series) -> bool:
+    ratios = (values / results[results != 0]).dropna()
+    varies_little = ratios.std() * abs(values.mean()) < _SAME_RATIO * abs(ratios.mean()) * values.std()
+    return len(ratios) >= ENOUGH_RUNS and varies_little
 
-    The `parts` of a recipe depend on each other too, but they were set.
+
+def sort_out_last(settings: list[Column], parts: Collection[Column]) -> None:
+    """Look for results among the last columns, back to one that is plainly a setting, as the `parts` of a sum are.
+
+    Results stand to the right of settings. So the first that depends on those before it starts the results.
     """
-    *before, column = settings
-    if not before or column in parts or not column.is_numeric or column.has_levels:
-        return
-    if len(column.data) < ENOUGH_RUNS or column.is_stated:
-        return
-    has_design = sum(other.is_numeric for other in before) > 1 and all(other.has_levels for other in before)
-    if column.has_name_of_setting:
-        if has_design:
-            column.take_as("set", "it may have been measured, for it does not keep to levels", is_sure=False)
-    elif has_design or _depends_on(column, before):
-        column.take_as("measured", "it varies with the settings before it", is_sure=False)
-        sort_out_last(before, parts)
-    else:
-        column.take_as("set", "nothing shows that it was not measured, like the result", is_sure=False)
+
+    def is_open(column: Column) -> bool:
+        is_plain = column.is_stated or column.has_name_of_setting or column.has_levels or column in parts
+        return column.is_numeric and len(column.data) >= ENOUGH_RUNS and not is_plain
+
+    are_results = False
+    for column in reversed(list(itertools.takewhile(is_open, settings[:0:-1]))):
+        before = settings[: settings.index(column)]
+        follows_design = all(other.has_levels for other in before) and sum(each.is_numeric for each in before) > 1
+        are_results = are_results or follows_design or _depends_on(column, before)
+        if are_results:
+            column.take_as("measured", "it seems to depend on the settings before it", is_sure=False)
+        else:
+            column.take_as("set", _UNDECIDED, is_sure=False)
 
 
 def _depends_on(column: Column, others: list[Column]) -> bool:

@@ -17,7 +17,7 @@ ROWS_SEARCHED = 200  # a header is looked for this far down, which is beyond any
 _LONGEST_LABEL = 23  # characters; longer text in a row is a remark, not the label of a total
 _ROUNDING = 0.005  # a total that was typed in is right to about three digits
 
-_TYPE_WORD = re.compile("data|text|string|number|numeric|float|int|integer|real|choice|categorical|units?")
+_TYPE_WORD = re.compile("type|data|text|string|number|numeric|float|int|integer|real|choice|categorical|units?")
 _TOTAL = re.compile(r"(grand|sub)?totals?|summe|gesamt|итого|всего|合计|总计|合計|합계")
 _STATISTIC = re.compile(
     r"sum|mean|average|avg|median|max(imum)?|min(imum)?|best|count|r?sd|std(dev)?|stdev|standarddeviation"
@@ -129,6 +129,10 @@ def _is_other_table(block: list[list[Any]], first_table: list[list[Any]], known_
     return bool(labels) and are_labels and is_mostly_numbers(filled(row[first] for row in first_table))
 
 
+def is_type_word(word: str) -> bool:
+    return bool(_TYPE_WORD.fullmatch(key(word).strip(":")))
+
+
 def is_second_header(row: list[Any], header: list[Any], below: list[list[Any]]) -> bool:
     """Tell whether a row holds units or types. Words that could be results, such as "n.d.", are neither."""
     words = {at: str(cell) for at, cell in enumerate(row) if not is_missing(cell) and cell != header[at]}
@@ -145,7 +149,7 @@ def is_second_header(row: list[Any], header: list[Any], below: list[list[Any]]) 
     for at, word in words.items():
         if word in cells_below[at] or is_error(word) or re.match(r"[<>≤≥~]", word):
             return False
-    recognised = {at for at, word in words.items() if is_unit(word) or _TYPE_WORD.fullmatch(key(word).strip(":"))}
+    recognised = {at for at, word in words.items() if is_unit(word) or is_type_word(word)}
     return len(recognised) >= len(words) / 2 and set(words) <= recognised | above_numbers
 
 

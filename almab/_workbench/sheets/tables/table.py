@@ -33,6 +33,7 @@ from almab._workbench.sheets.tables.layout import (
     count_headers,
     header_row,
     is_second_header,
+    is_type_word,
     other_table_rows,
     summary_rows,
     unrelated_tables,
@@ -142,7 +143,7 @@ def _choose_grid(book: Book, title: str | None, expected: Collection[str], taken
     if len(found) != 1:
         titles = [grid.title for grid in found or book.filled]
         raise ValueError(
-            f"{book.name} has the sheets {titles}. Choose one with sheet=, if they hold the results. "
+            f"{book.name} has the sheets {titles}. Name one as the sheet, if they hold the results. "
             "Any other table must stand on one sheet."
         )
     return found[0]
@@ -394,10 +395,7 @@ class SheetTable:
         if in_header:
             return in_header
         below = str(self._units_line[self.columns[column] - 1]).strip("()[]")
-        is_in_every_column = self._units_line.count(below) == self.width  # then it is a type, such as "DATA"
-        if not is_missing(below) and below != column and not is_in_every_column:
-            return below
-        return ""
+        return "" if is_missing(below) or below == column or is_type_word(below) else below
 
     def typed_unit(self, column: str) -> str:
         """Return the unit that is typed after most of a column's numbers, as in "50 °C", or ""."""
