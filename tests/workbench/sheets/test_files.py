@@ -94,7 +94,7 @@ def test_options_settle_ambiguity(tmp_path):
     path = saved(tmp_path, "a;b\nвода;1.234\n".encode("cp1251"))
     assert almab.read_table(path, decimal=",", encoding="cp1251").iloc[0].tolist() == ["вода", 1234]
     path = workbook(tmp_path, [["a"], ["=1+1"]], [["b"], [2]])
-    with pytest.raises(ValueError, match="Choose one with sheet="):
+    with pytest.raises(ValueError, match="Name one as the sheet"):
         almab.read_table(path)
     with pytest.raises(ValueError, match=r"row 2, column 'a' \(A2\): a formula has no value"):
         almab.read_table(path, sheet="Sheet")

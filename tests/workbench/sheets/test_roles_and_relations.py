@@ -117,13 +117,20 @@ def test_a_name_its_formula_and_its_descriptor_are_one_factor(repeats, random):
 
 def test_repeating_whole_runs_does_not_tie_their_settings_together(random):
     columns = {name: np.repeat(random.uniform(1, 9, 6).round(2), 3) for name in ("temp", "time", "dose")}
-    assert settings(proposed(columns | {"yield": noise(random, 18)})) == ["temp", "time", "dose"]
+    columns |= {"stirred": np.repeat(["yes", "no"], 9), "yield": noise(random, 18)}
+    assert settings(proposed(columns)) == ["temp", "time", "dose", "stirred"]
 
 
 def test_what_differs_between_repeats_of_a_design_was_measured_whatever_it_is_called(random):
-    outcomes = {"drying time": noise(random, 13), "haze": noise(random, 13), "grip": noise(random, 13)}
+    outcomes = {"drying time": 30 * A + noise(random, 13), "haze": noise(random, 13), "grip": noise(random, 13)}
     proposal = proposed({"a": A, "b": B, **outcomes})
     assert (settings(proposal), doubted(proposal)) == (["a", "b"], {"drying time", "haze"})
+
+
+def test_a_space_filling_design_keeps_its_ranges_beside_its_balanced_levels(random):
+    levels = {"stages": random.permutation([1, 2, 3, 4] * 4), "layers": [2, 2, 4, 4] * 4}
+    columns = {"load": noise(random), **levels, "temp": noise(random), "yield": noise(random)}
+    assert settings(proposed(columns)) == ["load", "stages", "layers", "temp"]
 
 
 def test_without_a_design_a_result_is_known_by_what_it_depends_on(random):

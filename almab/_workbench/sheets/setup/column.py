@@ -66,6 +66,7 @@ class Column:
 
     def __init__(self, table: SheetTable, header: str, role: Role | None = None) -> None:
         self.header = header
+        self.number = table.columns[header]
         self.role: Role = role or "set"
         self.is_stated = role is not None
         self.counts_up = False

@@ -83,12 +83,17 @@ def _follows(follower: Column, leader: Column, runs: pd.DataFrame) -> bool:
         if found:
             weights, _ = found
             return set(weights) != {1}  # a sum is left for a constraint, of which it may be only a part
+    if leader.is_numeric:
         pair = runs[[leader, follower]].dropna()  # a run that was repeated as a whole shows nothing
     counts = pair[leader].value_counts()
-    if len(pair.drop_duplicates()) > len(counts) or pair[follower].nunique() < 2:
+    is_one_to_one = pair[follower].nunique() == len(counts)
+    # An option may stand for several properties, but an amount with many values fixes a coarser column by itself.
+    if len(pair.drop_duplicates()) > len(counts) or (
+        leader.is_numeric and not (is_one_to_one or leader.counts_up)
+    ):
         return False
     if counts.median() < 2:  # a value that never recurs fixes anything, but two such lists of names are one
-        return not leader.is_numeric and not follower.is_numeric and pair[follower].nunique() == len(counts) > 3
+        return not (leader.is_numeric or follower.is_numeric) and is_one_to_one and len(counts) > 3
     chance_of_same_value = (pair[follower].value_counts(normalize=True) ** 2).sum()
     return bool(chance_of_same_value ** (len(pair) - len(counts)) < _CHANCE_OF_A_MATCH)
 

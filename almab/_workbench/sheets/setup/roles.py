@@ -71,7 +71,11 @@ def settings_in(columns: list[Column]) -> list[Column]:
 
 def sort_out(columns: list[Column], result: Column) -> None:
     """Take from the settings those that never vary, that count the runs, or that were plainly measured."""
-    before = [column for column in settings_in(columns[: columns.index(result)]) if not column.has_name_of_result]
+    before = [
+        column
+        for column in settings_in(columns)
+        if column.number < result.number and not column.has_name_of_result
+    ]
     # "M1" and "M4" are of one kind, as "size on day 1" and "size on day 7" are, unless all are called so.
     series = [column for column in settings_in(columns) if column.name_words == result.name_words]
     if series == settings_in(columns):
@@ -120,10 +124,10 @@ def _check_for_measurement(column: Column, others: list[Column], result: Column)
     if not column.is_numeric or column.is_balanced:
         return
     design = [other for other in others if other.is_balanced and len(other.data) >= len(column.data)]
-    # A few columns may be balanced by chance, but not most.
-    if len(design) > 1 and 3 * len(design) >= 2 * sum(other.has_levels for other in others):
-        # Whoever gives levels to two numbers gives them to all, so then even "drying time" was measured.
-        may_be_set = column.has_name_of_setting and sum(other.is_numeric for other in design) < 2
+    # A few columns may be balanced by chance, but not most. Results stand together, with no setting between them.
+    is_design = len(design) > 1 and 3 * len(design) >= 2 * sum(other.has_levels for other in others)
+    if is_design and all((each.number < column.number) == (each.number < result.number) for each in design):
+        may_be_set = column.has_name_of_setting and not _depends_on(column, design)
         role: Role = "set" if column.has_levels or may_be_set else "measured"
         column.take_as(role, "its values do not follow the design of the other settings", is_sure=False)
     elif column.has_name_of_setting or column.has_levels:
