@@ -1,8 +1,10 @@
 """The public interface, as a user meets it."""
 
 import io
+import itertools
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -272,7 +274,9 @@ def test_predictions_stay_useful_long_after_the_optimum_is_found(optimise, seed)
     assert (study.predict(at)["mean"] - hill(at)).abs().mean() < 0.03
 
 
-def test_plots_html_and_advice_with_awkward_text(optimise):
+def test_plots_html_and_advice_with_awkward_text(optimise, monkeypatch):
+    seconds = itertools.count(1e9)  # Every trial then takes as long, however busy the machine is.
+    monkeypatch.setattr("almab._optimiser.storage.event_log.time", SimpleNamespace(time=seconds.__next__))
     study = Study({"$<b>^": Real(0, 1), "kind": Choice(["<script>", "$_$"])})
     optimise(study, lambda params: params["$<b>^"], 8)
     study.fail(study.ask().id, "leak")
