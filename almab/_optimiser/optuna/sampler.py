@@ -67,16 +67,15 @@ class OptunaSampler(BaseSampler):
     ) -> Any:
         """Return one value of the trial's setting. Despite the name, the setting is chosen as a whole."""
         with self._lock:
-            trials = study.get_trials(deepcopy=False)
             # This tells apart two studies of one name, and is the same in every process that shares a study.
-            identity = f"{study.study_name} {trials[0].datetime_start}"
+            identity = f"{study.study_name} {study.get_trials(deepcopy=False)[0].datetime_start}"
             seed = zlib.crc32(identity.encode()) if self._seed is None else self._seed
             if identity not in self._mirrors:
                 self._mirrors[identity] = Mirror(study.directions, seed)
             value = None
             try:
                 with collecting_notices():  # They speak of a Study that the user never sees.
-                    value = self._mirrors[identity].suggest(trials, trial, param_name, param_distribution)
+                    value = self._mirrors[identity].suggest(study, trial, param_name, param_distribution)
             except Exhausted:
                 pass  # Optuna wants a value even when every setting has been tried.
             except ValueError as error:

@@ -38,11 +38,8 @@ def learn_event(trials: Trials, table: pd.DataFrame, name: Any) -> tuple[Event, 
     if not any(len(set(values) - {None}) > 1 for values in [*results.values(), failed]):
         raise ValueError("The results of earlier are all the same, so they say nothing of where to look.")
     if name is None:  # A cell that is run twice must not count the same campaign twice.
-        copies = (
-            old
-            for old in trials.earlier.values()
-            if (old["settings"], old["results"]) == _as_stored(settings, results)
-        )
+        as_stored = json.loads(json.dumps([settings, results]))  # in which a tuple is a list
+        copies = (old for old in trials.earlier.values() if [old["settings"], old["results"]] == as_stored)
         name = next((old["name"] for old in copies), None)
     name = _checked_name(name, trials.earlier)
     event = {
@@ -71,11 +68,6 @@ def learn_event(trials: Trials, table: pd.DataFrame, name: Any) -> tuple[Event, 
     if replaced is not None and replaced["results"] != results:
         doubts.append("it replaces the one that had this name.")
     return event, doubts
-
-
-def _as_stored(*parts: Any) -> tuple[Any, ...]:
-    """Return the parts as they come back from an event, in which a tuple is a list."""
-    return tuple(json.loads(json.dumps(parts)))
 
 
 def _never_meets_limits(response: Response, values: list[float | None]) -> bool:

@@ -227,14 +227,32 @@ def test_running_trials_are_pending():
     assert len(set(pending)) == 4
 
 
-@pytest.mark.parametrize("results", [1, 2, 10])
-def test_processes_that_choose_at_the_same_moment_choose_differently(results):
-    """Each sees that the others have begun, but none of their values."""
+def suggested_elsewhere(study, trial):
+    return OptunaSampler(0).sample_relative(study, study.trials[trial.number], PLANE)
+
+
+def test_a_trial_that_is_still_being_chosen_elsewhere_is_allowed_for():
     study = new_study()
-    study.optimize(bowl, results)
-    begun = [study.ask() for _ in range(4)]
-    chosen = [OptunaSampler(0).sample_relative(study, study.trials[each.number], PLANE) for each in begun]
-    assert len({tuple(each.values()) for each in chosen}) == 4
+    study.optimize(bowl, 6)
+    first, second = study.ask(), study.ask()
+    alone = suggested_elsewhere(copy.deepcopy(study), first)
+    assert math.dist(alone.values(), suggested_elsewhere(study, second).values()) > 0.01
+
+
+def test_a_setting_that_another_process_takes_meanwhile_is_given_up(monkeypatch):
+    study = new_study()
+    study.optimize(bowl, 6)
+    first, second = study.ask(), study.ask()
+    wanted = suggested_elsewhere(copy.deepcopy(study), first)
+    store = study._storage.set_trial_system_attr
+
+    def just_too_late(trial_id, key, plan):
+        monkeypatch.undo()
+        store(second._trial_id, key, plan)
+        store(trial_id, key, plan)
+
+    monkeypatch.setattr(study._storage, "set_trial_system_attr", just_too_late)
+    assert math.dist(wanted.values(), suggested_elsewhere(study, first).values()) > 0.01
 
 
 def test_a_study_goes_on_from_its_storage_or_from_a_pickle(tmp_path):
@@ -269,7 +287,7 @@ def job(path, barrier):
     study = optuna.load_study(study_name="s", storage=JournalStorage(JournalFileBackend(path)))
     study.sampler = OptunaSampler(0)
     barrier.wait(60)
-    study.optimize(bowl, 8)
+    study.optimize(lambda trial: abs(trial.suggest_int("x", 0, 9) - 3) + abs(trial.suggest_int("y", 0, 9) - 7), 8)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="forks")
@@ -283,8 +301,10 @@ def test_four_processes_with_one_seed_share_a_journal(tmp_path):
     for each in jobs:
         each.join()
     assert [trial.state for trial in study.trials] == [TrialState.COMPLETE] * 32
-    assert len(set(settings(study))) == 32
-    assert study.best_value < 1e-3
+    # Until a parameter has been seen, its value is left to chance.
+    planned = [trial.params for trial in study.trials if len(trial.system_attrs.get("almab:plan", ())) == 2]
+    assert len({tuple(params.values()) for params in planned}) == len(planned) >= 28
+    assert study.best_value == 0
 
 
 def test_ray_tune_takes_it(tmp_path, monkeypatch):
