@@ -145,10 +145,17 @@ def test_without_a_design_a_result_is_known_by_what_it_depends_on(random):
 
 
 def test_counters_and_names_of_runs_are_no_settings(random):
-    records = {"line": range(3, 39, 3), "turn": random.permutation(12), "wave": np.arange(12) // 4}
+    records = {"line": [*range(3, 9), *range(20, 26)], "turn": random.permutation(12), "wave": np.arange(12) // 4}
     records |= {"tag": [f"{letter}x" for letter in "abcdefghijkl"]}
     proposal = proposed(records | {"temp": random.integers(20, 90, 12), "yield": noise(random, 12)})
     assert (settings(proposal), doubted(proposal)) == (["temp"], set(records))
+
+
+def test_a_sweep_is_no_counter(random):
+    load = np.arange(10, 100, 10)
+    assert settings(proposed({"load": load, "haze": load**2 + noise(random, 9), "grip": noise(random, 9)})) == [
+        "load"
+    ]
 
 
 def test_the_sorted_levels_of_an_orthogonal_array_are_settings(random):

@@ -13,7 +13,6 @@ Rows = list[list[Any]]
 Cell = tuple[int, int]  # row, column
 Edits = dict[Cell, Any]
 
-_ALPHABET_SIZE = 26
 _LONGEST_TITLE = 31  # Excel's limit
 _TEXT_OR_OTHER_SHEET = re.compile(r"\"[^\"]*\"|'[^']*'|\w*![$\w:]+")
 _REFERENCE = re.compile(r"\b[A-Z]{1,3}\d+(?::[A-Z]{1,3}\d+)?\b(?![(\[])")  # not a function, such as LOG10(
@@ -21,21 +20,17 @@ _REFERENCE = re.compile(r"\b[A-Z]{1,3}\d+(?::[A-Z]{1,3}\d+)?\b(?![(\[])")  # not
 
 def address(cell: Cell) -> str:
     """Return the name that a spreadsheet gives a cell: (9, 2) is "B9"."""
+    from openpyxl.utils import get_column_letter  # slow to import, and only workbooks have addresses
+
     row, column = cell
-    letters = ""
-    while column:
-        column, last = divmod(column - 1, _ALPHABET_SIZE)
-        letters = chr(ord("A") + last) + letters
-    return f"{letters}{row}"
+    return f"{get_column_letter(column)}{row}"
 
 
 def cell_at(name: str) -> Cell:
     """Return the row and column of a cell's name: "B9" is (9, 2)."""
-    letters = name.rstrip("0123456789")
-    column = 0
-    for letter in letters:
-        column = _ALPHABET_SIZE * column + ord(letter) - ord("A") + 1
-    return int(name.removeprefix(letters)), column
+    from openpyxl.utils import coordinate_to_tuple
+
+    return coordinate_to_tuple(name)
 
 
 class Area(NamedTuple):

@@ -80,11 +80,10 @@ class Campaign:
     constraints : those of the sheets and of the arguments
     fixed : the values that all new runs must have
     study : the study, once it is built
-    names : the name that the sheet has for each of the study's responses, once it is built
+    names : the name that the sheet has for each of the study's responses
     """
 
     study: Study
-    names: dict[str, str]
 
     def __init__(self, design: Design, book: Book, options: Options, report: ReadReport) -> None:
         if not isinstance(options.meanings, Mapping | None):
@@ -100,7 +99,10 @@ class Campaign:
         self.fixed = design.factors.fixed | dict(options.fixed or {})
 
         names = list(self.goal) if isinstance(self.goal, Mapping) else [options.response]
-        responses = dict(zip(names, checked_responses(self.goal, ()).values(), strict=True))
+        checked = checked_responses(self.goal, ())
+        responses = dict(zip(names, checked.values(), strict=True))
+        self.names = dict(zip(checked, names, strict=True))
+        self._in_study = dict(zip(names, checked, strict=True))
         report.note(describe_aim(responses))
         self.all_results = []
         for table in find_tables(book, options.sheet, design, responses, report):
@@ -141,12 +143,8 @@ class Campaign:
                 self.study = self._new_study(space)
         self.report.raise_problems()
 
-        columns = self.results.columns
-        self.names = dict(zip(self.study.responses, columns.responses, strict=True))
-        factor_labels = {name: columns.label(name) for name in self.study.factors}
-        self.study.labels = factor_labels | {
-            response: columns.label(name) for response, name in self.names.items()
-        }
+        in_sheet = {name: name for name in self.study.factors} | self.names
+        self.study.labels = {name: self.results.columns.label(each) for name, each in in_sheet.items()}
 
     def _set_earlier_sheets_apart(self) -> None:
         """Keep the runs from the last sheet with results on. The sheets before it become earlier campaigns."""
@@ -197,10 +195,9 @@ class Campaign:
         return study
 
     def _teach(self, study: Study) -> None:
-        names = dict(zip(self.results.columns.responses, study.responses, strict=True))
         for name, runs in self._earlier.items():
             with self.report.collecting(name):
-                study.learn_from(earlier_table(runs, names), name)
+                study.learn_from(earlier_table(runs, self._in_study), name)
                 self.report.note(f"{name!r} is an earlier campaign. It informs the model, but holds no trials.")
 
     def _forbidden(self) -> Rule:
@@ -216,10 +213,9 @@ class Campaign:
         return " or ".join(f"({rule})" for rule in rules)
 
     def _add(self, study: Study, run: ResultRow) -> None:
-        names = dict(zip(self.results.columns.responses, study.responses, strict=True))
         if run.state == "done":
-            values: Any = {names[name]: value for name, value in run.values.items()}
-            sd = {names[name]: size for name, size in run.sd.items()}
+            values: Any = {self._in_study[name]: value for name, value in run.values.items()}
+            sd = {self._in_study[name]: size for name, size in run.sd.items()}
             trial = study.add(run.params, values, sd=sd or None)
         else:
             trial = study.add_pending(run.params)

@@ -12,7 +12,7 @@ from almab._workbench.sheets.setup.columns import WHY, replicate_headers
 from almab._workbench.sheets.setup.design import Design
 from almab._workbench.sheets.tables.layout import ROWS_SEARCHED, count_headers
 from almab._workbench.sheets.tables.read_report import ReadReport
-from almab._workbench.sheets.tables.table import SheetTable
+from almab._workbench.sheets.tables.table import SheetTable, matches
 from almab._workbench.sheets.tables.units import is_unit, same_unit
 
 _CHANCE_OF_DISAGREEMENT = 0.01  # of sheets that are rounds of one study
@@ -43,7 +43,8 @@ def find_tables(
             report.caution(f"{book.name}: the sheet {grid.title!r} has the same columns, but is not read.")
         elif any(_has_columns(grid, required, [name]) for name in responses):
             report.caution(f"{book.name}: the sheet {grid.title!r} is not read, since it lacks some responses.")
-        elif title is None and _resembles_results(grid, [*required, *responses]):
+        elif title is None and 2 * matches(grid, [*required, *responses]) >= len(required) + len(responses):
+            # Half of the headers or more, as in a round with a renamed column.
             report.caution(
                 f"{book.name}: the sheet {grid.title!r} is not read, since it has only some of the columns."
             )
@@ -59,11 +60,6 @@ def _has_columns(grid: Worksheet, factors: Collection[str], responses: Collectio
             if all(count_headers(row, [name]) or replicate_headers(name, headers) for name in responses):
                 return True
     return False
-
-
-def _resembles_results(grid: Worksheet, names: Collection[str]) -> bool:
-    """Tell whether a sheet has half of the headers or more, as a round with a renamed column does."""
-    return any(2 * count_headers(row, names) >= len(names) for row in grid.rows[:ROWS_SEARCHED])
 
 
 def table_to_propose_from(book: Book, title: str | None) -> SheetTable:

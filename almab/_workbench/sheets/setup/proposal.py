@@ -44,6 +44,7 @@ class Proposal:
     ----------
     columns : each column of the table by its header, with its role and any doubt
     relations : what held among the settings in every run, whether or not it was lifted
+    guessed_goals : a sentence for each response whose goal was not given
     unknown_directions : the responses that are maximised only for want of a clue
     assumptions : a sentence for each other guess
     problem : why the table is no study yet, or ""
@@ -54,6 +55,7 @@ class Proposal:
     rules: list[SheetRow] = field(default_factory=list)
     columns: dict[str, Column] = field(default_factory=dict)
     relations: list[Relation] = field(default_factory=list)
+    guessed_goals: list[str] = field(default_factory=list)
     unknown_directions: list[str] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
     problem: str = ""
@@ -66,12 +68,12 @@ class Proposal:
 
     def grids(self) -> list[Worksheet]:
         """Return the sheets "factors", "responses" and "rules"."""
-        return [
-            Worksheet(
-                role, [list(headers), *([row.get(each, "") for each in headers] for row in getattr(self, role))]
-            )
-            for role, headers in SETUP_COLUMNS.items()
-        ]
+        grids = []
+        for title, rows in {"factors": self.factors, "responses": self.responses, "rules": self.rules}.items():
+            headers = list(SETUP_COLUMNS[title])
+            body = [[row.get(header, "") for header in headers] for row in rows]
+            grids.append(Worksheet(title, [headers, *body]))
+        return grids
 
     def design(self, report: ReadReport) -> Design:
         """Read those sheets as if the user had written them. The assumptions and doubts go into the report."""
@@ -79,13 +81,9 @@ class Proposal:
 
         if self.problem:
             raise ValueError(self.problem)
-        for text in self.assumptions:
+        doubts = [column.doubt for column in self.columns.values() if column.doubt]
+        for text in [*self.assumptions, *self.guessed_goals, *doubts]:
             report.caution(text)
-        for name in self.unknown_directions:
-            report.caution(f"Higher {name!r} is taken to be better, though its name gives no clue.")
-        for column in self.columns.values():
-            if column.doubt:
-                report.caution(column.doubt)
         sure = [
             f"{each!r} ({why})"
             for each, why in self.left_out.items()
@@ -228,12 +226,11 @@ def _add_response(proposal: Proposal, name: str, group: list[Column], goal: Any)
     if goal is not None:
         return
     if guess == "must pass":
-        proposal.assumptions.append(f"{name!r} is taken as a test that a setting must pass.")
-    elif first.is_called(f"{MAXIMIZED}|{MINIMIZED}"):
-        proposal.assumptions.append(
-            f"{'Lower' if guess == 'minimize' else 'Higher'} {name!r} is taken to be better."
-        )
-    else:
+        proposal.guessed_goals.append(f"{name!r} is taken as a test that a setting must pass.")
+        return
+    better = "Lower" if guess == "minimize" else "Higher"
+    proposal.guessed_goals.append(f"{better} {name!r} is taken to be better.")
+    if not first.is_called(f"{MAXIMIZED}|{MINIMIZED}"):
         proposal.unknown_directions.append(name)
 
 

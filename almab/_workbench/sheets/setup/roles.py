@@ -102,7 +102,7 @@ def sort_out(columns: list[Column], result: Column) -> None:
 
 
 def _check_for_counter(column: Column, others: list[Column], result: Column) -> None:
-    """A counter has a value for each run, or steps on with the rows. So may a setting, in a sorted table."""
+    """A counter has a value for each run, or steps on by one with the rows. So may a setting, if sorted."""
     data = column.data
     if len(data) < ENOUGH_RUNS or column.unit or column.has_name_of_setting:
         return
@@ -112,7 +112,7 @@ def _check_for_counter(column: Column, others: list[Column], result: Column) -> 
         return
     steps = set(np.diff(data))
     is_count = set(np.diff(sorted(column.values))) == {1}
-    if (is_count and data.is_unique) or (min(steps) > 0 and not any(data % 1)):
+    if (is_count and data.is_unique) or (min(steps) == 1 and not any(data % 1)):
         column.take_as("ignored", "it seems to count the runs", is_sure=False)
     elif is_count and data.min() in (0, 1) and (steps == {0, 1} or (0 not in steps and max(steps) == 1)):
         column.counts_up = True

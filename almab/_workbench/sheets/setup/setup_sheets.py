@@ -6,7 +6,6 @@ from almab._workbench.sheets.files.book import Book
 from almab._workbench.sheets.files.cells import key
 from almab._workbench.sheets.files.worksheet import Worksheet
 from almab._workbench.sheets.tables.layout import ROWS_SEARCHED, count_headers
-from almab._workbench.sheets.tables.read_report import ReadReport
 from almab._workbench.sheets.tables.table import SheetTable, has_all
 
 LEARN_FROM = "learn from"
@@ -76,9 +75,9 @@ def names_in(sheet: SheetTable | None, column: str) -> list[str]:
     return [str(cell) for cell in sheet.cells(header) if cell != ""] if sheet and header else []
 
 
-def setup_sheet(book: Book, role: str, title: str | None, report: ReadReport | None = None) -> SheetTable:
-    """Return the sheet with this title, or else the one that has most of the columns of this role."""
-    return SheetTable(book, title, spellings(*SETUP_COLUMNS[role]), report)
+def setup_sheet(book: Book, role: str, title: str) -> SheetTable:
+    """Return the table in the sheet with this title, found by the columns of its role."""
+    return SheetTable(book, title, spellings(*SETUP_COLUMNS[role]))
 
 
 def setup_sheets(book: Book) -> dict[str, SheetTable]:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -182,6 +182,7 @@ class SheetTable:
     columns : the number of each column, by its header
     summaries : the numbers of the rows of totals
     other_tables : the areas of other tables on the sheet, which are not read
+    marks_in, is_percent, typed_unit : the private methods of these names, which remember their answers
     """
 
     def __init__(
@@ -213,9 +214,9 @@ class SheetTable:
         self.columns = self._name_columns(header)
 
         # Each of these needs a pass over a column, and is asked for at every cell.
-        self._marks_by_column: dict[str, set[str]] = {}
-        self._is_percent_by_column: dict[str, bool] = {}
-        self._typed_unit_by_column: dict[str, str] = {}
+        self.marks_in = cache(self._marks_in)
+        self.is_percent = cache(self._is_percent)
+        self.typed_unit = cache(self._typed_unit)
 
     # Finding the table
 
@@ -397,32 +398,27 @@ class SheetTable:
         below = str(self._units_line[self.columns[column] - 1]).strip("()[]")
         return "" if is_missing(below) or below == column or is_type_word(below) else below
 
-    def typed_unit(self, column: str) -> str:
+    def _typed_unit(self, column: str) -> str:
         """Return the unit that is typed after most of a column's numbers, as in "50 °C", or ""."""
-        if column not in self._typed_unit_by_column:
-            amounts = [split_unit(split_bound(cell)[1]) for cell in self.cells(column)]
-            units = [unit for number, unit in amounts if is_number(number)]
-            commonest = max(dict.fromkeys(filter(None, units)), key=units.count, default="")
-            is_usual = commonest and sum(same_unit(unit, commonest) for unit in units) > len(units) / 2
-            self._typed_unit_by_column[column] = commonest if is_usual else ""
-        return self._typed_unit_by_column[column]
+        amounts = [split_unit(split_bound(cell)[1]) for cell in self.cells(column)]
+        units = [unit for number, unit in amounts if is_number(number)]
+        commonest = max(dict.fromkeys(filter(None, units)), key=units.count, default="")
+        is_usual = commonest and sum(same_unit(unit, commonest) for unit in units) > len(units) / 2
+        return commonest if is_usual else ""
 
-    def is_percent(self, column: str) -> bool:
+    def _is_percent(self, column: str) -> bool:
         """Tell whether a column holds percentages, or has no numbers yet and is formatted for them."""
-        if column not in self._is_percent_by_column:
-            numbers = [cell for cell in self.cells(column) if is_number(cell)]
-            is_formatted = (self.top + 1, self.columns[column]) in self.grid.percent
-            self._is_percent_by_column[column] = any(map(is_percent, numbers)) if numbers else is_formatted
-        return self._is_percent_by_column[column]
+        numbers = [cell for cell in self.cells(column) if is_number(cell)]
+        if numbers:
+            return any(map(is_percent, numbers))
+        return (self.top + 1, self.columns[column]) in self.grid.percent
 
-    def marks_in(self, column: str) -> set[str]:
+    def _marks_in(self, column: str) -> set[str]:
         """Return the decimal marks that a column proves to be in use. "2,4" among names proves nothing."""
-        if column not in self._marks_by_column:
-            amounts = {split_bound(cell)[1] for cell in self.cells(column) if not is_missing(cell)}
-            cells = {bare(split_unit(amount)[0]) for amount in amounts}
-            is_numeric = sum(bool(readings(cell)) for cell in cells) > len(cells) / 2
-            self._marks_by_column[column] = decimal_marks(cells) if is_numeric else set()
-        return self._marks_by_column[column]
+        amounts = {split_bound(cell)[1] for cell in self.cells(column) if not is_missing(cell)}
+        cells = {bare(split_unit(amount)[0]) for amount in amounts}
+        is_numeric = sum(bool(readings(cell)) for cell in cells) > len(cells) / 2
+        return decimal_marks(cells) if is_numeric else set()
 
     @cached_property
     def _marks_in_table(self) -> set[str]:
