@@ -211,6 +211,8 @@ def test_the_line_in_the_warning_repeats_the_plan_and_corrects_it(lab, random):
     lifted, said = run(re.sub(", constraints.*]", "", line))
     assert (lifted.drop(columns="haze").sum(axis=1) - 100).abs().max() > 1
     assert "Add that to constraints" in said
+    with pytest.raises(ValueError, match="both a setting and the result"):
+        lab.plan(csv(columns), ["resin", "yield"])
 
 
 @pytest.mark.parametrize(("last_height", "trials"), [(90, 36), (30, 12)])

@@ -233,6 +233,8 @@ def _proposed_design(
     proposal = proposed(roles)
     if settings is not None:
         others = [header for header, column in proposal.columns.items() if not column.response]
+        if both := roles.keys() - others:
+            raise ValueError(f"{quoted(both)} cannot be both a setting and the result.")
         ignored: dict[str, Role] = dict.fromkeys(others, "ignored")
         proposal = proposed(ignored | roles)
         proposal.rules = []
