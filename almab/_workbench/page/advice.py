@@ -144,8 +144,9 @@ class _Comparison:
         if luck > sacrifice:
             cause = f"that reading was probably lucky: repeats of {self._name_of(run)} should average {in_words}"
         else:
-            cause = "it must also suit your other goals, limits, ranges and rules"
-        return [f"The recommendation is predicted to be worse than the best reading because {cause}."]
+            cause = "the recommendation must also suit your other goals, limits, ranges and rules"
+        name = self.campaign.names[goal]
+        return [f"The predicted {name} is worse than the best reading because {cause}."]
 
     def _predict(self, name: str, params: Params) -> tuple[float, str]:
         """A response's mean at a setting: as a number, and in words."""

@@ -40,8 +40,9 @@ def leave_directions_open(proposal: Proposal) -> None:
 def guesses_of(proposal: Proposal) -> dict[str, Any]:
     """The fields of `Details` that keep what a proposal says beyond its sheets."""
     columns = proposal.columns.items()
+    sentences = [proposal.problem, *(relation.sentence for relation in proposal.relations), *proposal.assumptions]
     return {
-        "assumptions": [*(relation.sentence for relation in proposal.relations), *proposal.assumptions],
+        "assumptions": list(filter(None, sentences)),
         "left_out": proposal.left_out,
         "doubts": {header: column.doubt for header, column in columns if column.doubt},
         "recorded": [header for header, column in columns if column.role == "measured"],
@@ -61,14 +62,18 @@ def with_role(workbook: Workbook, table: RunTable, header: str, role: Role, goal
 
     # Only what was left out by a guess is guessed again, since it may have followed from this column.
     stated = {each: roles[each] for each in roles if roles[each] != "ignored" or each not in details.left_out}
-    goals: dict[str, str | None] = dict.fromkeys(table.responses.values())
+    # With a goal, none is guessed. Any will do: it is the same before and after, so the sheet keeps its own.
+    goals: dict[str, str | None] = dict.fromkeys(table.responses.values(), "maximize")
     runs = _all_runs(workbook, table)
     before = propose(runs, goals, stated)
     goals.pop(table.responses.get(header, ""), None)
     if goal or (role == "measured" and not table.responses):
         goals[before.columns[header].name] = goal or None
     if not goals:
-        raise ValueError("First say which column is your result: choose 'I measure it' there, and give it a goal.")
+        raise ValueError(
+            "First say which column is your result: choose 'I measure it' there, and give it a goal. "
+            "If it has no column yet, name it under 'What do you measure?', and add one."
+        )
     after = propose(runs, goals, stated | {header: role})
     leave_directions_open(before)
     leave_directions_open(after)

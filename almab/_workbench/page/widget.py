@@ -19,6 +19,7 @@ _SCRIPTS = (
     "cursor.js",
     "grid.js",
     "roles.js",
+    "reasons.js",
     "advice.js",
     "page.js",
 )

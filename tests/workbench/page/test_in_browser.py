@@ -1,6 +1,7 @@
 """The served page in a real browser, as a user works it. ALMAB_SCREENSHOTS=FOLDER keeps pictures of its screens.
 
-The tests share one tab, since each new one starts a kernel. Each begins a study of its own.
+The tests share one tab, since each new one starts a kernel. Each begins a study of its own. A table that has the
+factors of the study before it would take over that study's setup, so neighbours use different names.
 """
 
 import io
@@ -237,8 +238,8 @@ def test_with_no_file_factors_goals_and_rules_are_set_up_and_come_back_in_the_wo
 
 def test_one_click_changes_a_role_and_ranges_and_rules_follow(tab):
     runs = ["10,70,20,31,5.1", "30,60,10,48,9.3", "50,20,30,62,2.2", "20,40,40,57,7.4", "60,35,5,40,6.8"]
-    tab.upload(blend_csv="\n".join(["oil,water,wax,yield,mixing", *runs]))
-    expect(tab.cell(2, "constraint", "rules")).to_have_value("oil + water + wax = 100")
+    tab.upload(blend_csv="\n".join(["resin,filler,wax,yield,mixing", *runs]))
+    expect(tab.cell(2, "constraint", "rules")).to_have_value("resin + filler + wax = 100")
     expect(tab.page.locator(".choice.doubtful")).to_have_attribute("aria-label", "mixing")
     expect(tab.part("doubts")).to_contain_text("mixing")
     tab.photograph("doubt")
@@ -269,6 +270,7 @@ def test_a_direction_without_a_clue_is_asked_for_and_the_second_tab_confirms_not
     expect(tab.part("complaint")).to_contain_text("a higher or a lower instability index")
     tab.press("Lower is better")
     expect(tab.part("directions")).to_be_hidden()
+    expect(tab.part("assumptions")).not_to_contain_text("Higher")
 
     tab.press("2. Runs and advice")
     expect(tab.cell(4, "instability index")).to_have_value("12")
@@ -277,6 +279,17 @@ def test_a_direction_without_a_clue_is_asked_for_and_the_second_tab_confirms_not
     tab.press("Check them")
     tab.press("Confirm, and enter results first")
     expect(tab.part("comparison")).to_contain_text("Best measured row 4")
+
+
+def test_a_second_result_gets_its_goal_above_its_column_and_a_prediction_of_its_own(tab):
+    runs = ["20,31,910", "35,48,750", "50,62,820", "65,57,640", "80,40,700"]
+    tab.upload(two_csv="\n".join(["heat,yield,yield loss", *runs]))
+    tab.choice("yield loss").get_by_role("combobox").select_option("want it low")
+    expect(tab.cell(3, "goal", "responses")).to_have_value("minimize")
+    expect(tab.part("assumptions")).not_to_contain_text("better")
+    tab.press("Confirm, and suggest runs")
+    means = [float(tab.cell(7, f"predicted {name}").input_value().split()[0]) for name in ("yield", "yield loss")]
+    assert 20 < means[0] < 80 and 500 < means[1] < 1000
 
 
 @pytest.mark.parametrize("options", [("a", "b"), ("tricyclohexylphosphine", "tetramethylethylenediamine")])
@@ -333,6 +346,10 @@ def test_runs_are_selected_by_mouse_or_keys_and_copied_with_every_digit(tab):
     tab.cell(2, "x").drag_to(tab.cell(3, "notes"))
     tab.keys("ControlOrMeta+C")
     assert tab.clipboard() == ["1550.125\t0.123456789\t", "1550.0625\t33.33333333\t'=1+1"]
+    tab.cell(3, "run").click()
+    tab.cell(3, "run").drag_to(tab.cell(4, "run"))  # from the cell that has the cursor
+    tab.keys("ControlOrMeta+C")
+    assert tab.clipboard() == ["2", "3"]
     tab.cell(4, "x").click()
     tab.keys("Shift+Space", "ControlOrMeta+C")
     assert tab.clipboard() == ["3\t1550.25\t7\t"]

@@ -508,6 +508,17 @@ def test_another_column_can_become_the_result_but_the_last_result_stays(user):
     assert user.roles()["yield"] == "measured"
 
 
+def test_a_plan_without_a_column_of_results_can_be_given_one(user):
+    view = user.upload(plan_csv=b"base,ligand\nKOH,A\nNaOH,B\nKOH,B\nNaOH,A\n")
+    assert "no column of numbers" in view["assumptions"][0]
+    user.type(2, 1, "gloss", sheet="responses")
+    user.type(2, 2, "maximize", sheet="responses")
+    user.actions.add_column(user.study, "gloss")
+    user.choose("base", "set")
+    assert user.choose("ligand", "set")["problems"] == []
+    assert user.setup("factors", "factor", "options") == [("base", "KOH | NaOH"), ("ligand", "A | B")]
+
+
 def test_a_column_that_followed_from_another_takes_its_place(user):
     rows = [f"{name},{formula},{temp},{temp / 2}" for name, formula in SOLVENTS for temp in (20, 45, 70, 90)]
     user.upload(runs_csv="\n".join(["solvent,formula,temp,yield", *rows]).encode())
@@ -622,6 +633,7 @@ def test_a_study_with_every_kind_of_step_resumes_whole_and_goes_on(tmp_path):
     csv = user.actions.download(user.study, as_csv=True)["file"]
     assert csv.decode().splitlines()[1] == "101;40;THF;12,9;3;;2"
     assert file_of(user).read_bytes() == (STORED / user.study / history.FILE_NAME).read_bytes()
+    assert user.actions.advise(user.study)["recommended"]
 
     user.actions.redo(user.study)
     assert user.column("D")[-1] == 44

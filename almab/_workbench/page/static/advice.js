@@ -1,5 +1,7 @@
 // "What the results say": the best measured run beside the recommended one, and the pictures.
 
+const LONGEST_UNBROKEN = 16; // in characters: a longer value, such as a formula, may be broken anywhere
+
 class AdvicePanel {
   /** `find` gives a part of the page by its class. `requestPicture(kind, response)` resolves to {file, notices}. */
   constructor(find, requestPicture) {
@@ -45,6 +47,7 @@ class AdvicePanel {
     const spanAt = (index) => columns.find((column) => column.header === headers[index])?.span;
     const row = (title, name, values = []) => {
       const cells = labels.map((_, at) => element("td", kindAt(at), shortened(values[at] ?? "", spanAt(at))));
+      for (const cell of cells) cell.classList.toggle("long", cell.textContent.length > LONGEST_UNBROKEN);
       return element("tr", {}, element("th", {}, title, " ", element("small", {}, name)), ...cells);
     };
     const heads = labels.map((label, index) => element("th", kindAt(index), breakable(label)));

@@ -19,7 +19,9 @@ function breakable(text) {
 /** The width that a header needs if it is broken into two lines at the best place. */
 function twoLineWidth(text) {
   const words = text.split(/(?<=[ _])/);
-  const widths = words.map((_, at) => [words.slice(0, at), words.slice(at)].map((line) => textWidth(line.join(""))));
+  const widths = words.map((_, at) =>
+    [words.slice(0, at), words.slice(at)].map((line) => textWidth(line.join(""))),
+  );
   return Math.min(...widths.map((pair) => Math.max(...pair)));
 }
 

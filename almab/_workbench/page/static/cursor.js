@@ -10,7 +10,7 @@ class Cursor {
     this.place = null; // of the box that has the focus, or gets it when Tab enters the grid
     this.corner = null; // the selection reaches from `place` to here
     this.isInText = false; // after a second click or F2, Left and Right move within the cell
-    this.isDragging = false;
+    this.drag = null; // while the mouse selects: "cells" or "rows"
     this.tabbing = null; // for a series of Tabs: {start, hasTyped, hasWrapped}
     grid.box.addEventListener("mousedown", (event) => this.onMouseDown(event));
     grid.box.addEventListener("mousemove", (event) => this.onMouseMove(event));
@@ -45,6 +45,7 @@ class Cursor {
 
   extendTo(corner) {
     this.corner = this.grid.nearest(corner);
+    if (this.hasRange) this.isInText = false;
     this.grid.draw();
   }
 
@@ -59,27 +60,28 @@ class Cursor {
     const isRowHeader = box.role === "rowheader";
     if (event.button !== 0 || !(box.place || isRowHeader)) return;
     const extending = event.shiftKey && this.grid.visit;
-    if (box === document.activeElement && !this.hasRange && this.grid.visit) {
+    const isSecondClick = box === this.grid.visit?.box && !this.hasRange;
+    this.drag = isRowHeader ? "rows" : "cells";
+    if (box.options && !extending) {
+      this.drag = null; // the click opens the list
+    } else if (isSecondClick) {
+      if (this.isInText) this.drag = null;
+      else box.setSelectionRange?.(0, 0); // or the browser would drag the selected text away
       this.isInText = true;
-    } else if (isRowHeader) {
+    } else {
       event.preventDefault();
       const row = Number(box.parentElement.dataset.row);
-      this.selectRows(extending ? this.place.row : row, row);
-    } else if (extending) {
-      event.preventDefault();
-      this.extendTo(box.place);
-    } else if (!box.options) {
-      event.preventDefault();
-      this.grid.focus(box.place);
+      if (isRowHeader) this.selectRows(extending ? this.place.row : row, row);
+      else if (extending) this.extendTo(box.place);
+      else this.grid.focus(box.place);
     }
-    this.isDragging = event.defaultPrevented && (isRowHeader ? "rows" : "cells");
   }
 
   onMouseMove(event) {
-    if (event.buttons !== 1) this.isDragging = false;
+    if (event.buttons !== 1) this.drag = null;
     const line = event.target.closest("[data-row]");
-    if (!this.isDragging || !line) return;
-    const position = this.isDragging === "rows" ? Infinity : (event.target.place?.position ?? 0);
+    if (!this.drag || !line) return;
+    const position = this.drag === "rows" ? Infinity : (event.target.place?.position ?? 0);
     this.extendTo({ row: Number(line.dataset.row), position });
   }
 

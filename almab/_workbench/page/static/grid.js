@@ -135,8 +135,7 @@ class Grid {
     const longest = texts.reduce((a, b) => (b.length > a.length ? b : a), "");
     const needed = Math.max(textWidth(longest), twoLineWidth(column.header)) + CELL_PADDING;
     const narrowest = this.look.narrowest ?? (column.role === "result" ? NARROWEST_RESULT : NARROWEST_COLUMN);
-    const widest = column.role === "prediction" ? 3 * WIDEST_COLUMN : WIDEST_COLUMN;
-    return Math.min(Math.max(needed, narrowest), widest);
+    return Math.min(Math.max(needed, narrowest), WIDEST_COLUMN);
   }
 
   /** Columns of results that would lie beyond the right edge stick to it, as long as they leave half of the grid. */
@@ -240,7 +239,8 @@ class Grid {
     const text = hasCursor ? this.textAt(row, column) : this.shownAt(row, column);
     const keepsTyping = hasCursor && this.keepsTyping(text);
     if (box.value !== text && !keepsTyping) {
-      if (box.options && ![...box.options].some((option) => option.value === text)) box.add(new Option(text, text));
+      if (box.options && ![...box.options].some((option) => option.value === text))
+        box.add(new Option(text, text));
       box.value = text;
       if (hasCursor) this.beginVisit(box);
     }
@@ -258,7 +258,8 @@ class Grid {
    */
   keepsTyping(text) {
     const { visit } = this;
-    const isOnItsWay = this.host.typedText(this.sheet.sheet, visit.box.place.row, visit.column.number) !== undefined;
+    const isOnItsWay =
+      this.host.typedText(this.sheet.sheet, visit.box.place.row, visit.column.number) !== undefined;
     if (!visit.typed || isOnItsWay) return visit.typed;
     visit.echo ??= text;
     return visit.echo === text;
@@ -311,7 +312,13 @@ class Grid {
 
   /** All that is typed during one visit to a box is one step for Undo. It replaces the text, which is selected. */
   beginVisit(box) {
-    this.visit = { box, column: this.columns[box.place.position], key: uniqueId(), before: box.value, typed: false };
+    this.visit = {
+      box,
+      column: this.columns[box.place.position],
+      key: uniqueId(),
+      before: box.value,
+      typed: false,
+    };
     box.select?.();
   }
 
@@ -366,7 +373,9 @@ class Grid {
   emptyArea(area) {
     const emptied = (text, down, across) =>
       text ? this.cellsFor(area.top + down, this.columns[area.left + across], "") : [];
-    this.write(this.textsIn(area).flatMap((texts, down) => texts.flatMap((text, across) => emptied(text, down, across))));
+    this.write(
+      this.textsIn(area).flatMap((texts, down) => texts.flatMap((text, across) => emptied(text, down, across))),
+    );
   }
 
   /** The browser itself copies from a single cell. */
@@ -385,7 +394,9 @@ class Grid {
     const { top, left } = this.cursor.area;
     const block = parseClipboard(text);
     if (block.some((texts) => texts.slice(this.columns.length - left).some(Boolean))) {
-      this.host.complain("Nothing was pasted, since it has more columns than there is room for from this cell on.");
+      this.host.complain(
+        "Nothing was pasted, since it has more columns than there is room for from this cell on.",
+      );
       return;
     }
     if (this.sheet.totalRows?.some((total) => total > top && total < top + block.length)) {

@@ -73,31 +73,6 @@ const SETUP_LOOKS = {
   },
 };
 
-const WHY = "why chosen";
-const BEFORE_PREDICTION = "; expect "; // within a cell of that column, as reasons.py writes it
-
-/**
- * A sheet with each run's prediction in a column of its own, before the rest of its reason. The reasons are in the
- * sheet if it has a column for them, and otherwise beside it. A column without a number cannot be edited.
- */
-function withReasons(sheet) {
-  const own = sheet.columns.find((column) => column.role === "reason");
-  const reasonAt = (texts, down) => (own ? texts.at(-1) : (sheet.reasons?.[sheet.headerRow + 1 + down] ?? ""));
-  const reasons = sheet.rows.map((texts, down) => reasonAt(texts, down).split(BEFORE_PREDICTION));
-  if (!reasons.some(([purpose]) => purpose)) return sheet;
-  const columns = sheet.columns.filter((column) => column !== own);
-  const responses = new Set(columns.map((column) => column.response).filter(Boolean));
-  const obvious = responses.size === 1 ? `${[...responses][0]} ` : "";
-  const rows = sheet.rows.map((texts, down) => {
-    const [purpose, prediction = ""] = reasons[down];
-    const brief = prediction.startsWith(obvious) ? prediction.slice(obvious.length) : prediction;
-    return [...texts.slice(0, columns.length), brief, purpose];
-  });
-  const help = "The prediction when the run was suggested, and the interval that should hold 19 of 20 readings";
-  columns.push({ header: "predicted", role: "prediction", help }, own ?? { header: WHY, role: "reason" });
-  return { ...sheet, columns, rows };
-}
-
 class Page {
   constructor(model, container) {
     this.root = element("div", { className: "almab", innerHTML: model.get("html") });
@@ -339,7 +314,9 @@ class Page {
 
   get firstWaitingRow() {
     const { states } = this.grids.results.sheet;
-    return Object.keys(states).map(Number).find((row) => states[row] === "pending");
+    return Object.keys(states)
+      .map(Number)
+      .find((row) => states[row] === "pending");
   }
 
   /** Put the cursor where the result of this run is to be typed, or where a new run begins. */
@@ -428,7 +405,10 @@ class Page {
 
   /** The table as a CSV file made by the browser alone, for when the server has gone. */
   saveScreen() {
-    saveFile(this.view.name.replace(/\.\w+$/, "-screen.csv"), `\ufeff${delimited(this.grids.results.texts(), ",")}`);
+    saveFile(
+      this.view.name.replace(/\.\w+$/, "-screen.csv"),
+      `\ufeff${delimited(this.grids.results.texts(), ",")}`,
+    );
   }
 
   // What the grids call.

@@ -98,7 +98,10 @@ class RolePanel {
       this.drawGoal(choice.goal, this.responseOf(column));
     }
     const doubtful = this.grid.columns.filter((column) => column.doubt);
-    fillList(this.page.find("doubts"), doubtful.map((column) => this.doubtLine(column)));
+    fillList(
+      this.page.find("doubts"),
+      doubtful.map((column) => this.doubtLine(column)),
+    );
   }
 
   /** Any other aim, such as a target, is only shown here. It is set in the grid of responses. */
@@ -131,10 +134,18 @@ class RolePanel {
       const answers = Object.entries(DIRECTIONS).map(([goal, text]) =>
         button(text, () => {
           this.setGoal(response, goal);
-          (list.querySelector("button") ?? this.page.control("confirm-and-suggest")).focus({ preventScroll: true });
+          (list.querySelector("button") ?? this.page.control("confirm-and-suggest")).focus({
+            preventScroll: true,
+          });
         }),
       );
-      const question = element("span", {}, "Is a higher or a lower ", element("b", {}, response.response), " better?");
+      const question = element(
+        "span",
+        {},
+        "Is a higher or a lower ",
+        element("b", {}, response.response),
+        " better?",
+      );
       return element("div", { className: "caution buttons" }, question, ...answers);
     });
     fillList(list, questions);
