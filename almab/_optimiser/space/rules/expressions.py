@@ -23,7 +23,13 @@ _MOST_BITS = 1100
 # A message quotes no more of a rule than this.
 _LONGEST_LABEL = 300
 
-_FUNCTIONS: dict[str, Callable[..., Any]] = {"abs": abs, "min": min, "max": max}
+
+def _count(*values: Any) -> int:
+    """How many of the values are not zero. A factor that does not apply is NaN, and counts as zero."""
+    return sum(abs(value) > 0 for value in values)
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {"abs": abs, "min": min, "max": max, "count": _count}
 _VALUES = (ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple)
 _ARITHMETIC = (ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow)
 _LOGIC = (ast.BoolOp, ast.boolop, ast.UnaryOp, ast.unaryop, ast.Compare, ast.cmpop)
@@ -72,7 +78,7 @@ class Expression:
             raise self.refusal("is too long.")
         if not all(map(_is_permitted, nodes)):
             raise self.refusal(
-                "may hold only factors, values, arithmetic, abs, min, max, comparisons, and/or/not."
+                "may hold only factors, values, arithmetic, abs, min, max, count, comparisons, and/or/not."
             )
         function_names = [node.func for node in nodes if isinstance(node, ast.Call)]
         for node in nodes:

@@ -15,6 +15,8 @@ _MIXING_STEPS = 60
 _PARALLEL = 1e-10
 # A step is at most this many times its direction. A longer one would magnify rounding, and break equalities.
 _LONGEST_STEP = 30
+# A log-scale factor is small beside its range, so an equality is kept by the other factors, if there are any.
+_MOBILITY_OF_LOGARITHMS = 1e-6
 # The solver's rows are scaled up, or its own tolerance would swallow the margin of a strict inequality.
 _SOLVER_SCALE = 1e3
 # Any feasible point will do as a vertex, so a hard integer program is cut short.
@@ -44,9 +46,10 @@ class FeasibleRegion:
         high = np.where(optional, system.high.clip(min=0), system.high)
         self._low = np.where(self._is_fixed, fixed_codes, low)
         self._high = np.where(self._is_fixed, fixed_codes, high)
+        self._is_log = system.involved & ~self._is_fixed & [getattr(each, "log", False) for each in system.factors]
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """`count` points spread evenly over the region, followed by some of its vertices."""
+        """`count` points spread evenly over the region, on each factor's own scale, and some of its vertices."""
         system = self._system
         if not self._is_feasible(system.sources):
             raise ValueError(self._contradiction())
@@ -58,7 +61,33 @@ class FeasibleRegion:
         upper = np.append(system.upper[system.is_inequality], axes @ self._high)
         for _ in range(_MIXING_STEPS):
             points = _hit_and_run_step(points, walls, lower, upper, rng)
+        if self._is_log.any():
+            for _ in range(_MIXING_STEPS):
+                points = self._redraw_each_factor(points.clip(self._low, self._high), walls, lower, upper, rng)
         return np.vstack([points, vertices]).clip(self._low, self._high)
+
+    def _redraw_each_factor(
+        self, points: np.ndarray, walls: np.ndarray, lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """One Metropolis sweep towards a sample that is even in the logarithms of the log-scale factors.
+
+        Each factor in turn is drawn afresh, and the other factors make up for it in any equality.
+        """
+        system = self._system
+        equalities = system.matrix[~system.is_inequality]
+        mobility = (self._high - self._low) ** 2 * np.where(self._is_log, _MOBILITY_OF_LOGARITHMS, 1)
+        # Row i is the smallest move that raises factor i and keeps the equalities.
+        weighted = equalities * mobility
+        moves = np.diag(mobility) - weighted.T @ np.linalg.pinv(weighted @ equalities.T) @ weighted
+        for index in np.flatnonzero(system.involved & (moves.diagonal() > _PARALLEL * mobility)):
+            fresh = system.factors[index].draw(rng.random(len(points)))
+            proposed = points + np.outer(fresh - points[:, index], moves[index] / moves[index, index])
+            positions = proposed @ walls.T
+            is_inside = ((positions >= lower - _PARALLEL) & (positions <= upper + _PARALLEL)).all(axis=1)
+            others = self._is_log & (np.arange(len(mobility)) != index)
+            is_kept = rng.random(len(points)) * proposed[:, others].prod(axis=1) <= points[:, others].prod(axis=1)
+            points = np.where((is_inside & is_kept)[:, None], proposed, points)
+        return points
 
     def _vertices(self, directions: np.ndarray) -> np.ndarray:
         """The furthest points along each of `directions`, and along their opposites."""

@@ -65,7 +65,7 @@ def _types_of(rule: Expression, node: ast.expr) -> set[str]:
 
 def _is_extreme_of_an_option(rule: Expression, node: ast.expr) -> bool:
     """Whether a node is like `max(layers)`, where `layers` is a Choice of tuples."""
-    if not isinstance(node, ast.Call) or ast.unparse(node.func) == "abs" or len(node.args) != 1:
+    if not isinstance(node, ast.Call) or ast.unparse(node.func) not in ("min", "max") or len(node.args) != 1:
         return False
     return _is_choice_of_tuples(rule, node.args[0])
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from almab._optimiser.space.factors.kinds import FEATURE_DECIMALS, latest_or_middle
 from almab._optimiser.space.sameness import first_occurrences
-from almab._optimiser.space.sampling.faces import FaceSample, find_faces, kept_on_faces
+from almab._optimiser.space.sampling.faces import FaceSample, find_faces, kept_on_faces, varied
 from almab._optimiser.space.sampling.random_walk import grown
 from almab._optimiser.space.space import Params, Space
 
@@ -361,7 +361,10 @@ class Domain:
             starts = starts[~self._repair(starts, np.zeros(starts.shape, bool))[1]]
             # Ten parts of a recipe are each small. Left like that, the three that remain would be near equal.
             starts = np.where(space.constraints.involved, space.draw(rng.random(starts.shape)), starts)
-        return find_faces(starts, space.factors, pinnable, self._repair, rng)
+        found = find_faces(starts, space.factors, pinnable, self._repair, rng)
+        if len(found.codes) and len(found.codes) + len(self._off_faces) < _FEWEST_SPACE_FILLING:
+            return varied(found, _FEWEST_SPACE_FILLING, space.factors, pinnable, self._repair, rng)
+        return found
 
     @cached_property
     def _faces(self) -> FaceSample:

@@ -25,9 +25,9 @@ _NUDGE = 0.01
 # that lie where the rule's own edge meets the face.
 _LEAST_ISOLATED_SHARE = 0.25
 # In a search, a setting's pins change this often: one is released, or one is added, or both at once.
-_CHANCE_TO_RELEASE = 0.15
-_CHANCE_TO_PIN = 0.15
-_CHANCE_TO_SWAP = 0.25
+_CHANCES_OF_CHANGES = {"release": 0.15, "swap": 0.25, "pin": 0.15, "none": 0.45}
+# A walk between faces makes this many moves for each factor that can be pinned.
+_MOVES_PER_FACTOR = 12
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,37 @@ def find_faces(
     return FaceSample(codes[is_allowed], pins[is_allowed], is_isolated[is_allowed])
 
 
+def varied(
+    found: FaceSample,
+    count: int,
+    factors: Sequence[Any],
+    pinnable: np.ndarray,
+    repair: Repair,
+    rng: np.random.Generator,
+) -> FaceSample:
+    """`count` settings on many faces, made from the few that were `found` by a random walk that keeps to the rule.
+
+    In a move, two factors trade their places in their ranges, as when one ingredient replaces another. Or else a
+    factor that is not pinned is drawn afresh.
+    """
+    origins = np.resize(np.arange(len(found.codes)), count)
+    codes, pinned = found.codes[origins], found.pinned[origins]
+    tradable = np.flatnonzero(pinnable)
+    for _ in range(_MOVES_PER_FACTOR * len(tradable)):
+        moved, moved_pins = codes.copy(), pinned.copy()
+        for index, factor in enumerate(factors):
+            is_redrawn = ~pinned[:, index] & (rng.random(len(codes)) < 1 / len(factors))
+            moved[is_redrawn, index] = factor.draw(rng.random(is_redrawn.sum()))
+        for pair in rng.permutation(tradable)[: len(tradable) // 2 * 2].reshape(-1, 2):
+            rows = np.flatnonzero(rng.random(len(codes)) < 2 / len(tradable))
+            for source, target in (pair, pair[::-1]):
+                moved[rows, target] = factors[target].from_unit(factors[source].to_unit(codes[rows, source]))
+                moved_pins[rows, target] = pinned[rows, source]
+        moved, is_allowed = repair(moved, moved_pins)
+        codes[is_allowed], pinned[is_allowed] = moved[is_allowed], moved_pins[is_allowed]
+    return FaceSample(codes, pinned, found.is_isolated[origins])
+
+
 def kept_on_faces(
     parents: np.ndarray, moved: np.ndarray, faces: FaceSample, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -101,9 +132,9 @@ def kept_on_faces(
         if len(free_values):
             fresh_values[:, index] = rng.choice(free_values, len(parents))
 
-    chance = rng.random((len(parents), 1))
-    releases = chance < _CHANCE_TO_RELEASE + _CHANCE_TO_SWAP
-    pins = (chance > _CHANCE_TO_RELEASE) & (chance < _CHANCE_TO_RELEASE + _CHANCE_TO_SWAP + _CHANCE_TO_PIN)
+    changes = rng.choice(list(_CHANCES_OF_CHANGES), (len(parents), 1), p=list(_CHANCES_OF_CHANGES.values()))
+    releases = np.isin(changes, ["release", "swap"])
+    pins = np.isin(changes, ["swap", "pin"])
     released = releases & _one_in_each_row(pinned, rng)
     added = pins & _one_in_each_row(can_be_pinned & ~pinned, rng)
     codes = np.select([released, added, pinned], [fresh_values, fresh_anchors, parents], moved)
