@@ -74,7 +74,7 @@ class Posterior:
             replicates_agree = prior.count == 1 and (sent == sent[0]).all()
             distinct = sent[:1] if replicates_agree else sent
             gram = prior.covariance(distinct, distinct) + prior.noise[..., None] * np.eye(n) + errors
-            self._inverse_factor[:, :n, :n] = _inverse_cholesky(gram)
+            self._inverse_factor[:, :n, :n] = inverse_cholesky(gram)
         self.observe(np.full((replicates, n), np.nan))
 
         self._watched = None
@@ -207,7 +207,7 @@ class Posterior:
             noise = np.maximum(self.prior.noise, noise)
 
         # W gains m rows. Its new diagonal block whitens the posterior covariance of the pending points.
-        block = _inverse_cholesky(self.covariance(belief, belief) + noise[..., None] * np.eye(m))
+        block = inverse_cholesky(self.covariance(belief, belief) + noise[..., None] * np.eye(m))
         inverse_factor = np.zeros((replicates, n + m, n + m))
         inverse_factor[:, :n, :n] = self.inverse_factor
         inverse_factor[:, n:, n:] = block
@@ -235,6 +235,14 @@ def chunks(points: np.ndarray, size: int = _CHUNK_POINTS) -> list[np.ndarray]:
     return [points[..., start : start + size, :] for start in range(0, count, size)]
 
 
-def _inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
+def inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
     """The inverse of the lower Cholesky factor of each of `matrices` (R, n, n)."""
-    return np.array([dtrtri(factor, lower=1)[0] for factor in np.linalg.cholesky(matrices)])
+    try:
+        factors = np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        # Where points crowd together, rounding can take an eigenvalue below zero. That much is added as noise.
+        eigenvalues = np.linalg.eigvalsh(matrices)
+        size = matrices.shape[1]
+        rounding = np.maximum(-eigenvalues[:, :1], size * np.finfo(float).eps * eigenvalues[:, -1:])
+        factors = np.linalg.cholesky(matrices + 2 * rounding[..., None] * np.eye(size))
+    return np.array([dtrtri(factor, lower=1)[0] for factor in factors])

@@ -49,6 +49,7 @@ def test_every_import_that_a_released_notebook_or_page_shows_still_works():
         "from almab.paper.claims.verdicts import RULE, choices, judge, load_measurements",
         "from almab.paper.examples import bench_files, interrupted_after, study_path",
         "from almab.paper.notebook import Notebook",
+        "from almab.paper.report import bandit_answer",
         "from almab.paper.tables import Prose, Table",
         "from almab.paper.verdicts import RULE",
     ]

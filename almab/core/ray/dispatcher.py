@@ -56,7 +56,7 @@ _DEFAULT_OPTIONS = {
 _NO_RETRIES = {"max_restarts": 0, "max_task_retries": 0}
 
 
-class _State(Enum):
+class _SlotState(Enum):
     VACANT = auto()  # There is no actor, and one will be started.
     STARTING = auto()  # The actor is loading the objective.
     IDLE = auto()
@@ -70,7 +70,7 @@ class _Slot:
     """The place of one worker, which successive actors fill. A state ends with `answer`, or at `deadline`."""
 
     number: int
-    state: _State = _State.VACANT
+    state: _SlotState = _SlotState.VACANT
     answer: Future | None = None
     since: float = 0.0
     deadline: float = 0.0
@@ -88,7 +88,7 @@ class _Slot:
 
     @property
     def has_worker(self) -> bool:
-        return self.state not in (_State.VACANT, _State.STARTING)
+        return self.state not in (_SlotState.VACANT, _SlotState.STARTING)
 
 
 def least_crowded_node(cores: Mapping[str, float], occupied: Iterable[str]) -> str:
@@ -159,7 +159,7 @@ class RayDispatcher:
 
     @property
     def busy(self) -> int:
-        with_a_job = [slot for slot in self._slots if slot.has_worker and slot.state is not _State.IDLE]
+        with_a_job = [slot for slot in self._slots if slot.has_worker and slot.state is not _SlotState.IDLE]
         return len(with_a_job) + len(self._unsent)
 
     def now(self) -> float:
@@ -169,7 +169,7 @@ class RayDispatcher:
         self._unsent.append((id, job))
         for slot in self._assign_jobs():
             # Waiting for the ping here lets the job start before the caller chooses the next one.
-            if slot.state is _State.PINGING and slot.answer is not None:
+            if slot.state is _SlotState.PINGING and slot.answer is not None:
                 wait([slot.answer], _PING_SECONDS)
                 if slot.has_answer:
                     self._end_state(slot)
@@ -190,7 +190,7 @@ class RayDispatcher:
     def finished(self) -> list[Outcome]:
         """Return the outcomes that have arrived. This starts nothing, and needs nothing from Ray."""
         for slot in self._slots:
-            if slot.state is _State.EVALUATING and _succeeded(slot.answer):
+            if slot.state is _SlotState.EVALUATING and _succeeded(slot.answer):
                 self._end_state(slot)
         outcomes = sorted(self._outcomes, key=lambda outcome: outcome.finished)
         self._outcomes = []
@@ -213,20 +213,22 @@ class RayDispatcher:
 
     def _assign_jobs(self) -> list[_Slot]:
         """Give the unsent jobs to idle slots, and return those slots."""
-        idle = [slot for slot in self._slots if slot.state is _State.IDLE]
+        idle = [slot for slot in self._slots if slot.state is _SlotState.IDLE]
         assigned = idle[: len(self._unsent)]
         for slot in assigned:
             slot.job_id, slot.job = self._unsent.popleft()
             if time.monotonic() - slot.since < _JUST_ANSWERED_SECONDS:
                 self._send_job(slot)
             else:
-                self._enter(slot, _State.PINGING, slot.actor.ping.remote().future(), _ANSWER_SECONDS)
+                self._enter(slot, _SlotState.PINGING, slot.actor.ping.remote().future(), _ANSWER_SECONDS)
         return assigned
 
     def _send_job(self, slot: _Slot) -> None:
-        self._enter(slot, _State.EVALUATING, slot.actor.evaluate.remote(slot.job).future(), self._timeout)
+        self._enter(slot, _SlotState.EVALUATING, slot.actor.evaluate.remote(slot.job).future(), self._timeout)
 
-    def _enter(self, slot: _Slot, state: _State, answer: Future | None = None, seconds: float = math.inf) -> None:
+    def _enter(
+        self, slot: _Slot, state: _SlotState, answer: Future | None = None, seconds: float = math.inf
+    ) -> None:
         slot.state = state
         slot.answer = answer
         slot.since = time.monotonic()
@@ -235,7 +237,7 @@ class RayDispatcher:
             answer.add_done_callback(self._answers_arrived.put)
 
     def _vacate(self, slot: _Slot, pause_seconds: float = 0) -> None:
-        self._enter(slot, _State.VACANT, seconds=pause_seconds)
+        self._enter(slot, _SlotState.VACANT, seconds=pause_seconds)
 
     def _end_state(self, slot: _Slot) -> None:
         """Move a slot on, once its state has ended with a result, with an error or at its deadline."""
@@ -249,37 +251,37 @@ class RayDispatcher:
                 result = slot.answer.result()
 
         match slot.state:
-            case _State.VACANT:
-                self._enter(slot, _State.STARTING, self._in_background(self._start_actor, slot))
-            case _State.STARTING if succeeded:
+            case _SlotState.VACANT:
+                self._enter(slot, _SlotState.STARTING, self._in_background(self._start_actor, slot))
+            case _SlotState.STARTING if succeeded:
                 slot.node, slot.output_file = result
                 slot.failed_starts = 0
                 self._start_error = None
                 self._last_start = time.monotonic()
-                self._enter(slot, _State.IDLE)
-            case _State.STARTING:
+                self._enter(slot, _SlotState.IDLE)
+            case _SlotState.STARTING:
                 self._start_error = error
                 self._nodes_of_failed_starts.append(slot.node)
                 self._vacate(slot, pause_seconds=min(2**slot.failed_starts - 1, _LONGEST_PAUSE_SECONDS))
                 slot.failed_starts += 1
                 self._in_background(self._stop_actor, slot)
-            case _State.PINGING if succeeded:
+            case _SlotState.PINGING if succeeded:
                 self._send_job(slot)
-            case _State.PINGING:
+            case _SlotState.PINGING:
                 self._unsent.appendleft((slot.job_id, slot.job))
                 self._vacate(slot)
-            case _State.EVALUATING if succeeded:
+            case _SlotState.EVALUATING if succeeded:
                 outcome = Outcome(slot.job_id, slot.number, **result)
                 self._outcomes.append(outcome)
                 if outcome.lost:
                     self._vacate(slot)
                 else:
-                    self._enter(slot, _State.IDLE)
-            case _State.EVALUATING:
+                    self._enter(slot, _SlotState.IDLE)
+            case _SlotState.EVALUATING:
                 slot.failure = self._failure(slot, error)
                 output = self._in_background(self._stop_actor_and_fetch_output, slot)
-                self._enter(slot, _State.DIAGNOSING, output, _ANSWER_SECONDS)
-            case _State.DIAGNOSING:
+                self._enter(slot, _SlotState.DIAGNOSING, output, _ANSWER_SECONDS)
+            case _SlotState.DIAGNOSING:
                 assert slot.failure is not None
                 if succeeded:
                     self._outcomes.append(replace(slot.failure, output=result))

@@ -97,7 +97,7 @@ class Worker:
         fields: dict[str, Any] = {"started": time.time()}
         try:
             fields["value"] = plain_value(self._objective(params))
-        except _Terminated:
+        except _WorkerStopped:
             fields["reason"] = "The worker was ended by SIGTERM."
             fields["lost"] = True
         except BaseException:
@@ -249,12 +249,12 @@ def _limit_threads(settings: Mapping[str, str]) -> None:
             threadpool_limits({"blas": int(os.environ["OPENBLAS_NUM_THREADS"])})
 
 
-class _Terminated(SystemExit):
+class _WorkerStopped(SystemExit):
     """The worker has received SIGTERM."""
 
 
 def _raise_terminated(number: int, _: object) -> None:
-    raise _Terminated(128 + number)
+    raise _WorkerStopped(128 + number)
 
 
 class _CapturedOutput:
