@@ -62,8 +62,7 @@ def with_role(workbook: Workbook, table: RunTable, header: str, role: Role, goal
 
     # Only what was left out by a guess is guessed again, since it may have followed from this column.
     stated = {each: roles[each] for each in roles if roles[each] != "ignored" or each not in details.left_out}
-    # With a goal, none is guessed. Any will do: it is the same before and after, so the sheet keeps its own.
-    goals: dict[str, str | None] = dict.fromkeys(table.responses.values(), "maximize")
+    goals: dict[str, str | None] = dict.fromkeys(table.responses.values())
     runs = _all_runs(workbook, table)
     before = propose(runs, goals, stated)
     goals.pop(table.responses.get(header, ""), None)
