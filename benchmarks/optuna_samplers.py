@@ -11,7 +11,6 @@ import warnings
 
 import numpy as np
 import optuna
-import pandas as pd
 from scipy.stats import mannwhitneyu
 from sklearn.datasets import load_diabetes, load_digits
 from sklearn.decomposition import PCA
@@ -89,24 +88,26 @@ def pruned(trial: optuna.Trial) -> float:
     return loss
 
 
-def compare(seeds: int, trials: int) -> None:
+TASKS = {task.__name__: task for task in (boosting, conditional, pruned)}
+
+
+def compare(tasks: list[str], seeds: int, gp_seeds: int, trials: int) -> None:
     samplers = {"almab": almab.OptunaSampler, "TPE": optuna.samplers.TPESampler}
     if importlib.util.find_spec("torch"):
         samplers["GP"] = optuna.samplers.GPSampler
-    for task in (boosting, conditional, pruned):
-        rows = {}
+    for task in tasks:
         losses: dict[str, list[float]] = {}
         for name, sampler in samplers.items():
             began = time.process_time()
             losses[name] = []
-            for seed in range(seeds):
+            for seed in range(gp_seeds if name == "GP" else seeds):
                 study = optuna.create_study(sampler=sampler(seed=seed))
-                study.optimize(task, trials)
+                study.optimize(TASKS[task], trials)
                 losses[name].append(study.best_value)
-            rows[name] = dict(zip(["q1", "median", "q3"], np.percentile(losses[name], [25, 50, 75]), strict=True))
-            rows[name]["p against almab"] = mannwhitneyu(losses[name], losses["almab"]).pvalue
-            rows[name]["CPU seconds a study"] = (time.process_time() - began) / seeds
-        print(task.__name__, pd.DataFrame(rows).T.to_string(float_format="{:.4g}".format), sep="\n", flush=True)
+            row = dict(zip(["q1", "median", "q3"], np.percentile(losses[name], [25, 50, 75]), strict=True))
+            row["p against almab"] = mannwhitneyu(losses[name], losses["almab"]).pvalue
+            row["CPU seconds a study"] = (time.process_time() - began) / len(losses[name])
+            print(task, name, ", ".join(f"{label} {value:.4g}" for label, value in row.items()), flush=True)
 
 
 def cost(results: int, suggestions: int = 40) -> None:
@@ -141,12 +142,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["compare", "cost"])
     parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--gp-seeds", type=int, default=4, help="fewer, since that sampler is slow")
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--trials", type=int, default=40)
     options = parser.parse_args()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
     if options.part == "compare":
-        compare(options.seeds, options.trials)
+        compare(options.tasks, options.seeds, options.gp_seeds, options.trials)
     else:
         almab.Study({"x": almab.Real(0, 1)}).ask()  # Imports are no part of a suggestion.
         cost(100)
