@@ -81,7 +81,8 @@ def pruned(trial: optuna.Trial) -> float:
         random_state=0,
     )
     for epoch in range(12):
-        loss = log_loss(valid_y, model.partial_fit(train_x, train_y, range(10)).predict_proba(valid_x))
+        model.partial_fit(train_x, train_y, classes=range(10))
+        loss = log_loss(valid_y, model.predict_proba(valid_x))
         trial.report(loss, epoch)
         if trial.should_prune():
             raise optuna.TrialPruned
@@ -102,7 +103,7 @@ def compare(tasks: list[str], seeds: int, gp_seeds: int, trials: int) -> None:
             losses[name] = []
             for seed in range(gp_seeds if name == "GP" else seeds):
                 study = optuna.create_study(sampler=sampler(seed=seed))
-                study.optimize(TASKS[task], trials)
+                study.optimize(TASKS[task], trials, catch=ValueError)  # A network may diverge.
                 losses[name].append(study.best_value)
             row = dict(zip(["q1", "median", "q3"], np.percentile(losses[name], [25, 50, 75]), strict=True))
             row["p against almab"] = mannwhitneyu(losses[name], losses["almab"]).pvalue
