@@ -6,7 +6,7 @@ from concurrent.futures import Future
 from functools import partial
 from queue import SimpleQueue
 
-Call = Callable[[], Future | None]
+Call = Callable[..., Future | None]
 
 
 class BackgroundCalls:
@@ -21,10 +21,10 @@ class BackgroundCalls:
         self._thread = threading.Thread(target=self._work, name="almab-ray-calls", daemon=True)
         self._thread.start()
 
-    def add(self, call: Call) -> Future:
+    def add(self, call: Call, *arguments: object) -> Future:
         """Queue a call. The returned future ends as the call's own future does, or with the call's error."""
         answer: Future = Future()
-        self._queue.put((call, answer))
+        self._queue.put((partial(call, *arguments), answer))
         return answer
 
     def finish(self) -> None:

@@ -19,7 +19,7 @@ from typing import Any
 from unittest.mock import patch
 
 from almab.core.ray.interrupts import sigterm_as_interrupt
-from almab.core.ray.worker import SAVED_HOME_VARIABLE
+from almab.core.ray.worker import SAVED_HOME_VARIABLE, restore_environment
 
 # A local start uses private switches of Ray's, which were checked in this version. Joining a cluster needs none.
 _TESTED_VERSION = (2, 61)
@@ -234,11 +234,7 @@ def _environment(settings: Mapping[str, str]) -> Iterator[None]:
     try:
         yield
     finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+        restore_environment(before)
 
 
 @contextmanager

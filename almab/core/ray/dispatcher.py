@@ -150,7 +150,7 @@ class RayDispatcher:
 
     def __exit__(self, *_: object) -> None:
         for slot in self._slots:
-            self._in_background(self._stop_actor, slot)
+            self._background.add(self._stop_actor, slot)
         self._background.finish()
 
     @property
@@ -252,7 +252,7 @@ class RayDispatcher:
 
         match slot.state:
             case _SlotState.VACANT:
-                self._enter(slot, _SlotState.STARTING, self._in_background(self._start_actor, slot))
+                self._enter(slot, _SlotState.STARTING, self._background.add(self._start_actor, slot))
             case _SlotState.STARTING if succeeded:
                 slot.node, slot.output_file = result
                 slot.failed_starts = 0
@@ -264,7 +264,7 @@ class RayDispatcher:
                 self._nodes_of_failed_starts.append(slot.node)
                 self._vacate(slot, pause_seconds=min(2**slot.failed_starts - 1, _LONGEST_PAUSE_SECONDS))
                 slot.failed_starts += 1
-                self._in_background(self._stop_actor, slot)
+                self._background.add(self._stop_actor, slot)
             case _SlotState.PINGING if succeeded:
                 self._send_job(slot)
             case _SlotState.PINGING:
@@ -279,7 +279,7 @@ class RayDispatcher:
                     self._enter(slot, _SlotState.IDLE)
             case _SlotState.EVALUATING:
                 slot.failure = self._failure(slot, error)
-                output = self._in_background(self._stop_actor_and_fetch_output, slot)
+                output = self._background.add(self._stop_actor_and_fetch_output, slot)
                 self._enter(slot, _SlotState.DIAGNOSING, output, _ANSWER_SECONDS)
             case _SlotState.DIAGNOSING:
                 assert slot.failure is not None
@@ -319,9 +319,6 @@ class RayDispatcher:
         if not missing and self._announced_workers < wanted:
             self._announced_workers = wanted
             self._warn(f"All {wanted} workers are at work now.")
-
-    def _in_background(self, method: Callable[[_Slot], Future | None], slot: _Slot) -> Future:
-        return self._background.add(lambda: method(slot))
 
     def _start_actor(self, slot: _Slot) -> Future:
         self._stop_actor(slot)

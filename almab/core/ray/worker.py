@@ -201,7 +201,11 @@ def _imitate_users_script(script_names: dict[str, Any]) -> None:
 
 def restore_home() -> None:
     """Give the user's home folder back. A worker inherits the private one that Ray was started under."""
-    saved = json.loads(os.environ.get(SAVED_HOME_VARIABLE, "{}"))
+    restore_environment(json.loads(os.environ.get(SAVED_HOME_VARIABLE, "{}")))
+
+
+def restore_environment(saved: Mapping[str, str | None]) -> None:
+    """Give environment variables their `saved` values, where None means that one was not set."""
     for name, value in saved.items():
         if value is None:
             os.environ.pop(name, None)
