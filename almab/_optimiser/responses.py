@@ -211,6 +211,14 @@ class Bound:
 WORDS_OF_SIDE = {1: "at least", -1: "at most"}
 SIDE_OF_WORDS = {words: side for side, words in WORDS_OF_SIDE.items()}
 
+
+def as_told(value: float, side: float) -> float | Bound:
+    """A result as a user would give it: a Bound if it has a side, and otherwise the number."""
+    if side == 0:
+        return value
+    return Bound(at_least=value) if side > 0 else Bound(at_most=value)
+
+
 Goal = str | Response | Mapping[str, str | Response]
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from almab._optimiser.policy.history import EarlierCampaign, History, Note
-from almab._optimiser.responses import Bound, checked_responses, goal_from_json
+from almab._optimiser.responses import Bound, as_told, checked_responses, goal_from_json
 from almab._optimiser.space.factors.options import as_option
 from almab._optimiser.space.serialization import space_from_json
 from almab._optimiser.space.space import Params, Space
@@ -66,10 +66,7 @@ class TrialRecord:
     @property
     def result(self) -> dict[str, float | Bound]:
         """The values as a user would give them."""
-        result: dict[str, float | Bound] = dict(self.values)
-        for name, side in self.censoring.items():
-            result[name] = Bound(at_least=self.values[name]) if side > 0 else Bound(at_most=self.values[name])
-        return result
+        return {name: as_told(value, self.censoring.get(name, 0)) for name, value in self.values.items()}
 
 
 class Trials:

@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from almab._optimiser.space.factors.kinds import Choice
-from almab._optimiser.views.results import setting_factors
+from almab._optimiser.views.results import numeric_factors
 
 if TYPE_CHECKING:
     from almab._optimiser.study.study import Study
@@ -55,8 +54,7 @@ def restore_equalities(study: Study, settings: pd.DataFrame, held: list[str]) ->
 
 def _equalities(study: Study) -> tuple[pd.DataFrame, np.ndarray]:
     """Return `weights` (equalities, factors in any of them) and `totals`, such that weights @ setting = totals."""
-    numeric = [name for name, factor in setting_factors(study).items() if not isinstance(factor, Choice)]
-    sample = study.sample()[numeric].astype(float).fillna(0)  # A factor that does not apply adds nothing.
+    sample = study.sample()[numeric_factors(study)].astype(float).fillna(0)  # An absent factor adds nothing.
     sample = sample.loc[:, sample.nunique() > 1]
     setting_count, factor_count = sample.shape
     if factor_count < 2 or setting_count <= factor_count:  # So few settings would lie on a plane by chance.

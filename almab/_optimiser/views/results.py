@@ -9,7 +9,7 @@ import pandas as pd
 
 from almab._optimiser.responses import SIDE_OF_WORDS, meets_limits
 from almab._optimiser.space.factors.blocking import Block
-from almab._optimiser.space.factors.kinds import Choice, Factor
+from almab._optimiser.space.factors.kinds import Factor, Numeric
 
 if TYPE_CHECKING:
     from almab._optimiser.study.study import Study
@@ -20,6 +20,11 @@ def setting_factors(study: Study) -> dict[str, Factor]:
     return {name: factor for name, factor in study.factors.items() if not isinstance(factor, Block)}
 
 
+def numeric_factors(study: Study) -> list[str]:
+    """Return the names of the factors whose values are numbers."""
+    return [name for name, factor in study.factors.items() if isinstance(factor, Numeric)]
+
+
 def counted_trials(study: Study) -> pd.DataFrame:
     """Return the trials that are not withdrawn, with numeric factors and responses as floats. A pass is 1.
 
@@ -27,8 +32,7 @@ def counted_trials(study: Study) -> pd.DataFrame:
     """
     trials = study.to_frame()
     trials = trials[trials["state"] != "withdrawn"]
-    numeric_factors = [name for name, factor in setting_factors(study).items() if not isinstance(factor, Choice)]
-    return trials.astype(dict.fromkeys([*numeric_factors, *study.responses], float))
+    return trials.astype(dict.fromkeys([*numeric_factors(study), *study.responses], float))
 
 
 def censoring(study: Study, trials: pd.DataFrame, name: str) -> np.ndarray:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from almab._optimiser.penalties import is_far_out
-from almab._optimiser.responses import Bound
+from almab._optimiser.responses import Bound, as_told
 from almab._optimiser.views.plots.look import BLUE, ORANGE, View, drawable, panel_grid
 from almab._optimiser.views.predictions import candidate_settings, measured_values, predicted_means, within_limits
 from almab._optimiser.views.results import censoring, counted_trials, error_bars, setting_factors
@@ -85,15 +85,12 @@ def _draw_history(view: View, axes: Axes, name: str, history: Mapping[int, _Pros
     elif response.target is not None:
         axis_label = f"Distance from target of\n{axis_label}"
 
-    result_counts = list(history)
-    expected = [prospect.expected for prospect in history.values()]
-    extreme = [prospect.extreme for prospect in history.values()]
-    axes.fill_between(result_counts, expected, extreme, color=ORANGE, alpha=0.12, linewidth=0)
-    axes.plot(result_counts, extreme, "^--", color=ORANGE, label=extreme_label)
-    axes.plot(result_counts, expected, "o-", color=BLUE, label=expected_label)
+    table = pd.DataFrame(history.values(), index=list(history))
+    axes.fill_between(table.index, table["expected"], table["extreme"], color=ORANGE, alpha=0.12, linewidth=0)
+    axes.plot(table["extreme"], "^--", color=ORANGE, label=extreme_label)
+    axes.plot(table["expected"], "o-", color=BLUE, label=expected_label)
     axes.set_ylabel(axis_label)
-    latest = history[result_counts[-1]]
-    axes.set_title(_verdict(view.study, name, latest.gain), fontsize="medium")
+    axes.set_title(_verdict(view.study, name, table["gain"].iloc[-1]), fontsize="medium")
 
 
 def _stages(study: Study) -> Iterator[tuple[int, Study]]:
@@ -117,15 +114,7 @@ def _stages(study: Study) -> Iterator[tuple[int, Study]]:
 
 def _readings(study: Study, trials: pd.DataFrame, name: str) -> list[float | Bound]:
     """Return a response's results as they were told: a number, or a bound if it was censored."""
-    readings: list[float | Bound] = []
-    for value, side in zip(trials[name], censoring(study, trials, name), strict=True):
-        if side > 0:
-            readings.append(Bound(at_least=value))
-        elif side < 0:
-            readings.append(Bound(at_most=value))
-        else:
-            readings.append(value)
-    return readings
+    return list(map(as_told, trials[name], censoring(study, trials, name)))
 
 
 def _prospect(study: Study, settings: pd.DataFrame, name: str) -> _Prospect:

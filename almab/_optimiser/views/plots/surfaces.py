@@ -109,10 +109,9 @@ class _Slice:
 def _predict_slice(view: View, grid: pd.DataFrame) -> _Slice:
     study = view.study
     varied = list(grid.columns)
-    centre = dict(view.best)
-    for name, factor in setting_factors(study).items():
-        if name not in centre:  # A varied factor may make this conditional one apply, so it takes its middle.
-            centre[name] = latest_or_middle(factor, recorded=[])
+    # A varied factor may make a conditional one apply, which then takes its middle.
+    middles = {name: latest_or_middle(factor, recorded=[]) for name, factor in setting_factors(study).items()}
+    centre = middles | view.best
     settings = completed(study, [centre] * len(grid))
     for name in varied:
         settings[name] = grid[name].to_numpy()
@@ -189,8 +188,7 @@ def _mark_runs(view: View, axes: Axes, to_xy: Callable[[pd.DataFrame], Any], wit
     for state, style in _STATE_STYLES.items():
         runs = trials[trials["state"] == state]
         if not runs.empty:
-            x, y = to_xy(runs)
-            axes.plot(x, y, clip_on=False, **(_RUN_STYLE | style))
+            axes.plot(*to_xy(runs), clip_on=False, **(_RUN_STYLE | style))
     if with_best:
         x, y = to_xy(completed(view.study, [view.best]))
         axes.plot(
