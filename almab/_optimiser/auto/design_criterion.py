@@ -67,18 +67,11 @@ class DesignPoints:
         return len(self.codes)
 
     def __getitem__(self, rows: np.ndarray | list[int] | slice) -> "DesignPoints":
-        return DesignPoints(
-            self.codes[rows], self.cells[rows], self.effects[rows], self.features[rows], self.attraction[rows]
-        )
+        return DesignPoints(*(form[rows] for form in vars(self).values()))
 
     def __add__(self, other: "DesignPoints") -> "DesignPoints":
-        return DesignPoints(
-            np.vstack([self.codes, other.codes]),
-            np.vstack([self.cells, other.cells]),
-            np.vstack([self.effects, other.effects]),
-            np.vstack([self.features, other.features]),
-            np.append(self.attraction, other.attraction),
-        )
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return DesignPoints(*map(np.concatenate, pairs))
 
 
 class _Cells:

@@ -156,9 +156,9 @@ def plan_design(
     if len(earlier) + count > _LARGE_DESIGN:
         search = _Exchange(domain, criterion, earlier_runs, pool, avoided, rng)
         search.run_quickly(count)
-        return search.design.codes[len(earlier) :]
+        return search.new_codes
 
-    designs: list[DesignPoints] = []
+    plans = []
     costs: list[float] = []
     pair_count = math.comb(len(_level_counts(domain)), 2)
     moves_left = 0  # If the runs are too few to tell the effects, one search is as good as many.
@@ -167,14 +167,14 @@ def plan_design(
     while not costs or (moves_left > 0 and costs.count(min(costs)) < _ENOUGH_TIES):
         search = _Exchange(domain, criterion, earlier_runs, pool, avoided, rng)
         search.run(count)
-        designs.append(search.design)
+        plans.append(search.new_codes)
         costs.append(round(criterion.cost(search.design, _STRICT_BALANCE), _COST_DECIMALS))
         moves_left -= search.moves_made
-    best = designs[costs.index(min(costs))]
+    best = plans[costs.index(min(costs))]
     if count <= _FIRST_FEW:
-        return best.codes[len(earlier) :]
+        return best
     of_first_few = DesignCriterion(domain.space, domain.design_values, sample, len(earlier) + _FIRST_FEW)
-    return _in_greedy_order(of_first_few, earlier, best.codes[len(earlier) :])
+    return _in_greedy_order(of_first_few, earlier, best)
 
 
 def _in_greedy_order(criterion: DesignCriterion, earlier: np.ndarray, planned: np.ndarray) -> np.ndarray:
@@ -210,6 +210,11 @@ class _Exchange:
         self._rng = rng
         self._groups = _groups_to_swap(domain)
 
+    @property
+    def new_codes(self) -> np.ndarray:
+        """The settings that the search has added to the earlier runs."""
+        return self.design.codes[self._first_new :]
+
     def run(self, count: int) -> None:
         """Add `count` runs greedily, and improve them."""
         for _ in range(count):
@@ -232,7 +237,7 @@ class _Exchange:
 
     def _add_run(self) -> None:
         """Add the best unused setting of the pool."""
-        is_used = self._domain.space.is_among(self._pool.codes, self.design.codes[self._first_new :])
+        is_used = self._domain.space.is_among(self._pool.codes, self.new_codes)
         candidates = self._pool[self._some_of(np.flatnonzero(~is_used))]
         costs = self._criterion.cost_of_adding(self.design, candidates, _LIGHT_BALANCE)
         self.design += candidates[[int(costs.round(_COST_DECIMALS).argmin())]]
@@ -295,7 +300,7 @@ class _Exchange:
         """Which settings are allowed, and are neither avoided nor in the design already."""
         if not len(codes):
             return np.zeros(0, bool)
-        taken = np.vstack([self._avoided, self.design.codes[self._first_new :]])
+        taken = np.vstack([self._avoided, self.new_codes])
         return self._domain.allows(codes) & ~self._domain.space.is_among(codes, taken)
 
     def _put(self, rows: list[int], runs: DesignPoints) -> None:
@@ -326,11 +331,11 @@ def _groups_to_swap(domain: Domain) -> np.ndarray:
     is_free = np.isnan(domain.fixed_codes) & ~space.measured
     tied = [space.constraints.involved]
     if space.rule is not None:
-        tied.append(np.isin(space.names, space.rule.names))
+        tied.append(space.rule.involved)
     for index in range(len(space.names)):
         family = np.arange(len(space.names)) == index
         for dependent, condition in space.conditions.items():
-            family[dependent] |= (family & np.isin(space.names, condition.names)).any()
+            family[dependent] |= family[condition.involved].any()
         tied.append(family)
     groups = np.vstack([np.eye(len(space.names), dtype=bool), *tied]) & is_free
     groups = groups[groups.any(axis=1)]

@@ -73,8 +73,7 @@ def _plates_with_room(
     for _ in range(min(len(offers), _OFFERS_EXAMINED)):
         offer, offers = offers[0], offers[1:]
         plate = _plate(domain, names, offer)
-        wells = offered[:0] if plate is None else plate.others_than(barred, count)
-        if plate is not None and len(wells) >= count:
+        if plate is not None and len(wells := plate.others_than(barred, count)) >= count:
             if plate.candidates is not None or _clearly_different(domain, wells, count) >= count:
                 any_has_room = True
                 yield plate
@@ -90,8 +89,9 @@ def _plates_with_room(
 
 def _common_values(domain: Domain, is_shared: np.ndarray, count: int, barred: np.ndarray) -> np.ndarray:
     """The values of the shared factors that at least `count` candidates have, with NaN for the other factors."""
-    shared = np.where(is_shared, domain.others_than(barred, count), np.inf)
-    values, counts = np.unique(np.where(np.isnan(shared), np.inf, shared), axis=0, return_counts=True)
+    codes = domain.others_than(barred, count)
+    shared = np.where(is_shared & ~np.isnan(codes), codes, np.inf)  # To `np.unique`, rows with NaN all differ.
+    values, counts = np.unique(shared, axis=0, return_counts=True)
     return np.where(np.isinf(values), np.nan, values)[counts >= count]
 
 

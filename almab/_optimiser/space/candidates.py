@@ -59,7 +59,7 @@ def sifted_table(space: Space, table: pd.DataFrame) -> SiftedTable:
 
 def _column_codes(space: Space, name: str, column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """The codes of a column, and which of its cells are no option of a Choice. Those get NaN."""
-    factor = space.factors[space.names.index(name)]
+    factor = space.by_name[name]
     is_unknown = np.zeros(len(column), bool)
     if isinstance(factor, Numeric) and column.dtype.kind in "fiu":
         return column.to_numpy(float), is_unknown

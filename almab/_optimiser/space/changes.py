@@ -13,20 +13,13 @@ from almab._optimiser.space.factors.widening import widened
 from almab._optimiser.space.rule_probing import probe_rules
 from almab._optimiser.space.sampling.domain import Domain
 from almab._optimiser.space.serialization import stored_rule
-from almab._optimiser.space.space import Params, Rule, Space
+from almab._optimiser.space.space import Params, Space
 from almab.core.checks import number
 from almab.core.errors import notify
 
 
-def checked_space(
-    definition: Mapping[str, Factor | Block] | pd.DataFrame,
-    forbidden: Rule = None,
-    constraints: Sequence[str] = (),
-    candidates: pd.DataFrame | None = None,
-    modelled_factors: Mapping[str, Factor] | None = None,
-) -> Space:
-    """A `Space` whose rules have been tried, and leave something to suggest."""
-    space = Space(definition, forbidden, constraints, candidates, modelled_factors)
+def checked_space(space: Space) -> Space:
+    """A new `space`, once its rules have been tried and found to leave something to suggest."""
     probe_rules(space)
     Domain(space)  # This raises if no setting is allowed.
     if space.table is not None and space.sifted_table.not_offered.any():
@@ -56,7 +49,7 @@ def changed_space(
     earlier_values = _checked_earlier(earlier, factors | dict.fromkeys(blocking, Block()), list(runs.values()))
     runs = {id: earlier_values | run for id, run in runs.items()}
     modelled_factors = _modelled_factors(old, factors, blocking, runs)
-    space = checked_space(definition, forbidden, constraints, candidates, modelled_factors)
+    space = checked_space(Space(definition, forbidden, constraints, candidates, modelled_factors))
     for id, run in runs.items():
         try:
             space.codes(run)
@@ -67,10 +60,9 @@ def changed_space(
 
 def described_change(old: Space, new: Space) -> str:
     """What differs between two spaces, in words for the study's history."""
-    old_factors = dict(zip(old.names, old.factors, strict=True))
     changes = []
-    for name, factor in zip(new.names, new.factors, strict=True):
-        if old_factors.get(name) != factor:
+    for name, factor in new.by_name.items():
+        if old.by_name.get(name) != factor:
             changes.append(f"{name} is now {factor!r:.200}")
     changes += [f"{name} is now Block()" for name in new.blocking if name not in old.blocking]
     if new.forbidden != old.forbidden:
@@ -109,16 +101,14 @@ def _modelled_factors(
                 f"Factor {name!r} cannot be dropped, since it explains the old results. "
                 "Hold it at one value instead, as in Levels([5]) or Choice(['water'])."
             )
-    former_factors = dict(zip(old.names, old.modelled_factors, strict=True))
     modelled = {}
     for name, factor in factors.items():
         used = {id: run[name] for id, run in runs.items() if name in run}
+        former = old.modelled_by_name.get(name)
         if isinstance(factor, Choice):
-            modelled[name] = _modelled_choice(
-                name, factor, former_factors.get(name), list(map(as_option, used.values()))
-            )
+            modelled[name] = _modelled_choice(name, factor, former, list(map(as_option, used.values())))
         else:
-            modelled[name] = _modelled_number(name, factor, former_factors.get(name), used)
+            modelled[name] = _modelled_number(name, factor, former, used)
     return modelled
 
 

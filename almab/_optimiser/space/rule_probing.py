@@ -38,18 +38,17 @@ def _probe_settings(space: Space) -> np.ndarray:
 
 def _probe(space: Space, condition: Condition, codes: np.ndarray) -> None:
     # Settings that differ only in factors which the condition does not use need to be tried only once.
-    is_used = np.isin(space.names, condition.names)
-    probes = codes[first_occurrences(np.where(is_used, codes, np.nan))]
-    columns = space.columns(probes, condition.names)
+    probes = codes[first_occurrences(np.where(condition.involved, codes, np.nan))]
+    rows = space.rows(probes, condition.names)
     is_forbidden_rule = condition is space.rule
 
-    errors = [verdict for verdict in condition.verdicts(columns, len(probes)) if isinstance(verdict, Exception)]
-    if len(errors) == len(probes):
+    errors = [verdict for verdict in condition.verdicts(rows) if isinstance(verdict, Exception)]
+    if len(errors) == len(rows):
         raise condition.refusal(f"cannot be evaluated: {errors[0]}.")
     if errors:
         effect = "are never suggested" if is_forbidden_rule else "count as false"
         notify(f"{condition.label} cannot be evaluated at some settings ({errors[0]}). Those {effect}.")
     for part in condition.alternatives:
-        if True not in condition.verdicts(columns, len(probes), part):
+        if True not in condition.verdicts(rows, part):
             effect = "forbids nothing" if is_forbidden_rule else "is never true"
             notify(f"In {condition.label}, `{condition.shown(part)}` {effect} among the settings tried.")

@@ -1,6 +1,6 @@
 """A space as the plain values that a study's file holds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -22,11 +22,11 @@ def space_to_json(space: Space) -> dict[str, Any]:
     if space.table is not None:
         stored["table"] = {name: list(map(as_option, column.tolist())) for name, column in space.table.items()}
     if not space.inferred:
-        stored["factors"] = _factors_to_json(space.names, space.factors)
+        stored["factors"] = _factors_to_json(space.by_name)
     if space.blocking:
         stored["blocks"] = space.blocking
     if space.modelled_factors != space.factors:
-        stored["known"] = _factors_to_json(space.names, space.modelled_factors)
+        stored["known"] = _factors_to_json(space.modelled_by_name)
     return {"space": stored, "forbidden": stored_rule(space.forbidden), "constraints": space.constraints.texts}
 
 
@@ -97,8 +97,8 @@ def _leaves_a_setting(space: Space) -> bool:
 def _widened_to_its_table(space: Space, strict: bool) -> Space:
     """An earlier release did not hold candidates to the factors. A study that would have none left must open."""
     assert space.table is not None
-    factors = dict(zip(space.names, space.factors, strict=True))
-    modelled = dict(zip(space.names, space.modelled_factors, strict=True))
+    factors = dict(space.by_name)
+    modelled = space.modelled_by_name
     for index in np.flatnonzero(space.sifted_table.not_offered.any(axis=0)):
         name = space.names[index]
         if isinstance(factors[name], Choice):
@@ -113,8 +113,8 @@ def _widened_to_its_table(space: Space, strict: bool) -> Space:
     return Space(factors, space.forbidden, space.constraints.texts, space.table, modelled, strict)
 
 
-def _factors_to_json(names: Sequence[str], factors: Sequence[Factor]) -> dict[str, Any]:
-    return {name: factor.to_json() for name, factor in zip(names, factors, strict=True)}
+def _factors_to_json(factors: Mapping[str, Factor]) -> dict[str, Any]:
+    return {name: factor.to_json() for name, factor in factors.items()}
 
 
 def _factors_from_json(stored: Mapping[str, Any]) -> dict[str, Factor]:

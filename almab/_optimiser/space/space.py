@@ -15,8 +15,6 @@ import numpy as np
 import pandas as pd
 
 from almab._optimiser.space.candidates import SiftedTable, sifted_table
-from almab._optimiser.space.definition import MAX_CANDIDATES as MAX_CANDIDATES
-from almab._optimiser.space.definition import RESERVED as RESERVED
 from almab._optimiser.space.definition import (
     blocking_factors,
     constraint_texts,
@@ -57,6 +55,8 @@ class Space:
     modelled_factors : list of Factor
         The factors as the surrogate sees them. After a change of space they are wider than today's, to cover
         the old runs. A Choice lists its retired options last, so that a code means the same in both lists.
+    by_name, modelled_by_name : dict of str to Factor
+        Those two lists, by the factors' names.
     numeric, measured : (F,) bool arrays
         Which factors are numbers, and which are recorded but never chosen.
     factor_of_block : (B,) int array
@@ -92,6 +92,8 @@ class Space:
         self.blocking = blocking_factors(definition)
         self.factors = list(factors.values())
         self.modelled_factors = list(modelled.values())
+        self.by_name = factors
+        self.modelled_by_name = modelled
         self.numeric = np.array([isinstance(factor, Numeric) for factor in self.factors])
         self.measured = np.array([factor.measured for factor in self.factors])
         self.factor_of_block, self.block_of_feature = _feature_layout(self.modelled_factors)
@@ -107,7 +109,7 @@ class Space:
         self.sameness = Sameness(self.factors, [self._numbers_in_table(name) for name in self.names])
 
     def _numbers_in_table(self, name: str) -> np.ndarray:
-        if self.table is None or name not in self.table or not self.numeric[self.names.index(name)]:
+        if self.table is None or name not in self.table or not isinstance(self.by_name[name], Numeric):
             return np.empty(0)
         return pd.to_numeric(self.table[name], errors="coerce").to_numpy(float)
 
@@ -152,7 +154,7 @@ class Space:
 
     def applies(self, condition: Condition, codes: np.ndarray, otherwise: bool = False) -> np.ndarray:
         """Whether a condition holds at each setting, or `otherwise` where its arithmetic fails."""
-        return condition.holds(self.columns(codes, condition.names), len(codes), otherwise)
+        return condition.holds(self.rows(codes, condition.names), otherwise)
 
     def without_inactive(self, codes: np.ndarray) -> np.ndarray:
         """A copy of the settings, with NaN for each factor whose `when` is false."""
@@ -163,24 +165,26 @@ class Space:
 
     # From codes to the user's values
 
-    def columns(self, codes: np.ndarray, names: Sequence[str] | None = None) -> dict[str, list[Any]]:
-        """The values of the factors `names`, or of all, at each setting. NaN marks one that does not apply."""
-        if names is None:
-            names = self.names
-        return {name: self._decoded(name, codes[:, self.names.index(name)]) for name in names}
-
-    def _decoded(self, name: str, column: np.ndarray) -> list[Any]:
+    def column(self, codes: np.ndarray, name: str) -> list[Any]:
+        """The values of one factor at settings (n, F). NaN marks where it does not apply."""
         index = self.names.index(name)
+        column = codes[:, index]
         if not self.numeric[index]:
             return self.modelled_factors[index].decode(column)  # Only this one knows the retired options.
         if self.inferred and self.table is not None and self.table[name].dtype.kind in "iu":
             return whole_where_possible(column)
         return self.factors[index].decode(column)
 
+    def rows(self, codes: np.ndarray, names: Sequence[str]) -> list[tuple[Any, ...]]:
+        """The values of the factors `names`, which may be none, at each of the settings (n, F)."""
+        if not names:
+            return [()] * len(codes)
+        return list(zip(*(self.column(codes, name) for name in names), strict=True))
+
     def all_params(self, codes: np.ndarray) -> list[Params]:
         """Settings (n, F) as a list of params."""
         settings = []
-        for row in zip(*self.columns(codes).values(), strict=True):
+        for row in self.rows(codes, self.names):
             pairs = zip(self.names, row, strict=True)
             settings.append({name: value for name, value in pairs if not is_absent(value)})
         return settings
@@ -191,8 +195,8 @@ class Space:
 
     def frame(self, codes: np.ndarray) -> pd.DataFrame:
         """Settings (n, F) as a table with a column for each factor."""
-        columns = zip(self.names, self.modelled_factors, self.columns(codes).values(), strict=True)
-        return pd.DataFrame({name: column_of(factor, values) for name, factor, values in columns})
+        factors = self.modelled_by_name.items()
+        return pd.DataFrame({name: column_of(factor, self.column(codes, name)) for name, factor in factors})
 
     # From the user's values to codes
 
@@ -201,9 +205,8 @@ class Space:
         if name not in self.names:
             known = [*self.names, *self.blocking]
             raise ValueError(f"Unknown factor {name!r}; the factors are {known}.{nearest_hint(name, known)}")
-        index = self.names.index(name)
-        factor = self.factors[index]
-        modelled = self.modelled_factors[index]
+        factor = self.by_name[name]
+        modelled = self.modelled_by_name[name]
         is_option = isinstance(modelled, Choice) and modelled.position(value) is not None
         if (factor.when or factor.measured) and is_blank(value) and not is_option:
             return np.nan
@@ -231,9 +234,9 @@ class Space:
         """The params of a run that took place, with its labels, in the form in which they are stored."""
         return self.params(self.codes(params)) | checked_labels(self.blocking, params)
 
-    def frame_codes(self, frame: pd.DataFrame, unmeasured: bool = False) -> np.ndarray:
-        """The codes (n, F) of a table's rows, checked. If `unmeasured`, a measured factor needs no column."""
-        self._require_factors(frame.columns, may_lack_measured=unmeasured)
+    def frame_codes(self, frame: pd.DataFrame) -> np.ndarray:
+        """The codes (n, F) of a table's rows, checked."""
+        self._require_factors(frame.columns, may_lack_measured=False)
         codes = np.full((len(frame), len(self.names)), np.nan)
         for index, name in enumerate(self.names):
             if name in frame:
@@ -243,7 +246,7 @@ class Space:
         return codes
 
     def _column_codes(self, name: str, column: pd.Series) -> np.ndarray:
-        factor = self.modelled_factors[self.names.index(name)]
+        factor = self.modelled_by_name[name]
         if isinstance(factor, Real) and not factor.log and column.dtype.kind in "fiu":
             numbers = column.to_numpy(float, na_value=np.nan)
             if np.isfinite(numbers).all():  # Any finite number will do, so no cell needs a check of its own.
@@ -251,7 +254,7 @@ class Space:
         return np.array([self.code(name, value, f" in row {row}") for row, value in column.items()], dtype=float)
 
     def _require_factors(self, given_names: Any, may_lack_measured: bool) -> None:
-        for name, factor in zip(self.names, self.factors, strict=True):
+        for name, factor in self.by_name.items():
             may_be_missing = factor.when or (factor.measured and may_lack_measured)
             if name not in given_names and not may_be_missing:
                 raise ValueError(f"Factor {name!r} is missing.")
@@ -265,7 +268,7 @@ class Space:
         codes = codes.copy()
         for index, condition in self.conditions.items():
             is_stray = ~self.applies(condition, codes)
-            measurements = codes[:, self._measured_in(condition)]
+            measurements = codes[:, self.measured & condition.involved]
             if took_place and measurements.size:
                 is_stray &= _is_placeholder(codes[:, index], self.factors[index])
             else:
@@ -276,7 +279,7 @@ class Space:
     def require_conditional_factors(self, codes: np.ndarray, row_labels: pd.Index | None) -> None:
         """Require a value wherever a factor applies, if whoever set the run up could know that it does."""
         for index, condition in self.conditions.items():
-            if self.measured[index] or self._measured_in(condition).any():
+            if self.measured[index] or self.measured[condition.involved].any():
                 continue
             lacking = np.isnan(codes[:, index]) & self.applies(condition, codes)
             if lacking.any():
@@ -284,10 +287,6 @@ class Space:
                 raise ValueError(
                     f"Factor {self.names[index]!r}{where} is missing, yet {self.factors[index].when}."
                 )
-
-    def _measured_in(self, condition: Condition) -> np.ndarray:
-        """(F,) which measured factors a condition uses."""
-        return self.measured & np.array([name in condition.names for name in self.names])
 
     @cached_property
     def sifted_table(self) -> SiftedTable:
@@ -299,7 +298,7 @@ class Space:
 
     def refuse_slip(self, name: str, code: float) -> None:
         """Refuse a value so far outside its range that it is probably a typing slip."""
-        factor = self.modelled_factors[self.names.index(name)]
+        factor = self.modelled_by_name[name]
         if isinstance(factor, Numeric) and factor.count > 1 and _ranges_outside(factor, code) > SLIP:
             raise ValueError(
                 f"Factor {name!r} is {code:g}, far outside {factor.low:g} to {factor.high:g}. "
@@ -314,7 +313,7 @@ class Space:
                     f"Factor {name!r} is {code:g}, outside {factor.low:g} to {factor.high:g}. "
                     "The result is used, but new runs stay within the range."
                 )
-        if self.constraints.texts and not self.constraints.met_by(codes[None], _WEIGHING_TOLERANCE)[0]:
+        if not self.constraints.met_by(codes[None], _WEIGHING_TOLERANCE)[0]:
             notify(f"The setting {self.params(codes)} breaks the constraints. It is used, but never suggested.")
 
 

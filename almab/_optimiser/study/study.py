@@ -148,7 +148,7 @@ class Study:
             one_of("method", method, ("auto", "paper"))
         if not isinstance(surrogate, GP | None):
             raise ValueError(f"surrogate must be an almab.GP or None, not {surrogate!r}.")
-        checked = checked_space(space, forbidden, constraints, candidates)
+        checked = checked_space(Space(space, forbidden, constraints, candidates))
         paper_options = Paper() if method == "paper" else method
         definition = {
             "event": "create",

@@ -54,10 +54,8 @@ class _Factor:
         return {"kind": type(self).__name__, **arguments}
 
     def __repr__(self) -> str:
-        positional = [argument for argument in fields(self) if not argument.kw_only]
-        keywords = [argument for argument in fields(self) if argument.kw_only]
         shown = []
-        for argument in positional + keywords:
+        for argument in sorted(fields(self), key=lambda argument: bool(argument.kw_only)):  # Keywords come last.
             value = getattr(self, argument.name)
             if argument.repr and value != argument.default:
                 shown.append(f"{argument.name}={value!r}")
@@ -113,9 +111,6 @@ class Numeric(_Factor):
 
     def nearest(self, values: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(values, self.low), self.high)
-
-    def draw(self, uniform: np.ndarray) -> np.ndarray:
-        return self.from_unit(uniform)
 
     def code(self, value: Any, label: str) -> float:
         return number(label, value, above=0 if self.log else None)

@@ -11,7 +11,7 @@ from almab._optimiser.space.factors.options import is_absent
 from almab._optimiser.space.rules.expressions import Expression
 from almab._optimiser.space.rules.rule_types import check_types
 
-Columns = Mapping[str, Sequence[Any]]  # The values of some factors, at each of several settings.
+Rows = Sequence[tuple[Any, ...]]  # The values of a condition's `names`, at each of several settings.
 
 
 class Condition(Expression):
@@ -19,25 +19,24 @@ class Condition(Expression):
 
     A factor that does not apply counts as NaN, so it equals nothing, and is above and below nothing.
     A `strict` condition is refused if it compares things that can never match, such as a misspelt option.
+    `involved` (F,) says which of the `factors` it uses.
     """
 
     def __init__(self, label: str, text: str, factors: Mapping[str, Factor], strict: bool = True) -> None:
         super().__init__(label, text, factors)
         if strict:
             check_types(self)
+        self.involved = np.isin(list(factors), self.names)
         self._function = self.compiled(self.tree)
 
-    def holds(self, columns: Columns, count: int, otherwise: bool) -> np.ndarray:
-        """Its truth at each of `count` settings, or `otherwise` where arithmetic fails, as in a division by 0."""
-        verdicts = self.verdicts(columns, count)
+    def holds(self, rows: Rows, otherwise: bool) -> np.ndarray:
+        """Its truth at each setting, or `otherwise` where arithmetic fails, as in a division by 0."""
+        verdicts = self.verdicts(rows)
         return np.array([otherwise if isinstance(each, Exception) else each for each in verdicts], dtype=bool)
 
-    def verdicts(self, columns: Columns, count: int, part: ast.expr | None = None) -> list[bool | ArithmeticError]:
-        """At each of `count` settings, the truth of the condition or of one `part`, or the error that it meets."""
+    def verdicts(self, rows: Rows, part: ast.expr | None = None) -> list[bool | ArithmeticError]:
+        """At each setting, the truth of the condition or of one `part`, or the error that it meets."""
         function = self._function if part is None else self.compiled(part)
-        if not self.names:
-            return [self._verdict(function, ())] * count
-        rows = zip(*(columns[name] for name in self.names), strict=True)
         return [self._verdict(function, row) for row in rows]
 
     def _verdict(self, function: Callable[..., Any], row: tuple[Any, ...]) -> bool | ArithmeticError:

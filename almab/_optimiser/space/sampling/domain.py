@@ -148,8 +148,7 @@ class Domain:
             causes.append("forbidden")
         if space.constraints.texts:
             causes.append("constraints")
-        if self.fixed:
-            causes += [f"{name} fixed at {value}" for name, value in self.fixed.items()]
+        causes += [f"{name} fixed at {value}" for name, value in self.fixed.items()]
         if not causes:
             causes.append("'when'")
         ruled_out = "setting that was tried" if space.table is None else "candidate"
@@ -195,12 +194,10 @@ class Domain:
         Unlike `allows`, this takes for granted that each factor can be set to its value.
         """
         space = self.space
-        met = np.ones(len(codes), bool)
+        met = np.isnan(codes[:, self._is_absent]).all(axis=1)
         if self.fixed:
             chosen_and_fixed = self._is_fixed & ~space.measured
             met &= space.sameness.agree(codes, self.fixed_codes)[:, chosen_and_fixed].all(axis=1)
-        if self._is_absent.any():
-            met &= np.isnan(codes[:, self._is_absent]).all(axis=1)
         for index, condition in space.conditions.items():
             if not space.measured[index]:
                 has_value = ~np.isnan(codes[:, index])
@@ -218,18 +215,16 @@ class Domain:
 
     # Moving settings into the domain
 
-    def repaired(self, codes: np.ndarray) -> np.ndarray:
+    def repaired(self, codes: np.ndarray, pinned: np.ndarray | bool = False) -> np.ndarray:
         """Allowed settings made from `codes` (n, F), whose values can each be set. Hopeless rows are dropped."""
-        codes, is_allowed = self._repair(codes, pinned=np.zeros(codes.shape, bool))
+        codes, is_allowed = self._repair(codes, pinned)
         return codes[is_allowed]
 
-    def _repair(self, codes: np.ndarray, pinned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _repair(self, codes: np.ndarray, pinned: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The settings (n, F) repaired without moving their `pinned` values, and which of them are now allowed."""
         space = self.space
-        if self.fixed:
-            codes = np.where(self._is_fixed, self.fixed_codes, codes)
-        if space.conditions:
-            codes = space.without_inactive(codes)
+        codes = np.where(self._is_fixed, self.fixed_codes, codes)
+        codes = space.without_inactive(codes)
         if space.constraints.texts and len(codes):
             codes = space.constraints.repaired(codes, self._is_fixed | pinned)
         return codes, self.meets_rules(codes)
@@ -311,18 +306,17 @@ class Domain:
         It starts from the space-filling set and the faces. If those are too few it tries the whole grid, or
         else walks on from the settings that it knows, which also works in a region too thin to hit by chance.
         """
-        space = self.space
-        if self.candidates is not None:
-            return self.candidates[~space.is_among(self.candidates, barred)]
-        known = self.design_set
-        others = known[~space.is_among(known, barred)]
-        if len(others) >= count:
+
+        def unbarred(codes: np.ndarray) -> np.ndarray:
+            return codes[~self.space.is_among(codes, barred)]
+
+        others = unbarred(self.design_set)
+        if self.candidates is not None or len(others) >= count:
             return others
         if self._grid_size <= _MOST_SEARCHED:
-            return self._allowed_grid[~space.is_among(self._allowed_grid, barred)]
-        known = space.without_repeats(np.vstack([known, barred[self.allows(barred)]]))
-        known = grown(self, known, len(known) + count - len(others))
-        return known[~space.is_among(known, barred)]
+            return unbarred(self._allowed_grid)
+        known = self.space.without_repeats(np.vstack([self.design_set, barred[self.allows(barred)]]))
+        return unbarred(grown(self, known, len(known) + count - len(others)))
 
     @cached_property
     def design_set(self) -> np.ndarray:
@@ -353,12 +347,12 @@ class Domain:
         pinnable = space.numeric & ~space.measured & ~self._is_fixed
         pinnable &= np.array([factor.count > 1 for factor in space.factors])
         if space.rule is not None:
-            pinnable &= np.isin(space.names, space.rule.names)
+            pinnable &= space.rule.involved
         rng = np.random.default_rng(self.seed)
         starts = np.empty((0, len(space.names)))
         if space.forbidden and pinnable.any():
             starts = self.sobol(_FACE_POWER)
-            starts = starts[~self._repair(starts, np.zeros(starts.shape, bool))[1]]
+            starts = starts[~self._repair(starts)[1]]
             # Ten parts of a recipe are each small. Left like that, the three that remain would be near equal.
             starts = np.where(space.constraints.involved, space.draw(rng.random(starts.shape)), starts)
         found = find_faces(starts, space.factors, pinnable, self._repair, rng)
@@ -383,8 +377,7 @@ class Domain:
         if not len(self._faces.codes):
             return self.repaired(moved)
         moved, pinned = kept_on_faces(codes, moved, self._faces, rng)
-        moved, is_allowed = self._repair(moved, pinned)
-        return moved[is_allowed]
+        return self.repaired(moved, pinned)
 
     def _drawn(self, uniform: np.ndarray) -> np.ndarray:
         """Turn numbers (n, F) from 0 to 1 into settings. Constrained factors come from the feasible region."""
@@ -429,5 +422,5 @@ def latest_measured(space: Space, codes: np.ndarray) -> Params:
     for index in np.flatnonzero(space.measured):
         name = space.names[index]
         last_recorded = codes[~np.isnan(codes[:, index])][-1:]
-        values[name] = latest_or_middle(space.factors[index], space.columns(last_recorded, [name])[name])
+        values[name] = latest_or_middle(space.factors[index], space.column(last_recorded, name))
     return values
