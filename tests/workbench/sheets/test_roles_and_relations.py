@@ -80,7 +80,10 @@ def test_two_recipes_a_total_and_a_weighted_sum_are_each_found(random):
 @pytest.mark.parametrize("runs", [3, 4, 6, 9])
 def test_independent_settings_seldom_show_a_relation(runs, random):
     tables = [dict(zip("abcde", 5 * random.integers(1, 12, (5, runs)), strict=True)) for _ in range(6)]
-    assert not any(proposed(table | {"yield": noise(random, runs)}).relations for table in tables)
+    for table in tables:
+        proposal = proposed(table | {"yield": noise(random, runs)})
+        assert not proposal.relations
+        assert not any("goes with" in reason for reason in proposal.left_out.values())
 
 
 def test_additives_that_few_runs_share_are_free(random):
@@ -94,7 +97,7 @@ def test_a_coded_copy_is_not_set_in_this_round_or_the_next(lab, random):
     first = lab.plan(csv(columns), None, count=2)
     filled = pd.read_csv(first.path).fillna({"yield": 55})
     assert list(first.runs) == list(lab.plan(csv(filled), None).runs) == ["bake", "oven"]
-    assert lab.warned("'x1' goes with 'bake'")
+    assert lab.warned("'x1' (goes with 'bake' in every run)")
 
 
 def test_a_rounded_conversion_is_one_factor_until_it_is_lifted(random):
@@ -102,8 +105,54 @@ def test_a_rounded_conversion_is_one_factor_until_it_is_lifted(random):
     columns = {"T (°C)": celsius, "T (°F)": (1.8 * celsius + 32).round(), "yield": noise(random, 12)}
     proposal = proposed(columns)
     assert settings(proposal) == ["T (°C)"]
-    lifted = proposed(columns, lifted=[relation.rule for relation in proposal.relations])
-    assert (settings(lifted), rules(lifted), len(lifted.relations)) == (["T (°C)", "T (°F)"], [], 1)
+    lifted = proposed(columns, roles={"T (°C)": "set", "T (°F)": "set"})
+    assert settings(lifted) == ["T (°C)", "T (°F)"]
+
+
+@pytest.mark.parametrize(("runs", "total"), [(3, 100), (4, 100), (6, 250)])
+def test_a_recipe_is_found_in_fewer_runs_than_a_fit_would_need(runs, total, random):
+    parts = recipe(random, runs)
+    parts["driers"] = np.arange(1, runs + 1) % 3 / 10
+    parts["resin"] = total - parts["filler"] - parts["oil"] - parts["driers"]
+    columns = {"temp": random.integers(20, 90, runs), **parts, "yield": noise(random, runs)}
+    assert rules(proposed(columns)) == [f"resin + filler + oil + driers = {total}"]
+
+
+def test_a_part_that_never_varies_keeps_its_share(random):
+    a, b = random.integers(5, 31, (2, 16))
+    columns = {"a": a, "b": b, "water": 99 - a - b, "preservative": 1, "gloss": noise(random)}
+    assert rules(proposed(columns)) == ["a + b + water = 99"]
+
+
+def test_a_ratio_a_reciprocal_and_a_logarithm_are_not_set_in_this_round_or_the_next(lab, random):
+    cement, water, flow, dose = random.permuted([np.geomspace(10, 90, 14).round(1)] * 4, axis=1)
+    columns = {"cement": cement, "water": water, "ratio": (water / cement).round(3)}
+    columns |= {"flow": flow, "time": (500 / flow).round(1), "dose": dose, "log dose": np.log(dose).round(2)}
+    first = lab.plan(csv(columns | {"yield": noise(random, 14)}), None, count=2)
+    filled = pd.read_csv(first.path).fillna({"yield": 55})
+    assert list(first.runs) == settings(proposed(filled)) == ["cement", "water", "flow", "dose"]
+    assert lab.warned("'ratio' (goes with 'cement', 'water' in every run)")
+
+
+def test_a_match_that_a_slip_or_too_few_runs_leave_open_is_doubted(random):
+    names = ["methanol", "acetone", "water", "methanol", "acetone"]
+    few = {"solvent": names, "SMILES": [SOLVENTS[name] for name in names], "yield": noise(random, 5)}
+    slipped = {"x1": A, "temp": [80, *(60 + 10 * A[1:])], "time": 30 + 10 * B, "yield": noise(random, 13)}
+    assert doubted(proposed(few)) == {"SMILES"}
+    assert doubted(proposed(slipped)) == {"temp"}
+
+
+def test_no_column_of_free_numbers_becomes_a_setting_without_a_doubt(random):
+    few = {"temp": [20, 40, 60, 80], "size": [112, 130, 141, 122], "yield": noise(random, 4)}
+    among_levels = {name: random.choice([10, 20, 30], 16) for name in ("feed", "stir", "air")}
+    among_levels = {"final pH": noise(random), **among_levels, "yield": noise(random)}
+    assert doubted(proposed(few)) == {"size"}
+    assert doubted(proposed(among_levels)) == {"final pH"}
+
+
+def test_a_name_of_a_result_among_the_settings_is_doubted(random):
+    columns = {"glass waste": [0, 10, 20, 30], "temp": [20, 60, 80, 40], "strength": noise(random, 4)}
+    assert doubted(proposed(columns)) == {"glass waste"}
 
 
 @pytest.mark.parametrize("repeats", [1, 3])
@@ -179,6 +228,8 @@ def test_a_near_miss_of_an_option_is_queried(lab, random):
     columns = {"temp": random.integers(20, 90, 10), "yield": noise(random, 10)}
     usual = ["THF", "DMF", "toluene"] * 3
     assert "'toluene'" in proposed({"solvent": [*usual, "tolune"], **columns}).columns["solvent"].doubt
+    two_slips = [*usual[:-1], "tolune", "tolueme"]
+    assert "'tolune'" in proposed({"solvent": two_slips, **columns}).columns["solvent"].doubt
     with pytest.raises(ValueError, match=r"row 11.*Did you mean 'toluene'"):
         lab.plan(csv({"solvent": [*usual, "toluene."], **columns}), None)
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import statistics
 from contextlib import suppress
 from functools import cached_property
 from typing import Literal
@@ -55,7 +56,7 @@ class Column:
     ----------
     cells, numbers : the filled cells and the numeric ones, by row
     words : the cells that are neither a number nor a way to say that there is none
-    data : by row, its numbers, or else the `spelling` of its cells
+    data : by row, its numbers, or else its cells in their usual spelling
     inputs : the headers of the typed columns that it is calculated from, if it holds formulas
     role, is_stated : what it is taken for, and whether the user has said so
     reason : a few words on why it is no setting
@@ -89,9 +90,7 @@ class Column:
         # A few words among numbers are slips, to be queried. One number among several words is an option.
         has_more_values = len(set(self.numbers.values())) > len(set(self.words))
         self.is_numeric = len(self.numbers) > len(self.words) and has_more_values
-        self.data = (
-            pd.Series(self.numbers, dtype=float) if self.is_numeric else pd.Series(self.cells).map(spelling)
-        )
+        self.data = pd.Series(self.numbers, dtype=float) if self.is_numeric else _in_usual_spelling(self.cells)
         self.values = set(self.data)
 
     def _read(self, table: SheetTable, row: int, cell: object) -> None:
@@ -106,6 +105,11 @@ class Column:
                 return
         if not (is_missing(cell) or is_error(cell) or _NO_RESULT.fullmatch(str(cell))):
             self.words.append(str(cell))
+
+    @property
+    def options(self) -> list[str]:
+        """The words in a column that is not numeric, in the order of the runs."""
+        return [option for option in self.data.unique() if not is_error(option)]
 
     def take_as(self, role: Role, reason: str, is_sure: bool = True) -> None:
         """Give the column a role, unless the user has."""
@@ -139,9 +143,19 @@ class Column:
         return self.has_levels and len(self.data) >= ENOUGH_RUNS and counts == counts[::-1]
 
 
-def spelling(cell: object) -> str:
+def settings_in(columns: list[Column]) -> list[Column]:
+    return [column for column in columns if column.role == "set"]
+
+
+def _in_usual_spelling(cells: dict[int, object]) -> pd.Series:
+    """Return the cells as text, each in the commonest of the spellings that mean the same."""
+    texts = pd.Series(cells, dtype=object).map(str)
+    return texts.groupby(texts.map(_spelling)).transform(statistics.mode)
+
+
+def _spelling(cell: str) -> str:
     """Return a cell without spaces or a stray full stop. Case matters only in text as short as Co and CO."""
-    text = "".join(str(cell).split())
+    text = "".join(cell.split())
     return text.casefold().rstrip(".,;") if len(text) > 2 else text
 
 

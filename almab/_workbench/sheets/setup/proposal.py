@@ -5,22 +5,21 @@ checked and corrected like any other workbook. Every guess is put into words, si
 """
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from almab._workbench.sheets.files.book import Book
 from almab._workbench.sheets.files.cells import key, name_and_unit, near_spelling
 from almab._workbench.sheets.files.worksheet import Worksheet
-from almab._workbench.sheets.setup.column import MAXIMIZED, MINIMIZED, Column, Role, run_number_column, spelling
+from almab._workbench.sheets.setup.column import MAXIMIZED, MINIMIZED, Column, Role, run_number_column, settings_in
 from almab._workbench.sheets.setup.columns import WHY, replicate_headers
 from almab._workbench.sheets.setup.design import Design, read_design
-from almab._workbench.sheets.setup.ranges import SheetRow, factor_row, lone_far_value, options_in, part_row
+from almab._workbench.sheets.setup.ranges import SheetRow, factor_row, lone_far_value, part_row
 from almab._workbench.sheets.setup.relations import Relation, find_relations, frame_of, in_rule
 from almab._workbench.sheets.setup.roles import (
     MOST_EMPTY,
     VERDICTS,
-    settings_in,
     sort_out,
     sort_out_last,
     why_not_data,
@@ -43,7 +42,7 @@ class Proposal:
     Attributes
     ----------
     columns : each column of the table by its header, with its role and any doubt
-    relations : what held among the settings in every run, whether or not it was lifted
+    relations : the equations that the settings kept to in every run
     guessed_goals : a sentence for each response whose goal was not given
     unknown_directions : the responses that are maximised only for want of a clue
     assumptions : a sentence for each other guess
@@ -99,7 +98,6 @@ def propose(
     table: SheetTable,
     goals: Mapping[str, Any] = {},
     roles: Mapping[str, Role] = {},
-    lifted: Collection[str] = (),
     goal: Any = None,
 ) -> Proposal:
     """Propose a study for a table of results. Whatever the user has stated is neither guessed nor doubted.
@@ -108,7 +106,6 @@ def propose(
     ----------
     goals : the results to optimise, each with its goal or None. By default one is guessed.
     roles : the roles of columns, by their headers
-    lifted : the rules of the relations that new runs need not keep to
     goal : the goal of the results that have none of their own. By default it is guessed from their names.
     """
     proposal = Proposal(columns={header: Column(table, header, roles.get(header)) for header in table.columns})
@@ -130,10 +127,8 @@ def propose(
             _add_response(proposal, column.name, [column], None)
 
     sort_out(columns, result=next(iter(results.values()))[0])
-    proposal.relations = find_relations(settings_in(columns), lifted)
-    proposal.rules = [
-        {"constraint": each.rule} for each in proposal.relations if each.weights and each.rule not in lifted
-    ]
+    proposal.relations = find_relations(columns)
+    proposal.rules = [{"constraint": each.rule} for each in proposal.relations]
     _add_factors(proposal, columns)
     if not settings_in(columns):
         proposal.problem = (
@@ -235,7 +230,7 @@ def _add_response(proposal: Proposal, name: str, group: list[Column], goal: Any)
 
 
 def _add_factors(proposal: Proposal, columns: list[Column]) -> None:
-    equations = {part: relation for relation in proposal.relations for part in relation.weights}
+    equations = {part: relation for relation in proposal.relations for part in relation.weights.index}
     for column in settings_in(columns):
         if column.is_calculated and column not in equations:
             column.take_as("ignored", "calculated by a formula")
@@ -259,11 +254,13 @@ def _remark_on_values(proposal: Proposal, row: SheetRow, column: Column) -> None
                 f"The range of {column.name!r} leaves out {lone_far_value(column):g}, which may be a slip."
             )
         return
-    counts = column.data.value_counts()
-    usual = [option for option in options_in(column) if counts[spelling(option)] > 1]
-    for option in options_in(column):
-        if option not in usual and (near := near_spelling(option, usual)):
-            column.doubt = f"{column.header!r} has {option!r} only once. If you meant {near!r}, mend that cell."
+    usual = set(column.data[column.data.duplicated()])
+    slips = [
+        f"{column.header!r} has {option!r} only once. If you meant {near!r}, mend that cell."
+        for option in column.options
+        if option not in usual and (near := near_spelling(option, usual))
+    ]
+    column.doubt = " ".join([column.doubt, *slips]).strip()
 
 
 def _explain_gaps(
@@ -285,9 +282,8 @@ def _explain_gaps(
     elif column.is_numeric:
         column.take_as("ignored", f"empty in {len(runs - filled)} of {len(runs)} runs")
     else:
-        options = options_in(column)
-        nothing = next((option for option in options if key(option) == "none"), "none")
-        row |= {"options": " | ".join(dict.fromkeys([*options, nothing])), "earlier": nothing}
+        nothing = next((option for option in column.options if key(option) == "none"), "none")
+        row |= {"options": " | ".join(dict.fromkeys([*column.options, nothing])), "earlier": nothing}
         proposal.assumptions.append(f"An empty {column.name!r} is taken as the option {nothing!r}.")
 
 
@@ -298,7 +294,7 @@ def _condition_for(filled: set[int], settings: list[Column]) -> str:
         if other.is_numeric or len(empty) < 2:  # one empty cell is more likely an oversight
             continue
         for sign, wanted in (("=", filled), ("!=", empty)):
-            for option in options_in(other):
-                if wanted == set(other.data.index[other.data == spelling(option)]):
+            for option in other.options:
+                if wanted == set(other.data.index[other.data == option]):
                     return f"{in_rule(other.name)} {sign} {option!r}"
     return ""

@@ -2,13 +2,11 @@
 
 import math
 import statistics
-from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
 
-from almab._workbench.sheets.files.cells import is_error
-from almab._workbench.sheets.setup.column import ENOUGH_RUNS, Column, spelling
+from almab._workbench.sheets.setup.column import ENOUGH_RUNS, Column
 from almab._workbench.sheets.setup.relations import Relation
 
 SheetRow = dict[str, Any]  # a row of a sheet, by header
@@ -21,7 +19,7 @@ _SLIP = 5  # a lone value this many ranges beyond all others is more likely a ty
 
 def factor_row(column: Column) -> SheetRow:
     if not column.is_numeric:
-        return {"factor": column.name, "type": "choice", "options": " | ".join(options_in(column))}
+        return {"factor": column.name, "type": "choice", "options": " | ".join(column.options)}
     row: SheetRow = {"factor": column.name, "unit": column.unit}
     values = sorted(column.values - {lone_far_value(column)})
     low, high = values[0], values[-1]
@@ -49,9 +47,10 @@ def _rounded_down(value: float, digits: int) -> float:
 
 def part_row(part: Column, relation: Relation) -> SheetRow:
     """Return the row for a part of an equation. Steps of their own might never add up, so the parts share one."""
-    amounts = [relation.total, *(amount for each in relation.weights for amount in each.values)]
-    step = _round_step(amounts, min(np.ptp(each.data) for each in relation.weights))
-    is_plain_sum = set(relation.weights.values()) <= {1, -1}
+    parts = relation.weights.index
+    amounts = [relation.total, *(amount for each in parts for amount in each.values)]
+    step = _round_step(amounts, min(np.ptp(each.data) for each in parts))
+    is_plain_sum = set(relation.weights) <= {1, -1}
     row = {
         "factor": part.name,
         "unit": part.unit,
@@ -60,15 +59,6 @@ def part_row(part: Column, relation: Relation) -> SheetRow:
         "high": max(part.values),
     }
     return row | {"step": step} if step and is_plain_sum else row
-
-
-def options_in(column: Column) -> list[str]:
-    """Return each in its commonest spelling, in the order of the runs."""
-    spellings: dict[str, Counter[str]] = defaultdict(Counter)
-    for cell in column.cells.values():
-        if not is_error(cell):
-            spellings[spelling(cell)][str(cell)] += 1
-    return [counts.most_common(1)[0][0] for counts in spellings.values()]
 
 
 def lone_far_value(column: Column) -> float | None:

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from almab._workbench.sheets.files.cells import name_key
-from almab._workbench.sheets.setup.column import ENOUGH_RUNS, Column, Role
+from almab._workbench.sheets.setup.column import ENOUGH_RUNS, Column, Role, settings_in
 from almab._workbench.sheets.setup.columns import WHY
 from almab._workbench.sheets.setup.relations import frame_of
 from almab._workbench.sheets.tables.units import is_unit
@@ -40,7 +40,6 @@ _LONGEST_OPTION = 4  # in words, on average; longer texts are notes
 _SAME_RATIO = 0.1  # columns are proportional if their ratio varies by this share of what they do themselves
 _EXPLAINED = 0.5  # of a column's variance; settings that are chosen freely say far less of each other
 _CHANCE = 0.01
-_UNDECIDED = "nothing shows whether it was set or measured"
 
 
 def why_not_data(column: Column, run_count: int) -> str:
@@ -65,10 +64,6 @@ def why_not_data(column: Column, run_count: int) -> str:
     return "notes" if is_wordy or (is_sparse and not column.has_levels and not column.values <= VERDICTS) else ""
 
 
-def settings_in(columns: list[Column]) -> list[Column]:
-    return [column for column in columns if column.role == "set"]
-
-
 def sort_out(columns: list[Column], result: Column) -> None:
     """Take from the settings those that never vary, that count the runs, or that were plainly measured."""
     before = [
@@ -91,7 +86,7 @@ def sort_out(columns: list[Column], result: Column) -> None:
             or column.is_called(_AVERAGE)
             or column.values <= {*VERDICTS, "ok"}
         ):
-            column.take_as("measured", "it looks like another result")
+            column.take_as("measured", "it looks like another result", is_sure=column.number > result.number)
         elif before and column not in before and not (column.has_name_of_setting or column.is_balanced):
             column.take_as("measured", "it stands after the result", is_sure=False)
     for check in (_check_for_counter, _check_for_measurement):
@@ -138,8 +133,6 @@ def _check_for_measurement(column: Column, others: list[Column], result: Column)
         column.take_as("measured", "it is empty until the run is made", is_sure=False)
     elif result.is_numeric and _are_proportional(column.data, result.data):
         column.take_as("measured", "it is proportional to the result", is_sure=False)
-    elif len(column.data) >= ENOUGH_RUNS and 2 * sum(other.has_levels for other in others) >= len(others):
-        column.take_as("set", _UNDECIDED, is_sure=False)
 
 
 def _are_proportional(values: pd.Series, results: pd.Series) -> bool:
@@ -149,24 +142,29 @@ def _are_proportional(values: pd.Series, results: pd.Series) -> bool:
 
 
 def sort_out_last(settings: list[Column], parts: Collection[Column]) -> None:
-    """Look for results among the last columns, back to one that is plainly a setting, as the `parts` of a sum are.
+    """Look for results among the columns of free numbers, and doubt the rest. The `parts` of a sum are settings.
 
-    Results stand to the right of settings. So the first that depends on those before it starts the results.
+    Results stand to the right of settings. So of the last columns, the first that depends on those before it
+    starts the results.
     """
+    numeric = [column for column in settings if column.is_numeric]
+    free = [column for column in numeric if not (column.is_stated or column.has_levels or column in parts)]
+    # Where most settings keep to levels, a name is not enough: it may be a final pH, or a drying time.
+    names_suffice = 2 * sum(column.has_levels for column in numeric) <= len(numeric)
+    for column in free:
+        if len(settings) > 1 and not column.doubt and not (column.has_name_of_setting and names_suffice):
+            column.take_as("set", "nothing shows whether it was set or measured", is_sure=False)
 
-    def is_open(column: Column) -> bool:
-        is_plain = column.is_stated or column.has_name_of_setting or column.has_levels or column in parts
-        return column.is_numeric and len(column.data) >= ENOUGH_RUNS and not is_plain
+    def may_be_result(column: Column) -> bool:
+        return column in free and not column.has_name_of_setting and len(column.data) >= ENOUGH_RUNS
 
     are_results = False
-    for column in reversed(list(itertools.takewhile(is_open, settings[:0:-1]))):
+    for column in reversed(list(itertools.takewhile(may_be_result, settings[:0:-1]))):
         before = settings[: settings.index(column)]
         follows_design = all(other.has_levels for other in before) and sum(each.is_numeric for each in before) > 1
         are_results = are_results or follows_design or _depends_on(column, before)
         if are_results:
             column.take_as("measured", "it seems to depend on the settings before it", is_sure=False)
-        else:
-            column.take_as("set", _UNDECIDED, is_sure=False)
 
 
 def _depends_on(column: Column, others: list[Column]) -> bool:
