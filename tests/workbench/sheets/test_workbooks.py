@@ -85,10 +85,10 @@ def test_the_workbook_comes_back_whole_with_formulas_filled_down(lab):
     old, new = parts(source), parts(plan.path)
     assert {name for name in old if old[name] != new[name]} == {
         SHEET,
-        "xl/workbook.xml",
         "xl/tables/table1.xml",
         "xl/charts/chart1.xml",
     }
+    assert 'fullCalcOnLoad="1"' in str(new["xl/workbook.xml"])
     sheet = openpyxl.load_workbook(plan.path)["runs"]
     assert [cell.value for cell in sheet[11]] == [*plan.runs.iloc[1], "=E11/200", None]
     assert (sheet["D11"].number_format, sheet["A11"].fill.fill_type, sheet.column_dimensions["C"].width) == (

@@ -109,13 +109,7 @@ def readings(cell: Any) -> dict[str, float]:
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
     """Return the decimal marks that these cells prove to be in use, by making sense with no other."""
-    marks: set[str] = set()
-    for cell in set(cells):
-        if isinstance(cell, str) and ("." in cell or "," in cell):
-            fitting = readings(cell)
-            if len(fitting) == 1:
-                marks.update(fitting)
-    return marks
+    return {mark for fitting in map(readings, set(cells)) if len(fitting) == 1 for mark in fitting}
 
 
 def bare(cell: Any) -> Any:
@@ -184,7 +178,7 @@ def why_no_number(cell: Any) -> str:
     return f"{cell!r} is not a number."
 
 
-def as_text(cell: Any, decimal: str = ".") -> str:
+def as_text(cell: Any, decimal: str) -> str:
     if isinstance(cell, float):
         return str(cell).replace(".", decimal)
     return str(cell)

@@ -7,6 +7,7 @@ do, statistics choose among the rest only when they are clear, and otherwise the
 import codecs
 import re
 from collections.abc import Collection
+from contextlib import suppress
 
 _BYTE_ORDER_MARKS = {  # UTF-32 is first, since its mark starts with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -51,7 +52,7 @@ _SAMPLE_LENGTH = 200_000  # characters, so that a large file is judged quickly
 _SAMPLE_REPEATS = 8  # charset_normalizer does not judge the language of a very short text
 
 
-def decoded(name: str, data: bytes, encoding: str | None, words: Collection[str] = ()) -> tuple[str, str]:
+def decoded(name: str, data: bytes, encoding: str | None, words: Collection[str]) -> tuple[str, str]:
     """Return the text and its encoding. `words` that the file should hold can settle a doubt."""
     not_text = f"{name} is not a CSV or TSV file, nor a workbook."
     for mark, marked in _BYTE_ORDER_MARKS.items():
@@ -80,10 +81,8 @@ def _decodings(data: bytes, pages: Collection[str]) -> dict[str, str]:
     """Return the text under each of the code pages in which the bytes are valid."""
     texts = {}
     for page in pages:
-        try:
+        with suppress(UnicodeError):
             texts[page] = data.decode(page)
-        except UnicodeError:
-            continue
     return texts
 
 

@@ -160,6 +160,4 @@ def free_title(text: str, grids: Iterable[Worksheet]) -> str:
 
 def padded(row: list[Any], width: int) -> list[Any]:
     """Return the row with empty cells added, if it is narrower than `width`."""
-    if len(row) >= width:
-        return row
     return row + [""] * (width - len(row))

@@ -1,17 +1,14 @@
 """A study built from sheets, and its next runs."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import pandas as pd
-
 from almab._optimiser.responses import Goal, checked_responses
 from almab._optimiser.space.factors.blocking import Block
-from almab._optimiser.space.factors.kinds import Factor
 from almab._optimiser.space.sampling.domain import Domain
 from almab._optimiser.space.space import Params, Rule, Space
 from almab._optimiser.study.study import Study
@@ -28,8 +25,7 @@ from almab._workbench.sheets.runs.results import ResultRow, ResultRows
 from almab._workbench.sheets.runs.review import review
 from almab._workbench.sheets.runs.widening import factors_for_old_runs
 from almab._workbench.sheets.setup.columns import Columns
-from almab._workbench.sheets.setup.design import Design, describe_aim, read_design
-from almab._workbench.sheets.setup.factor_sheet import Factors
+from almab._workbench.sheets.setup.design import Design, describe_aim
 from almab._workbench.sheets.tables.read_report import ReadReport
 from almab.core.errors import Exhausted, collecting_notices
 from almab.core.options import Paper
@@ -51,19 +47,6 @@ class Options:
     same: Sequence[str] = ()
     fixed: Params | None = None
     meanings: Mapping[str, Any] | None = None
-
-
-def design_of(
-    factors: Book | Mapping[str, Factor | Block] | pd.DataFrame,
-    report: ReadReport,
-    open_beside: Callable[[str], Book],
-) -> Design:
-    """Return the design that a file, a dict of factors or a table of candidates stands for."""
-    if isinstance(factors, Book):
-        return read_design(factors, report, open_beside)
-    space = Space(factors)
-    table = factors if isinstance(factors, pd.DataFrame) else None
-    return Design(Factors(dict(zip(space.names, space.factors, strict=True)), blocks=space.blocking), table=table)
 
 
 class Campaign:
@@ -119,7 +102,7 @@ class Campaign:
         for results, own_runs in zip(self.all_results, without_copies(self.all_results), strict=True):
             if own_runs or not results.runs:
                 self.results = results
-            self.runs += [each for run in own_runs if run.state != "skipped" for each in run.replicates or [run]]
+            self.runs += [each for run in own_runs if run.state != "skipped" for each in run.readings]
 
     def _choose_goal(self) -> Goal:
         """Return the sheet of responses, unless the arguments ask for something else."""

@@ -33,7 +33,7 @@ def earlier_runs(
     its_factors = replace(factors, space=space, units=units, earlier={}, blocks=[])
     results = ResultRows(Columns(table, its_factors, measured, error_bars=False), meanings)
     review(results)
-    return [each for run in results.runs for each in run.replicates or [run] if each.state in ("done", "failed")]
+    return [each for run in results.runs for each in run.readings if each.state in ("done", "failed")]
 
 
 def earlier_table(runs: list[ResultRow], names: Mapping[str, str]) -> pd.DataFrame:

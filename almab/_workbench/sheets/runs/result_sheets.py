@@ -125,7 +125,7 @@ def _drop_pending_twin(finished: ResultRow, earlier_sheets: list[list[ResultRow]
 
 
 def _content(run: ResultRow) -> Hashable:
-    readings = tuple(tuple(each.values.items()) for each in run.replicates or [run])
+    readings = tuple(tuple(each.values.items()) for each in run.readings)
     return run.state, tuple(run.params.items()), readings
 
 

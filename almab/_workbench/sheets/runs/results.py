@@ -99,6 +99,11 @@ class ResultRow:
     state: str = "pending"
     replicates: list["ResultRow"] = field(default_factory=list)
 
+    @property
+    def readings(self) -> list["ResultRow"]:
+        """What counts as a run of its own: each replicate, or else the row."""
+        return self.replicates or [self]
+
 
 class ResultRows:
     """The `runs` of a table. Bad cells go into the report and reading goes on, so that all are found.
@@ -112,7 +117,7 @@ class ResultRows:
         self.headers = columns.headers
         self.factors = columns.factors
         self.table = columns.table
-        self.report = columns.table.report
+        self.report = self.table.report
         self.formulas = Formulas(self.table, columns.settings)
         self._meanings = {_meaning_key(word): meaning for word, meaning in meanings.items()}
         self.merged_words: Edits = {}
@@ -122,7 +127,7 @@ class ResultRows:
     def _skip_rows_beyond_table(self) -> None:
         """Below the end of a declared table, take a row for a run only if it has all of a run's settings."""
         table = self.table
-        ends = [each.area.bottom for each in table.grid.tables if each.area not in table.other_tables]
+        ends = [each.area.bottom for each in table.declared_parts]
         needed = [
             self.headers[name]
             for name, factor in self.factors.space.items()

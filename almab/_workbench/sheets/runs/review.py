@@ -35,7 +35,7 @@ def _review_runs(results: ResultRows) -> None:
     for state, words in _STATES_IN_WORDS.items():
         table.remark([run.row for run in results.runs if run.state == state], words, serious=False)
     for name in results.columns.responses:
-        readings = [each for run in done for each in run.replicates or [run]]
+        readings = [each for run in done for each in run.readings]
         bounded = [each.row for each in readings if isinstance(each.values.get(name), Bound)]
         table.remark(bounded, f"{name!r} is known only as a bound", serious=False)
         measured = {each.row for each in readings if name in each.values}

@@ -14,16 +14,17 @@ import pandas as pd
 from almab._optimiser.responses import Goal, checked_responses
 from almab._optimiser.space.factors.blocking import Block
 from almab._optimiser.space.factors.kinds import Factor
-from almab._optimiser.space.space import Params, Rule
+from almab._optimiser.space.space import Params, Rule, Space
 from almab._optimiser.study.study import Study
 from almab._optimiser.views.reasons import reasons
 from almab._workbench.sheets.files.book import Book, File, name_and_bytes
 from almab._workbench.sheets.files.cells import is_number, key
-from almab._workbench.sheets.runs.campaign import Campaign, Options, design_of
+from almab._workbench.sheets.runs.campaign import Campaign, Options
 from almab._workbench.sheets.runs.result_sheets import table_to_propose_from
 from almab._workbench.sheets.runs.writing import XLSX_SUFFIXES, place_runs, run_edits, written
 from almab._workbench.sheets.setup.column import Role
-from almab._workbench.sheets.setup.design import Design
+from almab._workbench.sheets.setup.design import Design, read_design
+from almab._workbench.sheets.setup.factor_sheet import Factors
 from almab._workbench.sheets.setup.proposal import propose
 from almab._workbench.sheets.tables.read_report import ReadReport, quoted
 from almab._workbench.sheets.tables.table import SheetTable
@@ -209,10 +210,12 @@ def next_runs(
 def _declared_design(
     factors: File | dict[str, Factor | Block] | pd.DataFrame, open_book: Callable[[File], Book], report: ReadReport
 ) -> Design:
-    if not isinstance(factors, str | os.PathLike):
-        return design_of(factors, report, open_book)
-    folder = Path(factors).expanduser().parent
-    return design_of(open_book(factors), report, lambda name: open_book(folder / name))
+    if isinstance(factors, str | os.PathLike):
+        folder = Path(factors).expanduser().parent
+        return read_design(open_book(factors), report, lambda name: open_book(folder / name))
+    space = Space(factors)
+    table = factors if isinstance(factors, pd.DataFrame) else None
+    return Design(Factors(dict(zip(space.names, space.factors, strict=True)), blocks=space.blocking), table=table)
 
 
 def _proposed_design(
@@ -250,7 +253,7 @@ def _proposed_design(
     response, *others = design.responses
     if others and not isinstance(options.goal, Mapping):
         if options.goal == "map":
-            report.caution(f"A map is of one response, so it leaves out {', '.join(map(repr, others))} after all.")
+            report.caution(f"A map is of one response, so it leaves out {quoted(others)} after all.")
         else:  # The goal is for the first response. The others, such as a test to pass, still count.
             options = replace(options, goal={**design.responses, response: options.goal})
     return replace(design, responses={}), replace(options, response=response)

@@ -69,9 +69,7 @@ def _last_run(results: ResultRows) -> int:
 
 def _declared_tables(results: ResultRows) -> list[DeclaredTable]:
     """Return the workbook's own table that holds the last run, if any; or several, if they stand side by side."""
-    table = results.table
-    own = [declared for declared in table.grid.tables if declared.area not in table.other_tables]
-    return [declared for declared in own if _last_run(results) in declared.area.rows]
+    return [declared for declared in results.table.declared_parts if _last_run(results) in declared.area.rows]
 
 
 def _first_obstacle(results: ResultRows, down_to: int) -> int | None:
@@ -195,7 +193,7 @@ def _as_shown(columns: Columns, name: str, value: Any) -> Any:
 
 
 def written(
-    table: SheetTable, edits: Edits, suffix: str, results: ResultRows | None = None, inserted: range = range(0)
+    table: SheetTable, edits: Edits, suffix: str, results: ResultRows | None, inserted: range = range(0)
 ) -> bytes:
     """Return the file with rows `inserted` and then these edits made, in the form that `suffix` asks for.
 

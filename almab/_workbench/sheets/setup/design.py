@@ -1,6 +1,6 @@
 """What a study is to be, from the sheets beside the factors: responses, rules, candidates and so on."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -85,7 +85,7 @@ class _DesignReader:
                 self._read_other_sheet(grid)
         return self.design
 
-    def _take(self, title: str | None, headers: Any = ()) -> SheetTable:
+    def _take(self, title: str | None, headers: Collection[str]) -> SheetTable:
         """Return the table of a sheet, and record that the sheet holds no results."""
         table = SheetTable(self.book, title, headers, self.report)
         self.design.sheets.add(table.grid.title)
@@ -109,7 +109,7 @@ class _DesignReader:
                 with table.reading(row, column):
                     self.design.campaigns[str(source)] = self._sheet_or_file(str(source), list(factors.space))
 
-    def _sheet_or_file(self, source: str, headers: Any = ()) -> SheetTable:
+    def _sheet_or_file(self, source: str, headers: Collection[str] = ()) -> SheetTable:
         """Return the table of the sheet with this title, or else of the file with this name."""
         titles = [
             grid.title for grid in self.book.grids if key(grid.title) in (key(source), key(valid_title(source)))

@@ -12,6 +12,7 @@ from almab._optimiser.space.factors.blocking import Label, as_label
 from almab._optimiser.space.factors.kinds import Choice, Factor, Integer, Levels, Real
 from almab._optimiser.space.space import Params
 from almab._workbench.sheets.files.cells import (
+    decimal_marks,
     is_missing,
     is_number,
     is_numeric_type,
@@ -91,6 +92,8 @@ class Factors:
         details = []
         if isinstance(factor, Choice):
             values = _list_in_words(factor.options)
+            if factor.descriptors is not None:
+                details.append(f"described by {len(factor.descriptors.columns)} columns")
         elif isinstance(factor, Levels):
             values = _list_in_words(factor.values)
         else:
@@ -101,8 +104,6 @@ class Factors:
                 details.append("whole numbers")
         if not isinstance(factor, Choice) and factor.log:
             details.append("on a log scale")
-        if isinstance(factor, Choice) and factor.descriptors is not None:
-            details.append(f"described by {len(factor.descriptors.columns)} columns")
         if factor.when:
             details.append(f"when {factor.when}")
         if factor.measured:
@@ -213,16 +214,16 @@ class _FactorRow:
         for column, labels in (("fixed", factors.fixed), ("earlier", factors.earlier)):
             if self._text(column):
                 labels[name] = label_in(self._cell(column))
-        ignored = [column for column in _COLUMNS_IGNORED_BY_BLOCK if self._text(column)]
-        if ignored:
-            self.table.remark([self.row], f"{' and '.join(ignored)} ignored, since a block takes any label")
+        self._remark_on_ignored(_COLUMNS_IGNORED_BY_BLOCK, "a block takes any label")
+
+    def _remark_on_ignored(self, columns: Collection[str], reason: str) -> None:
+        if filled := list(filter(self._text, columns)):
+            self.table.remark([self.row], f"{' and '.join(filled)} ignored, since {reason}")
 
     def _factor(self, descriptors: pd.DataFrame | None, measured: bool) -> Factor:
         kind, log = self._type()
         when = self._text("when") or None
-        ignored = [column for column in _COLUMNS_IGNORED_BY_TYPE[kind] if self._text(column)]
-        if ignored:
-            self.table.remark([self.row], f"{' and '.join(ignored)} ignored, since the type is {kind}")
+        self._remark_on_ignored(_COLUMNS_IGNORED_BY_TYPE[kind], f"the type is {kind}")
 
         if kind == "choice":
             options = self._list("options")
@@ -297,7 +298,7 @@ class _FactorRow:
         if is_numeric_type(self._cell(column)):
             return [self._number(column)]
         items = _split_list(self._text(column), self.table.decimal)
-        proven_marks = {mark for item in items if len(readings(item)) == 1 for mark in readings(item)}
+        proven_marks = decimal_marks(items)
         values: list[Any] = []
         for item in items:
             if not readings(item) or may_be_label(item.upper()) or item.startswith("+"):  # +2 is a charge

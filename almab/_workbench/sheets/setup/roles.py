@@ -76,9 +76,7 @@ def sort_out(columns: list[Column], result: Column) -> None:
     if series == settings_in(columns):
         series = []
     for column in settings_in(columns):
-        if not column.cells:
-            column.take_as("ignored", "empty")
-        elif len(column.values) == 1 and len(column.cells) >= len(result.cells):
+        if len(column.values) == 1 and len(column.cells) >= len(result.cells):
             column.take_as("ignored", f"always {next(iter(column.cells.values()))}")
         elif (
             column.has_name_of_result

@@ -74,8 +74,8 @@ class ReadReport:
     about_rows: dict[str, tuple[str, Collection[int], str]] = field(default_factory=dict)
     problems: list[ReadProblem] = field(default_factory=list)
 
-    def note(self, text: str) -> None:
-        self.lines.setdefault(text, False)
+    def note(self, text: str, serious: bool = False) -> None:
+        self.lines[text] = serious or self.lines.get(text, False)
 
     def caution(self, text: str) -> None:
         self.lines[text] = True

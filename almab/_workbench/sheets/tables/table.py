@@ -181,6 +181,7 @@ class SheetTable:
     rows : the cells of each row of data, by its number; all are `width` long
     columns : the number of each column, by its header
     summaries : the numbers of the rows of totals
+    declared_parts : the tables that the workbook declares, and that this one is made of
     other_tables : the areas of other tables on the sheet, which are not read
     marks_in, is_percent, typed_unit : the private methods of these names, which remember their answers
     """
@@ -203,6 +204,7 @@ class SheetTable:
 
         self.other_tables: list[Area] = []
         own_grid = self._without_unrelated_tables(expect)
+        self.declared_parts = own_grid.tables
         header = self._find_table(own_grid, expect)
         option_keys = {key(option) for option in options}
         self._skip_tables_below(header, option_keys)
@@ -229,8 +231,7 @@ class SheetTable:
             self.other_tables.append(table.area)
             header = [self.grid[table.area.top, column] for column in table.area.columns]
             could_be_data = not expect or count_headers(header, expect) > 0
-            say = self.report.caution if could_be_data else self.report.note
-            say(f"{self.name}: the table {table.name!r} in {table.area} is not read.")
+            self.report.note(f"{self.name}: the table {table.name!r} in {table.area} is not read.", could_be_data)
         return self.grid.without(unrelated)
 
     def _skip_tables_below(self, header: list[Any], option_keys: set[str]) -> None:
@@ -332,21 +333,17 @@ class SheetTable:
     def remark(self, rows: Collection[int], text: str, serious: bool = True) -> None:
         """Say something of these rows in the report, if there are any."""
         if rows:
-            say = self.report.caution if serious else self.report.note
             line = f"{self.name}, {rows_text(rows)}: {text}."
             self.report.about_rows[line] = self.grid.title, rows, text
-            say(line)
+            self.report.note(line, serious)
 
     def report_unused(self, used: Collection[str | None], serious: Callable[[str], bool]) -> None:
         """List the filled columns that are not `used`. `serious` tells, of a header, whether to warn."""
         filled = [column for column in self.columns if any(cell != "" for cell in self.cells(column))]
         unused = [column for column in filled if column not in used]
-        worrying = [column for column in unused if serious(column)]
-        harmless = [column for column in unused if column not in worrying]
-        if worrying:
-            self.report.caution(f"{self.name}: columns not used: {quoted(worrying)}.")
-        if harmless:
-            self.report.note(f"{self.name}: columns not used: {quoted(harmless)}.")
+        for is_serious in (True, False):
+            if headers := [column for column in unused if serious(column) == is_serious]:
+                self.report.note(f"{self.name}: columns not used: {quoted(headers)}.", is_serious)
 
     def place(self, row: int, column: str | None = None) -> tuple[str, Place]:
         """Return where a row or a cell is, in words and as a `Place`."""
@@ -386,9 +383,7 @@ class SheetTable:
 
     def unit(self, column: str) -> str:
         """Return a column's unit: from above its cells, or else from the cells themselves; or else ""."""
-        if self.unit_above(column):
-            return self.unit_above(column)
-        return "%" if self.is_percent(column) else self.typed_unit(column)
+        return self.unit_above(column) or ("%" if self.is_percent(column) else self.typed_unit(column))
 
     def unit_above(self, column: str) -> str:
         """Return the unit in a column's header or in a line of units, or ""."""
@@ -434,9 +429,8 @@ class SheetTable:
         """The decimal mark to write new numbers with."""
         if self.book.decimal:
             return self.book.decimal
-        if not self._marks_in_table:
-            return self._customary_mark
-        return "," if self._marks_in_table == {","} else "."
+        marks = self._marks_in_table or {self._customary_mark}
+        return "," if marks == {","} else "."
 
     # Cells
 

@@ -194,13 +194,12 @@ def _following(elements: dict[int, Any], number: int) -> Any:
 
 def _ask_for_calculation(package: Package) -> None:
     """Have the spreadsheet calculate every formula when it opens the file."""
-    document = minidom.parseString(package.parts[package.workbook])
-    book: Any = document.documentElement
-    if not children(book, "calcPr"):
-        earlier = [node for node in book.childNodes if node.localName in _BEFORE_CALCULATION_SETTINGS]
-        add_child(book, "calcPr", before=earlier[-1].nextSibling)
-    children(book, "calcPr")[0].setAttribute("fullCalcOnLoad", "1")
-    package.parts[package.workbook] = document.toxml("utf-8")
+    with package.editing(package.workbook) as document:
+        book = document.documentElement
+        if not children(book, "calcPr"):
+            earlier = [node for node in book.childNodes if node.localName in _BEFORE_CALCULATION_SETTINGS]
+            add_child(book, "calcPr", before=earlier[-1].nextSibling)
+        children(book, "calcPr")[0].setAttribute("fullCalcOnLoad", "1")
     # Excel calls a file damaged if its stored order of calculation lists a cell that has no formula.
     _drop_parts(package, "calcChain")
 

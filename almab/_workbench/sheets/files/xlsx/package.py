@@ -7,8 +7,11 @@ import io
 import posixpath
 import re
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from xml.dom import minidom
 from xml.etree import ElementTree
 
 from openpyxl.formula.tokenizer import TokenizerError
@@ -64,6 +67,16 @@ class Package:
 
     def parsed(self, part: str) -> ElementTree.Element:
         return ElementTree.fromstring(self.parts[part])
+
+    @contextmanager
+    def editing(self, part: str) -> Iterator[Any]:
+        """Yield a part's document, and store it again if it was changed."""
+        document = minidom.parseString(self.parts[part])
+        before = document.toxml("utf-8")
+        yield document
+        after = document.toxml("utf-8")
+        if after != before:
+            self.parts[part] = after
 
     @staticmethod
     def links_part(part: str) -> str:

@@ -6,10 +6,8 @@ And a range that was meant for the runs, such as a filter or a chart's series, g
 
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
-from xml.dom import minidom
 
 from almab._workbench.sheets.files.worksheet import Area, Cell, address, cell_at, overlap
 from almab._workbench.sheets.files.xlsx.package import Package, copied_formula
@@ -93,28 +91,17 @@ def grow_ranges(package: Package, title: str, sheet: Any, growth: Growth) -> Non
     part = package.sheets[title]
     _update_sheet(sheet, title, growth)
     for table in package.related(part, "table"):
-        with _editing(package, table) as document:
+        with package.editing(table) as document:
             _update_table(document, title, growth)
     _update_names(package, title, growth)
     _update_charts_and_pivots(package, title, growth)
     for other in set(package.sheets.values()) - {part}:
         xml = package.parts[other]  # a large sheet is slow to parse, and most have nothing to change
         if b"sparkline" in xml or (growth.inserted and b"!" in xml):
-            with _editing(package, other) as document:
+            with package.editing(other) as document:
                 _update_formulas(document, title, growth, is_local=False)
     if growth.inserted:
         _move_attachments(package, part, growth)
-
-
-@contextmanager
-def _editing(package: Package, part: str) -> Iterator[Any]:
-    """Yield a part's document, and store it again if it was changed."""
-    document = minidom.parseString(package.parts[part])
-    before = document.toxml("utf-8")
-    yield document
-    after = document.toxml("utf-8")
-    if after != before:
-        package.parts[part] = after
 
 
 # References
@@ -280,7 +267,7 @@ def _update_table(document: Any, title: str, growth: Growth) -> None:
 
 def _update_names(package: Package, title: str, growth: Growth) -> None:
     """Update the defined names, among which are the print area and the range of the sheet's filter."""
-    with _editing(package, package.workbook) as document:
+    with package.editing(package.workbook) as document:
         for node in descendants(document, "definedName"):
             name = node.getAttribute("name")
             if changed_formula(text_of(node), title, False, growth.grown) == text_of(node):
@@ -308,11 +295,11 @@ def _update_charts_and_pivots(package: Package, title: str, growth: Growth) -> N
     for sheet in package.sheets.values():
         for drawing in package.related(sheet, "drawing"):
             for chart in [*package.related(drawing, "chart"), *package.related(drawing, "chartEx")]:
-                with _editing(package, chart) as document:
+                with package.editing(chart) as document:
                     for node in descendants(document, "f"):
                         set_text(node, changed_formula(text_of(node), title, False, growth.grown_if_all_runs))
     for cache in package.related(package.workbook, "pivotCacheDefinition"):
-        with _editing(package, cache) as document:
+        with package.editing(cache) as document:
             for source in descendants(document, "worksheetSource"):
                 is_in_other_file = any(name.endswith(":id") for name, _ in source.attributes.items())
                 if source.getAttribute("sheet") == title and not is_in_other_file:
@@ -323,7 +310,7 @@ def _move_attachments(package: Package, sheet: str, growth: Growth) -> None:
     """Move the notes, pivot tables, pictures and charts that lie on the sheet."""
     for kind in ("comments", "threadedComment", "pivotTable"):
         for part in package.related(sheet, kind):
-            with _editing(package, part) as document:
+            with package.editing(part) as document:
                 for node in descendants(document, "*"):
                     _change_addresses(node, growth.moved)
 
