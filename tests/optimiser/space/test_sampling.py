@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import ks_2samp
+from scipy.stats import beta, ks_2samp, kstest
 
 from almab import Real, Study
 
@@ -40,3 +40,11 @@ def test_a_first_design_of_two_among_twelve_with_least_doses_has_many_pairs(seed
     doses = pd.DataFrame([trial.params for trial in study.ask_batch(24)])
     assert ((doses >= 11).sum(axis=1) == 2).all() and ((doses == 0).sum(axis=1) == 10).all()
     assert len((doses > 0).drop_duplicates()) >= 17  # 24 random recipes hold 20 of the 66 pairs, on average
+
+
+@pytest.mark.parametrize("parts", [3, 6])
+def test_a_recipe_is_sampled_evenly_over_its_simplex(parts):
+    names = [f"x{index}" for index in range(parts)]
+    sample = Study(dict.fromkeys(names, Real(0, 1)), constraints=[" + ".join(names) + " == 1"]).sample()
+    for name in names:
+        assert kstest(sample[name], beta(1, parts - 1).cdf).statistic < 0.06

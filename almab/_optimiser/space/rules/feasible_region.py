@@ -13,7 +13,7 @@ _BLEND_CONCENTRATION = 0.5
 _MIXING_STEPS = 60
 # A direction that nears a wall more slowly than this runs along it, but for rounding.
 _PARALLEL = 1e-10
-# A step is at most this many times its direction. A longer one would magnify rounding, and break equalities.
+# A step is at most this many times its direction. That matters only where the direction is mere rounding.
 _LONGEST_STEP = 30
 # A log-scale factor is small beside its range, so an equality is kept by the other factors, if there are any.
 _MOBILITY_OF_LOGARITHMS = 1e-6
@@ -59,8 +59,13 @@ class FeasibleRegion:
         walls = np.vstack([system.matrix[system.is_inequality], axes])
         lower = np.append(system.lower[system.is_inequality], axes @ self._low)
         upper = np.append(system.upper[system.is_inequality], axes @ self._high)
+        # Steps are kept within the equalities, since each would otherwise magnify the rounding errors of the last.
+        can_move = np.diag(system.involved & (self._low < self._high)).astype(float)
+        normals = system.matrix[~system.is_inequality] @ can_move
+        within_equalities = can_move - np.linalg.pinv(normals) @ normals
         for _ in range(_MIXING_STEPS):
-            points = _hit_and_run_step(points, walls, lower, upper, rng)
+            directions = (points[rng.permutation(count)] - points[rng.permutation(count)]) @ within_equalities
+            points = _hit_and_run_step(points, directions, walls, lower, upper, rng)
         if self._is_log.any():
             for _ in range(_MIXING_STEPS):
                 points = self._redraw_each_factor(points.clip(self._low, self._high), walls, lower, upper, rng)
@@ -159,15 +164,17 @@ class FeasibleRegion:
 
 
 def _hit_and_run_step(
-    points: np.ndarray, walls: np.ndarray, lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator
+    points: np.ndarray,
+    directions: np.ndarray,
+    walls: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Move each of `points` (n, F) to a random place on a line through it, within `lower <= walls @ x <= upper`.
 
-    The line follows the difference of two other points. That suits a region of any shape, however thin,
-    and keeps whatever equalities the points meet.
+    The lines have the given `directions` (n, F). Differences of other points suit a region of any shape.
     """
-    count = len(points)
-    directions = points[rng.permutation(count)] - points[rng.permutation(count)]
     positions = points @ walls.T
     speeds = directions @ walls.T
     speeds = np.where(np.abs(speeds) < _PARALLEL, np.nan, speeds)
@@ -177,5 +184,5 @@ def _hit_and_run_step(
     backward = np.fmax.reduce(np.minimum(to_lower, to_upper), axis=1)
     forward = np.fmin.reduce(np.maximum(to_lower, to_upper), axis=1)
     backward, forward = np.nan_to_num([backward, forward], posinf=0, neginf=0).clip(-_LONGEST_STEP, _LONGEST_STEP)
-    steps = backward + rng.random(count) * (forward - backward)
+    steps = backward + rng.random(len(points)) * (forward - backward)
     return points + steps[:, None] * directions
