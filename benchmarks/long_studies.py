@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 from replicates import peak_megabytes
 
 import almab
@@ -51,7 +52,32 @@ def plate() -> str:
     return f"A plate of 96 from 8 factors and 200 results: {seconds:.1f} s, {peak_megabytes():.0f} MB."
 
 
+def with_many_earlier_results(campaigns: int, results: int = 5000) -> dict[str, float]:
+    """CPU seconds on Hartmann-6. The first suggestion includes fitting the campaigns."""
+    problem = problems()["Hartmann-6"]
+    rng = np.random.default_rng(0)
+    study = almab.Study(problem.space)
+    study.restarted(1, 0).ask()  # The first suggestion of any study imports parts of SciPy.
+    for _ in range(campaigns):
+        table = pd.DataFrame(rng.random((results // campaigns, 6)), columns=list(problem.space))
+        values = [problem.value(params) + rng.normal(0, _NOISE) for params in table.to_dict("records")]
+        study.learn_from(table.assign(value=values))
+    seconds = []
+    for _ in range(16):
+        started = time.process_time()
+        trial = study.ask()
+        seconds.append(time.process_time() - started)
+        study.tell(trial.id, problem.value(trial.params) + rng.normal(0, _NOISE))
+    return {
+        "Campaigns": campaigns,
+        "First (s)": seconds[0],
+        "Slowest other (s)": max(seconds[1:]),
+        "Peak (MB)": peak_megabytes(),
+    }
+
+
 if __name__ == "__main__":
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:  # a process each, so that peaks are their own
         print(pool.submit(plate).result(), flush=True)
         print(Table(list(pool.map(grown, [2000, 2000, 6000, 20_000], [True, False, False, False]))))
+        print(Table(list(pool.map(with_many_earlier_results, [1, 10, 50]))))

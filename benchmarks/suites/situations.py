@@ -1,26 +1,17 @@
-"""Ordinary situations in which advice can go badly wrong, beside Optuna's TPE and random search.
+"""Ordinary situations in which advice can go badly wrong, beside Optuna's TPE and random search."""
 
-A stopped run resumes; delete the output to start afresh.
-"""
-
-import argparse
 import math
 import sys
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import optuna
-from threadpoolctl import threadpool_limits
 
 import almab
 from almab._optimiser.study.findings import Recommendation
 from almab.paper.figures.style import AUTO
-from almab.paper.figures.tables import Table
-from almab.paper.scoreboard.table_contest import fill
 
 TPE, RANDOM = "Optuna (TPE)", "Random"
 BATCH = 4
@@ -132,7 +123,7 @@ def _situations() -> dict[str, Situation]:
 SITUATIONS = _situations()
 
 
-class Campaign:
+class Episode:
     """One seed of a situation: its factors, and the runs made so far."""
 
     def __init__(self, situation: Situation, seed: int) -> None:
@@ -153,7 +144,7 @@ class Campaign:
         return self.situation.breaks(self._point(params), self._centre)
 
     def regret(self, params: Params) -> float:
-        return math.inf if self.breaks(params) else self.situation.loss(self._point(params), self._centre)
+        return 1.0 if self.breaks(params) else min(self.situation.loss(self._point(params), self._centre), 1.0)
 
     def run(self, params: Params) -> float:
         situation, x = self.situation, self._point(params)
@@ -171,82 +162,63 @@ class Campaign:
         return min(sound or self.runs, key=lambda run: sign * run[1])[0]
 
 
-def by_almab(campaign: Campaign, seed: int) -> Recommendation:
-    situation = campaign.situation
+def by_almab(episode: Episode, seed: int) -> Recommendation:
+    situation = episode.situation
     goal = {"result": almab.Response(situation.goal, low=situation.low)}
     if situation.must_pass:
         goal["check"] = almab.Response(must_pass=True)
-    study = almab.Study(campaign.space, goal, seed=seed)
+    study = almab.Study(episode.space, goal, seed=seed)
     for _ in range(situation.budget // BATCH):
         for trial in study.ask_batch(BATCH):
-            results = {"result": campaign.run(trial.params)}
+            results = {"result": episode.run(trial.params)}
             if situation.must_pass:
-                results["check"] = not campaign.breaks(trial.params)
+                results["check"] = not episode.breaks(trial.params)
             study.tell(trial.id, results)
     return study.recommend()
 
 
-def by_optuna(campaign: Campaign, method: str, seed: int) -> None:
+def by_optuna(episode: Episode, method: str, seed: int) -> None:
     """Optuna is told of a failed check as of a failed run."""
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     if method == TPE:
         sampler: Any = optuna.samplers.TPESampler(seed=seed, constant_liar=True)
     else:
         sampler = optuna.samplers.RandomSampler(seed=seed)
-    study = optuna.create_study(sampler=sampler, direction=campaign.situation.goal)
-    ranges: dict[str, Any] = dict.fromkeys(campaign.names, optuna.distributions.FloatDistribution(0, 1))
-    if campaign.situation.options:
-        last = campaign.names[-1]
-        ranges[last] = optuna.distributions.CategoricalDistribution(campaign.space[last].options)
-    for _ in range(campaign.situation.budget // BATCH):
+    study = optuna.create_study(sampler=sampler, direction=episode.situation.goal)
+    ranges: dict[str, Any] = dict.fromkeys(episode.names, optuna.distributions.FloatDistribution(0, 1))
+    if episode.situation.options:
+        last = episode.names[-1]
+        ranges[last] = optuna.distributions.CategoricalDistribution(episode.space[last].options)
+    for _ in range(episode.situation.budget // BATCH):
         for trial in [study.ask(ranges) for _ in range(BATCH)]:
-            value = campaign.run(trial.params)
-            if math.isnan(value) or (campaign.situation.must_pass and campaign.breaks(trial.params)):
+            value = episode.run(trial.params)
+            if math.isnan(value) or (episode.situation.must_pass and episode.breaks(trial.params)):
                 study.tell(trial, state=optuna.trial.TrialState.FAIL)
             else:
                 study.tell(trial, value)
 
 
 def scores(situation: Situation, method: str, seed: int) -> dict[str, float]:
-    """The peers recommend their best reading. A recommendation that breaks has an infinite regret."""
-    campaign, stated = Campaign(situation, seed), {}
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        if method == AUTO:
-            advice = by_almab(campaign, seed)
-            recommended = advice.params
-            predicted = advice.mean["result"] if situation.must_pass else advice.mean
-            stated = {"predicted above 0": float(predicted > 0)}
-            if advice.probability is not None:
-                stated["stated chance"] = advice.probability
-        else:
-            by_optuna(campaign, method, seed)
-            recommended = campaign.best_reading()
-    regret, best_reading = campaign.regret(recommended), campaign.regret(campaign.best_reading())
+    """The peers recommend their best reading. A recommendation that breaks has the regret of a poor setting."""
+    episode, stated = Episode(situation, seed), {}
+    if method == AUTO:
+        advice = by_almab(episode, seed)
+        recommended = advice.params
+        predicted = advice.mean["result"] if situation.must_pass else advice.mean
+        stated = {"predicted above 0": float(predicted > 0)}
+        if advice.probability is not None:
+            stated["stated chance"] = advice.probability
+    else:
+        by_optuna(episode, method, seed)
+        recommended = episode.best_reading()
+    regret, best_reading = episode.regret(recommended), episode.regret(episode.best_reading())
     found = {
         "regret": regret,
         "best reading": best_reading,
         "worse than it": float(regret > best_reading),
-        "advice breaks": float(campaign.breaks(recommended)),
-        "runs broken": np.mean([campaign.breaks(params) for params, _ in campaign.runs]).item(),
+        "advice breaks": float(episode.breaks(recommended)),
+        "runs broken": np.mean([episode.breaks(params) for params, _ in episode.runs]).item(),
     }
     if situation.loss is outside_ball:
-        found["never found"] = float(all(campaign.regret(params) == 1 for params, _ in campaign.runs))
+        found["never found"] = float(all(episode.regret(params) == 1 for params, _ in episode.runs))
     return found | stated
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--output", type=Path, default=Path("build", "situations.csv"))
-    options = parser.parse_args()
-    runs = fill(options.output, SITUATIONS, (AUTO, TPE, RANDOM), options.seeds, scores)
-    medians = runs.pivot_table("regret", "problem", "method", "median", sort=False)
-    print("Median regret", Table(medians.reset_index(), digits=2), sep="\n")
-    shares = (
-        runs.drop(columns=["seed", "regret", "best reading"]).groupby(["problem", "method"], sort=False).mean()
-    )
-    print("Shares", Table(shares.reset_index(), digits=2), sep="\n")
-
-
-if __name__ == "__main__":
-    main()
