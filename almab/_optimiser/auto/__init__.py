@@ -4,9 +4,11 @@ first_design     the runs before results can guide: an exchange algorithm on the
 fitting          when to refit each response's Gaussian process, and what is stored of a fit
 model_selection  the choice of kernel, warp and outliers, by the marginal likelihood
 outliers         which readings to doubt, and the run that checks one
+arms             the bandit that shares the runs among the ways of choosing one
+trust_region     a region around the best run, with a local model; `locality` joins it to a study
 gaps             the runs that fill the space while the results give no lead
-first_repeat     the one repeat that tells noisy results from exact ones
-earlier          the forecasts of earlier campaigns, and the control runs that check their advice
+first_repeat     the repeat that tells noisy results from exact ones
+earlier          the forecasts of earlier campaigns
 acquisition      log expected (hypervolume) improvement, and the knowledge gradient
 hypervolume      the box decomposition behind expected hypervolume improvement
 search           the optimiser of a score over the allowed settings

@@ -25,6 +25,7 @@ from scipy.special import ndtr
 
 from almab._optimiser.auto.hypervolume import BoxDecomposition
 from almab._optimiser.auto.success import hazards, log_chance_of_success
+from almab._optimiser.model.guards import LEAST_VARIANCE, TINY
 from almab._optimiser.model.model import Model
 from almab._optimiser.model.sparse import best_and_spread_rows
 from almab._optimiser.model.success import SuccessModel
@@ -38,8 +39,7 @@ from almab.core.posterior import Belief, Posterior, chunks
 # Caps on time and memory.
 _MOST_INCUMBENTS = 400
 _MOST_FRONT_POINTS = 60  # the number of boxes grows steeply with them
-_CHUNK_POINTS = 512
-_CHUNK_POINTS_SEVERAL_GOALS = 256
+_CHUNK_POINTS = 256
 
 _REFERENCE_MARGIN = 0.1  # of the results' range, below the worst, so that the ends of the front have volume too
 _LOWEST_REFERENCE = -10.0  # on the modelled scale, where a limit of 0 would be endlessly far under a logarithm
@@ -56,10 +56,7 @@ _LIKELY_INCUMBENT = 0.8  # of the best chance of success; a setting that is less
 _FLOOR_OF_SUCCESS = 0.5  # of the best chance among the incumbents
 _AVERSION_BELOW_FLOOR = 1e6
 
-# These keep divisions and logarithms finite, and are too small to outweigh any real improvement.
-_LEAST_VARIANCE = 1e-16
-_LEAST_PROBABILITY = 1e-300
-_TIE_BREAK = 1e-200
+_TIE_BREAK = 1e-200  # too small to outweigh any real improvement
 
 # The knowledge gradient's quadrature over a reading's distance from its prediction, in standard deviations.
 _NODES = np.linspace(-4, 4, 21)
@@ -162,8 +159,7 @@ class Acquisition:
     def log_expected_improvement(self, features: np.ndarray) -> np.ndarray:
         """The logarithm (S,) of the expected (hypervolume) improvement, weighted for limits and failures."""
         score = self._log_improvement_of_front if self._shares_front else self._log_improvement_of_best
-        size = _CHUNK_POINTS_SEVERAL_GOALS if len(self._goals) > 1 else _CHUNK_POINTS
-        log_improvement = np.hstack([score(chunk) for chunk in chunks(features[None], size)])
+        log_improvement = np.hstack([score(chunk) for chunk in chunks(features[None], _CHUNK_POINTS)])
         return log_improvement + self._log_weight_of_success(features)
 
     def knowledge_gradient(self, features: np.ndarray) -> np.ndarray:
@@ -254,7 +250,7 @@ def knowledge_gradient(posterior: Posterior, points: np.ndarray) -> np.ndarray:
 
 
 def _sd(belief: Belief) -> np.ndarray:
-    return np.sqrt(belief.variance + _LEAST_VARIANCE)
+    return np.sqrt(belief.variance + LEAST_VARIANCE)
 
 
 def _log_weight_of_limits(surrogate: _BelievedResponse, belief: Belief) -> np.ndarray:
@@ -268,7 +264,7 @@ def _log_weight_of_limits(surrogate: _BelievedResponse, belief: Belief) -> np.nd
         belief = model.posterior.at(belief.points)
         power = _AVERSION_TO_FAILURE
     chance = model.chance_within(belief.mean, belief.variance, surrogate.response.limits)
-    return power * np.log(chance.mean(0) + _LEAST_PROBABILITY)
+    return power * np.log(chance.mean(0) + TINY)
 
 
 def _merit(response: Response, model: Model, scaled: np.ndarray) -> np.ndarray:

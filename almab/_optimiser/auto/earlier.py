@@ -1,11 +1,10 @@
-"""How earlier campaigns enter `auto`: as forecasts for each model, and as control runs that check their advice."""
+"""How earlier campaigns enter `auto`: as forecasts for each model, and as places near which to search."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from almab._optimiser.model.forecasts import Forecast, fit_forecasts, normal_scores
-from almab._optimiser.model.model import Model
 from almab._optimiser.model.readings import Readings
 from almab._optimiser.policy.history import EarlierCampaign, History
 from almab._optimiser.responses import Response
@@ -16,9 +15,6 @@ _SCORE_OF_SUCCESS = (
     2.0  # on a classifier's latent scale, where this is a chance of 98%; a failure has the opposite
 )
 _FARTHEST = 1e3  # ranges; a run so far outside says nothing already, and more could overflow
-
-# A control comes after so many runs. Seven give the campaigns' advice a fair trial, and leave time to recover.
-RUNS_BEFORE_CONTROLS = (7, 15)
 
 
 def forecasts_of(
@@ -53,25 +49,3 @@ def best_earlier_settings(history: History, responses: Sequence[Response]) -> np
             if response.optimised and not np.isnan(values).all():
                 settings.append(campaign.settings[[np.nanargmax(response.merit(values))]])
     return np.vstack(settings)
-
-
-def goal_in_doubt(responses: Sequence[Response], models: Sequence[Model | None]) -> Model | None:
-    """The model of a goal whose results have not shown that its campaigns' advice works.
-
-    Runs that all follow the campaigns' advice cannot show that it is wrong. A control run against it can.
-    """
-    for response, model in zip(responses, models, strict=True):
-        if response.goal and model and model.groups.forecasts and not _is_as_good_as_promised(response, model):
-            return model
-    return None
-
-
-def _is_as_good_as_promised(response: Response, model: Model) -> bool:
-    """Whether the median result would be among the better half of the earlier ones.
-
-    That suggests that the units are the same, and that the advice has worked.
-    """
-    if not len(model.readings):
-        return False
-    earlier = response.merit(np.hstack([forecast.readings.values for forecast in model.groups.forecasts]))
-    return bool(np.median(earlier) < np.median(response.merit(model.readings.values)) <= earlier.max())

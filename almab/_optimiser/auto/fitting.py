@@ -20,6 +20,7 @@ from almab._optimiser.model.forecasts import Forecast
 from almab._optimiser.model.groups import Groups
 from almab._optimiser.model.marginal_likelihood import JITTER
 from almab._optimiser.model.model import Model, SparseCache
+from almab._optimiser.model.options import leaves_nothing_to_fit
 from almab._optimiser.model.readings import Readings
 from almab._optimiser.model.sparse import best_and_spread_rows
 from almab._optimiser.model.warps import NO_WARP, SATURATING
@@ -127,12 +128,17 @@ class Fitter:
     ) -> None:
         self._presumed_setting_share = _UNKNOWN_SETTING_SHARE if repeats else _SETTING_SHARE_WITHOUT_REPEATS
         self.forecasts = forecasts
+        # Results without noise may still be too rough for the model, so its own noise is fitted all the same.
+        self._declared_exact = gp.noise_sd == 0 and not leaves_nothing_to_fit(gp, space)
+        if self._declared_exact:
+            gp = replace(gp, noise_sd=None)
         self.family = ModelFamily(space, response, gp, forecasts)
         self._sparse_cache: SparseCache = {}
 
     def usable(self, readings: Readings) -> Readings:
         """A reading a little beyond what is possible counts as at that end, and one far beyond is left out."""
         low, high = self.family.response.physical_range
+        readings = replace(readings, declared_exact=self._declared_exact)
         if np.abs(readings.values).max(initial=0) > _LARGEST_VALUE:
             readings = replace(readings, values=readings.values.clip(-_LARGEST_VALUE, _LARGEST_VALUE))
         response = self.family.response

@@ -46,8 +46,6 @@ def next_suspect(
         row = int(rows[position])
         if suspicion[position] <= _SUSPICIOUS or readings.censoring[row]:
             continue
-        if readings.ids[row] in readings.control_ids:  # it was run in order to differ from the others
-            continue
         others_vary = varies(np.delete(values, position))
         if others_vary and not _is_confirmed(readings, row):
             return row

@@ -3,42 +3,52 @@
 1. Refit the model of each response, and of whether runs work, if it is out of date (`fitting`, `success`).
 2. If an outlier has not been checked, run its setting again (`outliers`).
 3. If the goal is a map, take the run that most lowers the integrated posterior variance (`mapping`).
-4. If the results look noisy and no setting has been repeated, repeat the best (`first_repeat`).
-5. If the results could be pure noise, fill the gaps between the runs (`gaps`).
-6. Twice, if earlier campaigns are in doubt, make a control run where they expect little (`earlier`).
-7. Otherwise maximise log expected improvement, weighted by the chance of success (`acquisition`, `search`).
-   For one noisy goal, the knowledge gradient then chooses among the best candidates.
+4. If the results look noisy and may yet prove exact, repeat the best (`first_repeat`).
+5. Otherwise a bandit gives the run to one of up to four `arms`:
+   - The whole space. Maximise log expected improvement, weighted by the chance of success (`acquisition`,
+     `search`). For one noisy goal, the knowledge gradient then chooses among the best candidates.
+   - A `trust_region` around the best run, once there are enough results (`locality`).
+   - The widest gap between the runs (`gaps`), where the model has no grounds for its choice.
+   - This same policy without the earlier campaigns, if there are any.
 
 Those modules name the published methods that they follow. This order of steps, and the numbers below, are our own.
 
 A trial's note may hold "fits" (a `Fit` for each model, whenever one has changed), "checks" (the outlier that
 the trial repeats), "repeats" (if it runs a setting again for any other reason), "design" (the plan of a first
-design), "plan" (the rest of a map's plan) and "control" (if it is a control run).
+design), "plan" (the rest of a map's plan) and "arm" (if the bandit had a choice).
 """
 
 import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from almab._optimiser.auto.acquisition import Acquisition, incumbent_settings
-from almab._optimiser.auto.earlier import RUNS_BEFORE_CONTROLS, best_earlier_settings, forecasts_of, goal_in_doubt
+from almab._optimiser.auto.arms import COLD, FILL, REGION, WHOLE, arms_in_turn, runs_of_spent_regions
+from almab._optimiser.auto.earlier import best_earlier_settings, forecasts_of
 from almab._optimiser.auto.first_design import next_design_run
-from almab._optimiser.auto.first_repeat import first_repeat
+from almab._optimiser.auto.first_repeat import repeat_in_doubt
 from almab._optimiser.auto.fitting import Fit, Fitter
-from almab._optimiser.auto.gaps import fill_gap
+from almab._optimiser.auto.gaps import gap_run, shuns_a_new_option
+from almab._optimiser.auto.locality import SHORT_CAMPAIGN, Locality
 from almab._optimiser.auto.mapping import plan_readings, shortlist
 from almab._optimiser.auto.outliers import confirmation_run
 from almab._optimiser.auto.plates import PLATES_COMPARED, best_plate, plate_score
-from almab._optimiser.auto.recommendation import proven_settings, recommendation_score, safe_to_recommend
+from almab._optimiser.auto.recommendation import (
+    chance_of_limits,
+    proven_settings,
+    recommendation_score,
+    safe_to_recommend,
+)
 from almab._optimiser.auto.search import best_first, local_search
-from almab._optimiser.auto.success import SuccessFitter, hazards, log_chance_of_success
+from almab._optimiser.auto.success import SuccessFitter, hazards, is_safe_to_explore
 from almab._optimiser.model.model import SCREENING_SAMPLES, Model
 from almab._optimiser.model.readings import Readings
 from almab._optimiser.model.success import SuccessModel
-from almab._optimiser.policy.base import Policy, Request, narrowed
+from almab._optimiser.policy.base import Policy, Request
 from almab._optimiser.policy.history import EarlierCampaign, History, Note
 from almab._optimiser.responses import Response
 from almab._optimiser.space.factors.kinds import Choice
@@ -56,12 +66,9 @@ _FEWEST_RESULTS = 4  # to model; the prior over the hyperparameters makes so few
 _FEW_LEVELS = 6
 _DESIGN_RUNS_WITH_LEVELS = 16
 
-# These runs follow even results that could be pure noise. That is how a faint signal is borne out. Before them
-# there is too little to follow, and if they bear out nothing, the task is to find where anything happens at all.
-_RUNS_ON_TRUST = range(8, 20)
-
-_MOST_OPTIONS_OWED = 12  # trying each of more would use up a small budget
-_SAFE_TO_EXPLORE = 0.8  # of the best chance of success, for a run that fills the space or adds to a map
+# The weights of arms that are there in case the model is wrong. The whole space has 1.
+_WEIGHT_OF_DOUBT = 0.2  # earlier campaigns are usually right
+_WEIGHT_WITHOUT_SIGNAL = 0.4  # following a faint signal is how it is borne out
 
 _RUN_WORKS = Response(must_pass=True)  # modelled after the user's responses, once any run has failed
 
@@ -72,7 +79,6 @@ _RECOMMENDATION_POOL = 512
 _RECOMMENDATION_RADII = np.geomspace(0.1, 1e-4, 18)  # finer, because no worker waits for it
 _SCREEN_ABOVE = 1024  # candidates; more are first ranked by a cheaper model
 _KEPT_BY_SCREENING = 256
-_CHUNK_SETTINGS = 8192  # whose features are held in memory at once
 _KNOWLEDGE_GRADIENT_CANDIDATES = 32  # its cost is quadratic in them
 _CANDIDATE_STRIDE = 6  # in a continuous space the best candidates crowd together, so some are taken further apart
 _MAP_POOL = 512
@@ -90,8 +96,6 @@ class _Cache:
 
 
 class AutoPolicy(Policy):
-    uses_knowledge_gradient = True  # an attribute, so that benchmarks/auto_ablation.py can turn it off
-
     def __init__(
         self, space: Space, responses: Sequence[Response], gp: GP, workers: int, seed: int, repeats: bool
     ) -> None:
@@ -167,22 +171,67 @@ class AutoPolicy(Policy):
         if self.goal == "map":
             codes, plan_note = self._next_map_run(history, models, request, rng)
             return codes, note | plan_note
-        if self.repeats and self.gp.noise_sd is None:
-            repeat = first_repeat(self._modelled, models, history, request.domain)
-            if repeat is not None:
-                return repeat, note | {"repeats": True}
-        lacks_lead = self._points_nowhere(fits, history) or not _models_of_numbers(models)
-        if lacks_lead:
-            codes, design_note = self._exploratory_run(history, models, request)
-            return codes, note | design_note
-        if len(history.tried) in RUNS_BEFORE_CONTROLS:
-            control = self._control_run(history, models, request, rng)
-            if control is not None:
-                return control, note | {"control": True}
-        codes = self._maximise_acquisition(history, models, request, rng)
+        codes, arm_note = self._run_of_an_arm(history, fits, models, request, rng)
         if self.space.is_among(history.done, codes[None]).any():
             note["repeats"] = True
-        return codes, note
+        return codes, note | arm_note
+
+    def _run_of_an_arm(
+        self,
+        history: History,
+        fits: Sequence[Fit | None],
+        models: Sequence[Model | None],
+        request: Request,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, Note]:
+        """The next run, from the arm whose turn it is. An arm that has nothing to offer passes its turn on."""
+        if not _models_of_numbers(models):
+            return self._exploratory_run(history, models, request)
+        locality = Locality.of(self.responses, models, history, request.domain)
+        if self.repeats and self.gp.noise_sd is None:
+            repeat = repeat_in_doubt(self._modelled, models, history, request.domain, locality)
+            if repeat is not None:
+                return repeat, {}
+
+        offered = {}
+        if locality:
+            spent = runs_of_spent_regions(self.responses, history, locality.is_free.sum())
+            locality = locality.without(spent)
+            # The more results there are, the less one model of the whole space can add, until the region is spent.
+            offered[REGION] = 1.0 if len(spent) else len(history.done) / SHORT_CAMPAIGN
+        offered[WHOLE] = 1.0
+        if self._points_nowhere(fits, history):
+            # A few runs can bear out a faint signal, so no more of a large batch are staked on it.
+            offered[FILL] = _WEIGHT_WITHOUT_SIGNAL * max(1, len(history.pending) / _FEWEST_RESULTS)
+        if self._may_doubt_earlier(history):  # Runs that all follow a campaign cannot show that it is wrong.
+            offered |= {FILL: _WEIGHT_OF_DOUBT, COLD: _WEIGHT_OF_DOUBT}
+        if shuns_a_new_option(models, history, request.domain):
+            offered[FILL] = 1.0
+        for arm in arms_in_turn(offered, self.responses, history):
+            note: Note = {"arm": arm} if len(offered) > 1 else {}
+            if arm == WHOLE:
+                break
+            if arm == FILL:
+                codes, design_note = self._exploratory_run(history, models, request)
+                return codes, note | design_note
+            if arm == COLD:
+                return self._cold.suggest(_without_earlier(history), request)[0], note
+            assert locality is not None
+            if locality.is_above_noise:
+                local = locality.next_run(history, partial(chance_of_limits, self._modelled, models), rng)
+                if local is not None:
+                    return local, note
+        return self._maximise_acquisition(history, models, request, rng), note
+
+    @cached_property
+    def _cold(self) -> "AutoPolicy":
+        """This policy once more, for the study without its earlier campaigns."""
+        return AutoPolicy(self.space, self.responses, self.gp, self.workers, self.seed, self.repeats)
+
+    def _may_doubt_earlier(self, history: History) -> bool:
+        """Whether the study's own runs can speak against the earlier campaigns."""
+        has_forecasts = any(fitter.forecasts for fitter in self.fitters(history))
+        return has_forecasts and len(history.done) >= _FEWEST_RESULTS
 
     def models(self, history: History) -> list[Model | None]:
         _, models = self._fits_and_models(history, thorough=True)
@@ -206,12 +255,20 @@ class AutoPolicy(Policy):
         is_safe = safe_to_recommend(self.space, models, succeeded, pool)
         pool = pool[is_safe(pool)]
         score = recommendation_score(self.space, self._modelled, models, np.append(weights, 0), pool)
-        if not domain.fixed:
-            proven = proven_settings(self.space, self._modelled, models, succeeded, pool)
-            if len(proven):
-                return proven[best_first(score(proven))[0]]
-        rng = np.random.default_rng(self.seed)
-        return local_search(score, is_safe, domain, pool, rng, _RECOMMENDATION_RADII)[0]
+        proven = pool[:0] if domain.fixed else proven_settings(self.space, self._modelled, models, succeeded, pool)
+        if len(proven):
+            best = proven[best_first(score(proven))[0]]
+        else:
+            rng = np.random.default_rng(self.seed)
+            best = local_search(score, is_safe, domain, pool, rng, _RECOMMENDATION_RADII)[0]
+
+        # The model of the whole space is too coarse to see what a trust region has gained.
+        locality = Locality.of(self.responses, models, history, domain)
+        if locality and locality.is_above_noise and locality.surely_beats(best):
+            best_run = locality.runs[:1]
+            if is_safe(best_run).all():
+                return best_run[0]
+        return best
 
     def shared_values(self, history: History, request: Request, names: Sequence[str], count: int) -> Params:
         """The values of the settings that single runs would take compete with some that are drawn at random."""
@@ -220,12 +277,10 @@ class AutoPolicy(Policy):
         models: list[Model | None] = []
         if self.can_use_model(history) and self.goal != "map":
             _, models = self._fits_and_models(history)
-        control = None
-        if models and _all_share(self.space, history.done, names):  # no well of a plate can test what it shares
-            control = self._control_run(history, models, request, rng)
-        if control is not None:
+        if models and history.earlier and _all_share(self.space, history.done, names):
+            # No well can test what its plate shares, so the second plate does not follow the earlier campaigns.
             score = None
-            single_runs = [control]
+            single_runs = [self._exploratory_run(history, models, request)[0]]
         elif _models_of_numbers(models):
             score = plate_score(self._modelled, models, history, domain, count, rng)
             single_runs = []
@@ -293,8 +348,7 @@ class AutoPolicy(Policy):
         """
         if not self.repeats or self.nothing_to_fit or self.space.blocking or self._has_forecast_of_a_goal(history):
             return False
-        has_signal = any(fit.has_signal for fit in fits if fit)
-        return not has_signal and len(history.tried) not in _RUNS_ON_TRUST
+        return not any(fit.has_signal for fit in fits if fit)
 
     def _exploratory_run(
         self, history: History, models: Sequence[Model | None], request: Request
@@ -308,49 +362,11 @@ class AutoPolicy(Policy):
             isinstance(factor, Choice) or factor.count <= _FEW_LEVELS for factor in self.space.factors
         )
         design_runs = _DESIGN_RUNS_WITH_LEVELS if has_levels else _FEWEST_RESULTS
-        if hazards(models) or len(history.done) >= design_runs:
-            pool = request.domain.design_set
-            pool = pool[~self.space.is_among(pool, history.tried)]
-            if len(pool):
-                pool = narrowed(pool, self._has_untried_option(pool, history))
-                pool = pool[self._is_safe_to_explore(pool, models)]
-                rng = self.rng_for_next_trial(history)
-                if not len(history.tried):  # only earlier campaigns have failed, and there are no gaps yet
-                    return rng.choice(pool), {}
-                return fill_gap(request.domain, history.tried, pool, rng), {}
+        if hazards(models) or (history.earlier and len(history.done)) or len(history.done) >= design_runs:
+            run = gap_run(models, history, request.domain, self.rng_for_next_trial(history))
+            if run is not None:
+                return run, {}
         return self.space_filling_run(history, request)
-
-    def _has_untried_option(self, codes: np.ndarray, history: History) -> np.ndarray:
-        """Which settings have an option that is owed a run, because it has never had one.
-
-        Otherwise the failures or poor results of some options would be held against the untried ones for ever.
-        Earlier campaigns can speak for an option, so with those none is owed a run until one has failed.
-        """
-        is_owed = np.zeros(len(codes), bool)
-        if history.earlier and not len(history.failed):
-            return is_owed
-        for factor, offered, tried in zip(self.space.factors, codes.T, history.tried.T, strict=True):
-            if isinstance(factor, Choice) and factor.count <= _MOST_OPTIONS_OWED and not factor.measured:
-                is_owed |= ~np.isin(offered, tried) & ~np.isnan(offered)
-        return is_owed
-
-    def _is_safe_to_explore(self, pool: np.ndarray, models: Sequence[Model | None]) -> np.ndarray:
-        log_chance = log_chance_of_success(models, self.space.features(pool))
-        return log_chance >= log_chance.max() + np.log(_SAFE_TO_EXPLORE)
-
-    def _control_run(
-        self, history: History, models: Sequence[Model | None], request: Request, rng: np.random.Generator
-    ) -> np.ndarray | None:
-        """If earlier campaigns are in doubt, a run in the widest gap where they expect less than the median."""
-        goal = goal_in_doubt(self._modelled, models)
-        if goal is None:
-            return None
-        pool = request.domain.pool(rng, self._pool_size)
-        pool = pool[self.eligible(pool, history, request)]
-        pool = narrowed(pool, ~self.space.is_among(pool, history.tried))
-        pool = pool[self._is_safe_to_explore(pool, models)]
-        forecast = goal.groups.forecasts_at(self.space.features(pool)).mean(1)
-        return fill_gap(request.domain, history.tried, pool[forecast <= np.median(forecast)], rng)
 
     # Optimising
 
@@ -370,25 +386,23 @@ class AutoPolicy(Policy):
         avoided = self.barred(history, request) if repeat_may_pay else history.tried
 
         def score(codes: np.ndarray) -> np.ndarray:
-            parts = chunks(codes, _CHUNK_SETTINGS)
+            parts = chunks(codes)
             return np.hstack([acquisition.log_expected_improvement(features(part)) for part in parts])
 
         leaders = incumbent_codes[acquisition.leaders()] if len(incumbents) else self.leaders(history)
         if not len(history.done):
             leaders = np.vstack([leaders, best_earlier_settings(history, self.responses)])
         pool = domain.pool_with_faces(rng, self._pool_size, leaders)
-        owes_a_run = self._has_untried_option(pool, history).any()
 
         def is_worthwhile(codes: np.ndarray) -> np.ndarray:
-            is_new = ~self.space.is_among(codes, avoided)
-            return is_new & self._has_untried_option(codes, history) if owes_a_run else is_new
+            return ~self.space.is_among(codes, avoided)
 
         keep = is_worthwhile(pool)
         if not keep.any():
             keep = self.eligible(pool, history, request)
         pool = self._screened(pool[keep], models, pending, incumbents)
 
-        if self.uses_knowledge_gradient and repeat_may_pay and acquisition.has_one_plain_goal and len(incumbents):
+        if repeat_may_pay and acquisition.has_one_plain_goal and len(incumbents):
             candidates = _knowledge_gradient_candidates(pool[best_first(score(pool))], domain)
             return candidates[first_best(acquisition.knowledge_gradient(features(candidates)))]
         return local_search(score, is_worthwhile, domain, pool, rng, _SUGGESTION_RADII)[0]
@@ -435,10 +449,16 @@ class AutoPolicy(Policy):
         posterior = model.central.posterior.believing(features(history.pending))
         pool = request.domain.pool(rng, _MAP_POOL)
         pool = pool[self.eligible(pool, history, request)]
-        pool = pool[self._is_safe_to_explore(pool, models)]
+        pool = pool[is_safe_to_explore(models, features(pool))]
         pool = pool[shortlist(posterior, features(pool), self.reference_points, _MAP_POOL, rng)]
         count = min(request.remaining or _PLAN_WITHOUT_BUDGET, _LONGEST_PLAN)
         return pool[plan_readings(posterior, features(pool), self.reference_points, count, self.repeats)]
+
+
+def _without_earlier(history: History) -> History:
+    """The history as a study without earlier campaigns would have it. The stored fits are not that study's."""
+    notes = [{key: value for key, value in note.items() if key in ("repeats", "checks")} for note in history.notes]
+    return replace(history, earlier=(), notes=notes)
 
 
 def _is_flat(history: History) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from almab._optimiser.auto.search import Filter, Score
 from almab._optimiser.auto.success import hazards, log_chance_of_success
+from almab._optimiser.model.guards import TINY
 from almab._optimiser.model.model import Model
 from almab._optimiser.model.success import SuccessModel
 from almab._optimiser.penalties import is_far_out
@@ -35,7 +36,6 @@ _AUGMENTATION = 0.05  # the weight of the sum of shortfalls, which prefers a set
 
 _MAGNIFICATION = 1e3  # the search rounds scores, and this keeps small shortfalls apart
 _UNLIKELY_PENALTY = 1e6  # ranks every unlikely setting below every likely one
-_LEAST_CHANCE = 1e-300  # keeps the logarithm finite
 
 
 def chance_of_limits(
@@ -174,7 +174,7 @@ def _without_checks(models: Sequence[Model | None]) -> list[Model | None]:
 
 
 def _score_if_unlikely(chance: np.ndarray) -> np.ndarray:
-    return np.log(chance + _LEAST_CHANCE) - _UNLIKELY_PENALTY
+    return np.log(chance + TINY) - _UNLIKELY_PENALTY
 
 
 def _cautious_merit(response: Response, model: Model, features: np.ndarray) -> np.ndarray:

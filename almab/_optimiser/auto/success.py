@@ -22,6 +22,7 @@ from almab.core.kernels import Prior
 
 _FORM = Form("matern52", PROBIT)
 _MOST_OUTCOMES = 200  # that are modelled, because every sweep of expectation propagation is cubic in them
+SAFE_TO_EXPLORE = 0.8  # of the best chance of success, for a run that is not chosen by expected improvement
 
 # A round finds the readings that stand for the outcomes, and then takes a few steps on their marginal likelihood,
 # whose gradient is the classifier's own. A routine fit continues from the last one, so one round is enough.
@@ -103,3 +104,9 @@ def hazards(models: Sequence[Model | None]) -> list[SuccessModel]:
 def log_chance_of_success(models: Sequence[Model | None], features: np.ndarray) -> np.ndarray:
     """The logarithm (S,) of the chance that a run at each of `features` (S, D) escapes all the `hazards`."""
     return sum((model.log_chance(features) for model in hazards(models)), np.zeros(len(features)))
+
+
+def is_safe_to_explore(models: Sequence[Model | None], features: np.ndarray) -> np.ndarray:
+    """Which of `features` (S, D) are nearly as likely to succeed as any of them."""
+    log_chance = log_chance_of_success(models, features)
+    return log_chance >= log_chance.max() + np.log(SAFE_TO_EXPLORE)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from almab._optimiser.model.guards import NUGGET
 from almab._optimiser.model.hyperprior import Hyperprior
 from almab._optimiser.model.marginal_likelihood import MarginalLikelihood, block_distances
 from almab._optimiser.model.readings import Readings
@@ -23,7 +24,6 @@ _FIT_STEPS = 30
 _INDUCING_POINTS = 1024  # of all campaigns together; the cost of a forecast is linear in them
 _MOST_INDUCING_POINTS = 384  # of one campaign; the cost of building its forecast is quadratic in them
 _LEAST_NOISE = 1e-3  # a variance; scores are never exact, since they depend on which other settings were tried
-_JITTER = 1e-8
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,7 @@ def fit_forecasts(
         inducing = readings.features[best_and_spread_rows(scores, inducing_count)]
         cross = prior.covariance(inducing, readings.features)[0]
         normal_matrix = cross @ cross.T + prior.noise.item() * prior.covariance(inducing, inducing)[0]
-        weights = np.linalg.solve(
-            normal_matrix + _JITTER * np.eye(len(inducing)), cross @ (scores - scores.mean())
-        )
+        weights = np.linalg.solve(normal_matrix + NUGGET * np.eye(len(inducing)), cross @ (scores - scores.mean()))
         is_varied = np.isin(block_of_feature, block_of_feature[np.ptp(readings.features, axis=0) > 0])
         forecasts.append(Forecast(name, readings, prior, inducing, weights, scores.mean(), is_varied))
     return tuple(forecasts)

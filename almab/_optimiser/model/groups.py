@@ -17,6 +17,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from almab._optimiser.model.forecasts import Forecast
+from almab._optimiser.model.guards import NUGGET
 from almab._optimiser.model.readings import Readings
 from almab.core.kernels import Prior
 from almab.core.posterior import Belief, Posterior
@@ -31,7 +32,6 @@ _OWN_VARIANCE = 1.0  # of a weight's departure from their average, times the num
 _MOST_LABELS = 300  # of a blocking factor, because the cost is cubic in them; the rarest count as typical
 _READINGS_AT_ONCE = 512  # the cost is cubic in them, so more are taken in parts, as if those were independent
 _VAGUE_VARIANCE = 100.0  # of a constant mean that is to be estimated
-_JITTER = 1e-8
 _DRAWS = 400  # of the response, which give a correlation's interval to within about 0.03
 
 
@@ -126,7 +126,7 @@ class Groups:
         terms = np.column_stack([np.ones(len(means)), of_blocks[:, is_shared], of_blocks[:, is_shared] ** 2])
         coefficients, _, rank, _ = np.linalg.lstsq(terms, means)
         between = ((means - terms @ coefficients) ** 2).sum() / max(len(means) - rank, 1)
-        return between / (np.var(scaled.values) + _JITTER)
+        return between / (np.var(scaled.values) + NUGGET)
 
     def effects(self, prior: Prior, scaled: Readings, prior_mean: float | None) -> Effects:
         """The coefficients, given readings on the modelled scale and a `prior` with one set of hyperparameters."""
@@ -140,7 +140,7 @@ class Groups:
         part_count = len(scaled) // _READINGS_AT_ONCE + 1
         for part in range(part_count):
             rows = np.arange(part, len(scaled), part_count)
-            noise = prior.noise.item() + _JITTER * prior.variance.item() + scaled.sd[rows] ** 2
+            noise = prior.noise.item() + NUGGET * prior.variance.item() + scaled.sd[rows] ** 2
             gram = prior.covariance(scaled.features[rows], scaled.features[rows])[0] + np.diag(noise)
             weighted = np.linalg.solve(gram, columns[rows]).T
             information += weighted @ columns[rows]
@@ -165,7 +165,7 @@ class Groups:
         scaled = scaled[np.arange(len(scaled))[-_READINGS_AT_ONCE:]]
         no_weights = np.zeros(len(self.forecasts))
         impartial = PriorWithTrend.of(prior, self, no_weights, self._weights_covariance(_VARIANCE_EITHER_WAY))
-        errors = np.diag(scaled.sd**2 + _JITTER) + self.blocks_alone.covariance(scaled) + _VAGUE_VARIANCE
+        errors = np.diag(scaled.sd**2 + NUGGET) + self.blocks_alone.covariance(scaled) + _VAGUE_VARIANCE
         posterior = PosteriorWithTrend(impartial, scaled.features[None], errors=errors)
         posterior.observe(scaled.values[None])
 
@@ -228,4 +228,4 @@ def _summing_to_zero(count: int) -> np.ndarray:
 
 
 def _standardised(columns: np.ndarray) -> np.ndarray:
-    return (columns - columns.mean(0)) / (columns.std(0) + _JITTER)
+    return (columns - columns.mean(0)) / (columns.std(0) + NUGGET)

@@ -73,11 +73,6 @@ class MarginalLikelihood:
     replicate_pairs: np.ndarray | None = None  # (n, n) from `Readings`, if there are any replicates
     group_covariance: np.ndarray | None = None  # (n, n) from `Groups`, if there are any
 
-    def value_and_gradient(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log marginal likelihood, without its constant, and its gradient (B + 3,) with respect to `logs`."""
-        solution = self._solve(logs)
-        return solution.log_likelihood, self._gradient(solution)
-
     def _gradient(self, solution: _Solution) -> np.ndarray:
         lengths, variance, noise, share = _split(solution.logs)
         sensitivity = solution.weights[:, None] * solution.weights - solution.precision  # 2 d(value)/dK
@@ -95,7 +90,7 @@ class MarginalLikelihood:
         """The most probable z near `start`, and the log evidence by Laplace's approximation about it.
 
         The search is BFGS, of at most `steps` evaluations. It starts with the curvature that the Fisher
-        information gives, and so needs about half as many as SciPy's, which cannot be told a curvature.
+        information gives, and stops as soon as a step promises little, which is usually after about five.
         """
         first = best = self._point(start)
         root = self._covariance_root(start, first.solution)

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from almab._optimiser.model.censoring import equivalent_readings
 from almab._optimiser.model.groups import NO_GROUPS, Effects, Groups, PosteriorWithTrend
+from almab._optimiser.model.guards import LEAST_VARIANCE, NUGGET
 from almab._optimiser.model.readings import Readings
 from almab._optimiser.model.scaling import Scaling
 from almab._optimiser.model.sparse import EXACT_UP_TO, SparseGP, sparse_gp
@@ -19,11 +20,9 @@ SCREENING_SAMPLES = 3  # of the hyperparameters; enough to tell promising candid
 _NOISY_ABOVE = 0.01  # a noise variance on the modelled scale: noise of a tenth of the results' spread
 _BORNE_OUT_ABOVE = 0.7  # a setting's share of the noise; one or two repeats could give a lower share by chance
 _CENSORING_READINGS = 1000  # the latest censored readings, and as many exact ones; their cost is cubic
-_CENSORING_JITTER = 1e-8  # times the signal variance, so that repeated settings can be solved for
 _SPARSE_REBUILT_EVERY = 64  # readings; rebuilding the sparse GP is slow, so the newest are added exactly
 _CHUNK_PREDICTIONS = 4096  # points times samples that are predicted at once, which bounds the memory
 _LEAST_CHUNK_POINTS = 64  # smaller chunks would spend their time in Python
-_LEAST_VARIANCE = 1e-18  # avoids a division by zero at a noise-free reading
 
 SparseCache = dict[tuple[int, ...], SparseGP]  # the latest sparse GP, by checksums of what it was built from
 
@@ -88,7 +87,7 @@ class Model:
         exact = np.flatnonzero(censoring == 0)[-_CENSORING_READINGS:]
         rows = np.union1d(censored, exact)
         points = self.readings.features[rows]
-        noise = prior.noise.item() + _CENSORING_JITTER * prior.variance.item()
+        noise = prior.noise.item() + NUGGET * prior.variance.item()
         gram = prior.covariance(points, points)[0] + np.diag(noise + self.error_variances[rows])
         if self.groups:
             gram += self.groups.covariance(self.readings[rows])
@@ -247,7 +246,7 @@ class Model:
             rows = self.readings.first_row_at(features)
             is_tried = (rows >= 0) & ~self.readings.is_censored[rows]
             rows = rows[is_tried]
-            precisions = 1 / (noise - shared_noise + self._squared_error_bars + _LEAST_VARIANCE)
+            precisions = 1 / (noise - shared_noise + self._squared_error_bars + LEAST_VARIANCE)
             precisions[self.readings.is_censored] = 0
             precision = np.bincount(self.readings.setting, precisions)[rows]
             own_mean = np.bincount(self.readings.setting, precisions * self.unshifted_values)[rows] / precision
@@ -304,7 +303,7 @@ class Model:
         if at_most >= highest_possible:
             at_most = np.inf
         lower, upper = np.sort(self.scaling.forward(np.array([at_least, at_most])))
-        sd = np.sqrt(variance + _LEAST_VARIANCE)
+        sd = np.sqrt(variance + LEAST_VARIANCE)
         z_lower = (lower - mean) / sd
         z_upper = (upper - mean) / sd
         # The two forms are equal, but each is accurate only in its own tail.

@@ -19,7 +19,7 @@ from almab._optimiser.model.scaling import Scaling
 _LARGEST_ERROR_BAR = 1e4  # on the modelled scale; such a reading says nothing already, and more could overflow
 _FEATURE_DECIMALS = 9  # to which the features of replicates agree
 _CHANCE_DIGITS = 5  # two noisy readings may agree by chance if they have no more significant digits than this
-_MOST_PLATEAUS = 1  # values that several settings share, such as a penalty; more show that the scale is coarse
+_CHANCE_OF_COINCIDENCE = 0.06  # replicates that are less likely than this to agree by luck show exact results
 _FEWEST_PREPARATIONS = 8  # fewer settings are a plain comparison, whose differences are taken as real
 _MOST_SINGLES = 0.25  # the share of settings that may lack replicates, in a study that has wells
 
@@ -33,7 +33,7 @@ class Readings:
     censoring: np.ndarray  # (n,) +1 if the truth is at least the value, -1 if it is at most the value, else 0
     rerun_ids: frozenset[int] = frozenset()  # the trials that are known to be fresh runs of an earlier setting
     labels: np.ndarray | None = None  # (n, blocking factors), if the study has any; see `groups`
-    control_ids: frozenset[int] = frozenset()  # the trials that were run against earlier campaigns' advice
+    declared_exact: bool = False  # whether the user said that there is no noise
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -48,7 +48,7 @@ class Readings:
             self.censoring[rows],
             self.rerun_ids,
             labels,
-            self.control_ids,
+            self.declared_exact,
         )
 
     @property
@@ -120,24 +120,38 @@ class Readings:
         return (self.setting[:, None] == self.setting) - np.eye(len(self))
 
     @cached_property
-    def are_exact(self) -> bool:
-        """Whether replicates show that a setting always gives the same result.
+    def replicates_agree(self) -> bool:
+        """Whether no setting has given two different results, and nothing else says that one could."""
+        # Another block would give another result.
+        return self.labels is None and not self.sd.any() and (self.values == self.values[self.setting]).all()
 
-        All must agree, and not by chance. So agreement counts only on a value of many digits that no other setting
-        gave, and never on a coarse scale. One such pair must be a known rerun, as a row may be entered twice.
+    @cached_property
+    def chance_of_agreement(self) -> float:
+        """How likely noisy replicates would be to agree as these do, which is 1 if they say nothing.
+
+        Agreement counts only on a value of many digits, and for less the more settings have that value too. A lone
+        pair must be a known rerun, as a row may be entered twice.
         """
-        if self.labels is not None:  # another block would give another result
-            return False
-        if not self.has_replicates or self.sd.any() or (self.values != self.values[self.setting]).any():
-            return False
+        if not self.has_replicates or not self.replicates_agree:
+            return 1.0
         is_first = self.setting == np.arange(len(self))
-        values, settings_per_value = np.unique(self.values[is_first], return_counts=True)
-        shared_values = values[settings_per_value > 1]
-        if len(shared_values) > _MOST_PLATEAUS:
-            return False
-        rows = np.flatnonzero(~is_first & ~self.is_censored & ~np.isin(self.values, shared_values))
-        telling = [row for row in rows if _has_many_digits(self.values[row])]
-        return len(telling) > 1 or any(self.ids[row] in self.rerun_ids for row in telling)
+        rows = [row for row in np.flatnonzero(~is_first & ~self.is_censored) if _has_many_digits(self.values[row])]
+        if len(rows) == 1 and self.ids[rows[0]] not in self.rerun_ids:
+            return 1.0
+        other_settings_with_value = (self.values[rows, None] == self.values[is_first]).sum(1) - 1
+        return float(np.prod(other_settings_with_value / is_first.sum()))
+
+    @property
+    def may_yet_prove_exact(self) -> bool:
+        """Whether one more repeat is worth a run: there has been none, or those so far go some way to a proof."""
+        if not self.has_replicates:
+            return not self.sd.any()
+        return _CHANCE_OF_COINCIDENCE <= self.chance_of_agreement < 1
+
+    @property
+    def are_exact(self) -> bool:
+        """Whether a setting always gives the same result: the user says so, or replicates show it."""
+        return self.replicates_agree if self.declared_exact else self.chance_of_agreement < _CHANCE_OF_COINCIDENCE
 
 
 def _has_many_digits(value: float) -> bool:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from almab._optimiser.model.guards import TINY
 from almab._optimiser.penalties import typical_shortfall
 
 NO_WARP = "none"
@@ -20,9 +21,7 @@ _NEGLIGIBLE_RATIO = 100  # of a good result to a trace
 _BEST_FEW = 5  # results; more than can be outliers, so that a slip cannot make all the others negligible
 _WIDE_RATIO = 30  # of the largest result to the smallest; over a narrower span, a logarithm is nearly straight
 
-# These keep logarithms and exponentials finite.
-_TINY = 1e-300
-_LARGEST_EXPONENT = 690
+_LARGEST_EXPONENT = 690  # keeps an exponential finite
 
 
 def is_trace(merits: np.ndarray) -> np.ndarray:
@@ -63,10 +62,10 @@ class _Logarithm(Warp):
     sign: float  # of the merits
 
     def forward(self, merits: np.ndarray) -> np.ndarray:
-        return self.sign * np.log(np.maximum(self.sign * merits, _TINY))
+        return self.sign * np.log(np.maximum(self.sign * merits, TINY))
 
     def log_slope(self, merits: np.ndarray) -> np.ndarray:
-        return -np.log(np.maximum(self.sign * merits, _TINY))
+        return -np.log(np.maximum(self.sign * merits, TINY))
 
     def inverse(self, warped: np.ndarray) -> np.ndarray:
         return self.sign * np.exp(np.clip(self.sign * warped, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
@@ -79,18 +78,22 @@ class _Saturating(Warp):
     The best result becomes 0, a typical one -1/2, and no result falls below -1.
 
     Ranks would do much the same, but they would roughen a smooth response and spread equal penalties apart.
-    Outside the range of the results it is straight, so that it has an inverse everywhere.
+    Outside the range of the results it is straight, so that it has an inverse everywhere. Beyond the best, one
+    unit is the `headroom`. Results that pile up on a floor leave little, so that no prediction lies far beyond.
     """
 
     best: float
     width: float
     largest_shortfall: float
+    headroom: float
 
     def forward(self, merits: np.ndarray) -> np.ndarray:
         excess = np.maximum(merits - self.best, 0)
         shortfall = np.clip(self.best - merits, 0, self.largest_shortfall)
         beyond_worst = np.maximum(self.best - merits - self.largest_shortfall, 0)
-        return excess / self.width - shortfall / (shortfall + self.width) - beyond_worst / self.largest_shortfall
+        return (
+            excess / self.headroom - shortfall / (shortfall + self.width) - beyond_worst / self.largest_shortfall
+        )
 
     def log_slope(self, merits: np.ndarray) -> np.ndarray:
         return np.log(self.width) - 2 * np.log(self.width + np.maximum(self.best - merits, 0))
@@ -101,7 +104,7 @@ class _Saturating(Warp):
         within = self.width * depth / np.maximum(1 - depth, np.finfo(float).eps)
         beyond = self.largest_shortfall * (1 - warped - depth_of_worst)
         shortfall = np.where(-warped < depth_of_worst, within, beyond)
-        return self.best + self.width * np.maximum(warped, 0) - shortfall
+        return self.best + self.headroom * np.maximum(warped, 0) - shortfall
 
 
 @dataclass(frozen=True)
@@ -126,4 +129,5 @@ def warp_for(name: str, merits: np.ndarray) -> Warp:
     if name == LOGARITHM:
         return _Logarithm(float(np.sign(best)))
     typical = typical_shortfall(merits)
-    return _Saturating(best, typical, max(float(np.ptp(merits)), typical))
+    spread_of_best_few = float(np.ptp(np.unique(merits)[-_BEST_FEW:])) or typical
+    return _Saturating(best, typical, max(float(np.ptp(merits)), typical), min(spread_of_best_few, typical))

@@ -74,14 +74,9 @@ class History:
         every = Readings(
             self.ids, self.features, self.values[:, column], self.sd[:, column], self.censoring[:, column]
         )
-        every = replace(
-            every, rerun_ids=self._noted("repeats"), labels=self.labels, control_ids=self._noted("control")
-        )
+        rerun_ids = frozenset(trial_id for trial_id, note in enumerate(self.notes) if "repeats" in note)
+        every = replace(every, rerun_ids=rerun_ids, labels=self.labels)
         return every[~np.isnan(every.values)]
-
-    def _noted(self, key: str) -> frozenset[int]:
-        """The trials whose notes have this key."""
-        return frozenset(trial_id for trial_id, note in enumerate(self.notes) if key in note)
 
 
 def _with_ambient(codes: np.ndarray, ambient: np.ndarray) -> np.ndarray:

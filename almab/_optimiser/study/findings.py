@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from almab._optimiser.auto.recommendation import chance_of_limits
 from almab._optimiser.model.model import Model
 from almab._optimiser.model.success import SuccessModel
+from almab._optimiser.penalties import typical_shortfall
 from almab._optimiser.responses import Response, meets_limits, pareto_optimal
 from almab._optimiser.space.space import Params
 from almab._optimiser.storage.trials import Trials
@@ -19,6 +20,7 @@ from almab._optimiser.study.results import by_response
 from almab._optimiser.study.suggester import Suggester, one_blas_thread
 from almab.core.checks import number, one_of
 from almab.core.errors import Remark, notify
+from almab.core.standardisation import varies
 
 # Predictions are made for this many rows at a time, which bounds the memory that their features take.
 _ROWS_AT_ONCE = 8192
@@ -75,8 +77,9 @@ def recommend(suggester: Suggester, fixed: Params | None, weights: Mapping[str, 
     models = suggester.models()
     relative_weights = _relative_weights(responses, weights)
     history = trials.history()
+    domain = suggester.domain(fixed)
     with one_blas_thread():
-        codes = suggester.policy.recommend(history, models, suggester.domain(fixed), relative_weights)
+        codes = suggester.policy.recommend(history, models, domain, relative_weights)
         failure_model = suggester.policy.failure_model(history)
     features = trials.space.features(codes[None])
 
@@ -86,7 +89,8 @@ def recommend(suggester: Suggester, fixed: Params | None, weights: Mapping[str, 
         if model is not None:
             means[name], sds[name] = np.ravel(model.predict(features)).tolist()
     probability = _probability_of_limits(list(responses.values()), models, features)
-    notes = _reasons_for_doubt(suggester, probability, features)
+    is_free_choice = len(responses) == 1 and probability is None and bool(domain.allows(history.done).all())
+    notes = _reasons_for_doubt(suggester, probability, features, is_free_choice)
     if failure_model is not None:
         chance_to_work = _chance(failure_model, features)
         probability = chance_to_work if probability is None else probability * chance_to_work
@@ -236,7 +240,10 @@ def _remarks_on_suspects(suggester: Suggester) -> list[Remark]:
     ]
 
 
-def _reasons_for_doubt(suggester: Suggester, probability: float | None, features: np.ndarray) -> tuple[str, ...]:
+def _reasons_for_doubt(
+    suggester: Suggester, probability: float | None, features: np.ndarray, is_free_choice: bool
+) -> tuple[str, ...]:
+    """`is_free_choice` says that nothing but the one goal decided the recommendation."""
     responses = suggester.trials.responses
     notes = []
     for name, model in zip(responses, suggester.models(), strict=True):
@@ -246,6 +253,8 @@ def _reasons_for_doubt(suggester: Suggester, probability: float | None, features
             notes.append(_only_from_earlier(name, model))
         elif isinstance(model, SuccessModel) and _chance(model, features) < _DOUBTFUL_SUCCESS:
             notes.append(f"This setting's chance of passing {name!r} is only {_chance(model, features):.0%}.")
+        elif responses[name].goal in ("maximize", "minimize"):
+            notes += _departures_from_results(name, model, features, is_free_choice)
     if probability is not None:
         history = suggester.trials.history()
         if not meets_limits(responses.values(), history.values, history.censoring).any():
@@ -254,6 +263,27 @@ def _reasons_for_doubt(suggester: Suggester, probability: float | None, features
         elif probability < _DOUBTFUL_LIMITS:
             notes.append(f"No setting is likely to meet the limits. This one's chance is {probability:.0%}.")
     return tuple(notes)
+
+
+def _departures_from_results(name: str, model: Model, features: np.ndarray, is_free_choice: bool) -> list[str]:
+    """Say so if the prediction lies far beyond every result, or passes over a best one that may be exact."""
+    readings = model.readings
+    merits = model.scaling.sign * readings.values
+    if not varies(merits):
+        return []
+    best = readings.values[merits.argmax()]
+    predicted = model.predict(features)[0].item()
+    gain = model.scaling.sign * (predicted - best)
+    if gain > typical_shortfall(merits):
+        return [f"The predicted {name} of {predicted:.4g} lies far beyond the best result, {best:g}."]
+    is_best_run = merits.max() in merits[readings.setting == readings.first_row_at(features)]
+    is_passed_over = is_free_choice and model.is_noisy and gain < 0 and not is_best_run
+    if is_passed_over and readings.has_replicates and readings.replicates_agree:
+        return [
+            f"The best result, {best:g}, is passed over as a lucky one, although every repeat has agreed. "
+            "If a setting always gives the same result, use that run, or say so with GP(noise_sd=0)."
+        ]
+    return []
 
 
 def _only_from_earlier(name: str, model: Model) -> str:

@@ -72,12 +72,6 @@ def test_twelve_runs_try_twelve_ligands_at_spread_temperatures(singly):
     assert np.diff([20, *sorted(runs["temp"]), 120]).max() < 2 * 100 / 12
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_twelve_ligands_are_tried_even_if_results_come_in_between(optimise, seed):
-    runs = optimise(Study(LIGANDS, seed=seed), lambda params: params["temp"] + 50 * (params["ligand"] < "D"), 12)
-    assert len({params["ligand"] for params in runs}) == 12
-
-
 @pytest.mark.parametrize("singly", [False, True])
 def test_runs_too_few_to_tell_the_effects_do_not_favour_the_ends(singly):
     space = dict.fromkeys("abcde", Integer(1, 6))

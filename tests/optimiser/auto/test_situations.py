@@ -1,4 +1,4 @@
-"""Penalties, results over decades, failures and replicates. benchmarks/situations.py has the longer campaigns."""
+"""Penalties, results over decades, failures and replicates. The scoreboard has the longer campaigns."""
 
 import sys
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from almab import Bound, Choice, Notice, Real, Response, Study
+from almab import GP, Bound, Choice, Integer, Notice, Real, Response, Study
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 BOX = {"x": Real(0, 1), "y": Real(0, 1)}
@@ -229,3 +229,45 @@ def test_a_bound_that_says_little_changes_little():
     assert bowl(best.params) < 0.002
     assert best.mean == pytest.approx(0, abs=0.02)
     assert max(bowl(trial.params) for trial in study.ask_batch(2)) < 0.1
+
+
+def rough(params):
+    """Exact, but on a coarse scale on which many settings tie."""
+    scatter = np.random.default_rng([params["m"], params["n"]]).integers(8)
+    return (scatter + (params["m"] - 20) ** 2 // 60) / 569
+
+
+@pytest.mark.parametrize("surrogate", [None, GP(noise_sd=0)])
+@pytest.mark.parametrize("seed", range(2))
+def test_exact_results_with_ties_give_the_best_run(optimise, surrogate, seed):
+    study = Study({"m": Integer(1, 40), "n": Integer(1, 200)}, "minimize", seed=seed, surrogate=surrogate)
+    runs = optimise(study, lambda params: 0.05 + rough(params), 40)
+    assert rough(study.recommend().params) == min(map(rough, runs))
+
+
+def test_a_best_result_that_is_passed_over_despite_agreeing_repeats_is_remarked_on():
+    study = Study({"x": Integer(0, 29)})
+    values = 60 - abs(np.arange(30) - 8) // 2 + np.random.default_rng(0).integers(-4, 5, 30)
+    values[24] = values.max() + 1
+    for x in [*range(30), 3]:
+        study.add({"x": x}, values[x])
+    with pytest.warns(Notice, match="every repeat has agreed"):
+        assert study.recommend().params != {"x": 24}
+
+
+def test_results_that_pile_up_on_a_floor_are_not_predicted_far_below_it():
+    rng = np.random.default_rng(0)
+    doses = rng.random((150, 6))
+    haze = 13 + rng.gamma(2, 2, 150) + np.exp(1 + 4 * (doses - 0.5) @ rng.normal(0, 1, 6))
+    study = Study({f"x{index}": Real(0, 1) for index in range(6)}, "minimize")
+    for row, value in zip(doses, haze.round(), strict=True):
+        study.add(dict(zip(study.factors, row, strict=True)), value)
+    assert study.recommend().mean > 10
+
+
+def test_a_prediction_far_beyond_every_result_is_remarked_on():
+    study = Study({"x": Real(0, 1)})
+    for x in np.linspace(0, 0.2, 8):
+        study.add({"x": x}, 10 * x)
+    with pytest.warns(Notice, match="far beyond the best result, 2"):
+        study.recommend()

@@ -1,5 +1,7 @@
 """`auto`'s model against GPy, sampling and exact calculations."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,6 +26,11 @@ LENGTHS, VARIANCE, NOISE = np.array([0.3, 0.5]), 1.7, 0.05
 HYPERPRIOR = Hyperprior.of(np.zeros(2, bool), np.full(5, np.nan))
 
 
+def value_and_gradient(likelihood, logs):
+    solution = likelihood._solve(logs)
+    return solution.log_likelihood, likelihood._gradient(solution)
+
+
 def marginal_likelihood(kernel, fits_mean):
     return MarginalLikelihood(kernel, HYPERPRIOR, block_distances(X, np.arange(2)), Y, np.zeros(14), fits_mean)
 
@@ -36,8 +43,8 @@ def model(x, y, prior, prior_mean=0.0):
 def test_the_likelihood_matches_gpy_and_its_own_gradient(kernel):
     logs, z = np.log([*LENGTHS, VARIANCE, NOISE, 1]), np.array([0.5, -1, -0.7, 1.2, -0.4, 0.3])
     theirs = gpy_model(kernel, X, Y, LENGTHS, VARIANCE, NOISE).log_likelihood() + 7 * np.log(2 * np.pi)
-    assert marginal_likelihood(kernel, False).value_and_gradient(logs)[0] == pytest.approx(theirs, abs=1e-5)
-    likelihood = marginal_likelihood(kernel, True).value_and_gradient
+    assert value_and_gradient(marginal_likelihood(kernel, False), logs)[0] == pytest.approx(theirs, abs=1e-5)
+    likelihood = partial(value_and_gradient, marginal_likelihood(kernel, True))
     assert likelihood(logs)[1] == pytest.approx(
         optimize.approx_fprime(logs, lambda at: likelihood(at)[0]), abs=1e-4
     )
@@ -47,7 +54,7 @@ def test_the_likelihood_matches_gpy_and_its_own_gradient(kernel):
 def test_samples_and_evidence_match_importance_sampling_from_the_prior():
     fitted, rng = marginal_likelihood("rbf", True), np.random.default_rng(1)
     draws = HYPERPRIOR.logs(rng.standard_normal((6000, 6)).clip(-3, 3))
-    weights = np.exp([fitted.value_and_gradient(logs)[0] for logs in draws])
+    weights = np.exp([value_and_gradient(fitted, logs)[0] for logs in draws])
     mean = np.average(draws, 0, weights)
     sd = np.sqrt(np.average((draws - mean) ** 2, 0, weights))
     mode, log_evidence = fitted.mode(np.zeros(6), 60)
@@ -77,7 +84,8 @@ def test_the_likelihood_of_replicates_is_that_of_a_random_effect():
     distances = block_distances(readings.features, np.arange(2))
     likelihood = MarginalLikelihood(
         "matern52", HYPERPRIOR, distances, readings.values, readings.sd, False, readings.replicate_pairs()
-    ).value_and_gradient
+    )
+    likelihood = partial(value_and_gradient, likelihood)
     logs = np.log([*LENGTHS, VARIANCE, NOISE, 0.6 / 0.4])
     value, gradient = likelihood(logs)
     assert value - 12 * np.log(2 * np.pi) == pytest.approx(

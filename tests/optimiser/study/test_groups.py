@@ -412,3 +412,22 @@ def test_a_date_is_one_block_however_it_is_typed():
     for day in (np.datetime64("2026-03-02", "ns"), datetime.date(2026, 3, 2), " 2026-03-02 00:00:00"):
         study.tell(study.ask().id, {"value": 1.0, "day": day})
     assert study.to_frame()["day"].tolist() == ["2026-03-02"] * 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_option_that_no_campaign_has_seen_is_tried(seed):
+    earlier = campaign(36, seed).assign(k=list("abc") * 12)
+    study = taught(earlier, SQUARE | {"k": Choice(list("abcde"))}, seed=seed)
+    run(study, 4, lambda x, y, k: hill(x, y) * (1.3 if k == "e" else 1))
+    assert {"d", "e"} <= set(study.to_frame()["k"])
+
+
+@pytest.mark.parametrize(("old_edge", "edge", "least", "most"), [(0.95, 0.45, 0.3, 0.45), (0.4, 0.95, 0.6, 0.8)])
+def test_the_study_s_own_runs_overrule_an_edge_that_has_moved(old_edge, edge, least, most):
+    found = []
+    for seed in range(5):
+        table = campaign(40, seed)
+        study = taught(table.assign(state=np.where(table["x"] < old_edge, "done", "failed")), seed=seed)
+        run(study, 6, lambda x, y: hill(x, y) if x < edge else np.nan)
+        found.append(least < study.recommend().params["x"] < most)
+    assert sum(found) >= 4
