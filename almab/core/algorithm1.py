@@ -79,7 +79,8 @@ class Algorithm1:
     Parameters
     ----------
     candidates : array of shape (S, D) or (S,)
-        The points to choose from, one to a row, in your own units. Your function is given one row at a time.
+        The points to choose from, one to a row, in your own units. Your function is given one row at a time,
+        as an array without the column names of a DataFrame, or as a number if the shape is (S,).
     budget : int
         The number of evaluations.
     workers : int, default 4
@@ -89,7 +90,8 @@ class Algorithm1:
     surrogate : GP, optional
         Hyperparameters that you want to fix. A length-scale is one number, in the candidates' units.
     start : list of int, optional
-        The rows to evaluate first, as the paper's warm start. By default they are a few random ones.
+        The rows to evaluate first, as the paper's warm start. By default they are a few random ones. A row that is
+        listed twice is evaluated twice, even if it fails.
     repeats : bool, default True
         Whether a candidate may be evaluated more than once.
     seed : int, default 0
@@ -156,7 +158,8 @@ class Algorithm1:
         if not self._surrogate.has_nothing_to_fit:
             load_gpy()  # now, before workers are waiting
 
-        self._start = _checked_start(shuffled[: initial_runs(dimensions)] if start is None else start, count)
+        first_rows = shuffled[: initial_runs(dimensions)] if start is None else start
+        self._start = _checked_start(first_rows, count, repeats)
         self._failed: list[int] = []  # evaluations, by their place in `chosen`
         self.chosen: list[int] = []
         self.values = np.zeros(0)
@@ -229,13 +232,19 @@ def _thompson_shortlist(posterior: Posterior, points: np.ndarray, rng: np.random
 
 def _checked_candidates(candidates: ArrayLike) -> np.ndarray:
     rows = np.array(candidates)
+    if rows.dtype == object:  # as from a DataFrame whose columns are nullable, or mix numbers with booleans
+        rows = np.array(rows.tolist())
     if rows.dtype.kind not in "iuf" or rows.ndim not in (1, 2) or not rows.size or not np.isfinite(rows).all():
         raise ValueError("candidates must be an array of finite numbers, with one candidate in each row.")
     return rows
 
 
-def _checked_start(start: Sequence[int] | np.ndarray, candidates: int) -> list[int]:
+def _checked_start(start: Sequence[int] | np.ndarray, candidates: int, repeats: bool) -> list[int]:
+    if not np.iterable(start):
+        raise ValueError(f"start must be a list of row numbers, such as [0, 5], not {start!r}.")
     rows = [whole("Each row of start", row, least=0) for row in start]
     if max(rows, default=0) >= candidates:
         raise ValueError(f"start has the row {max(rows)}, but the candidates' rows are 0 to {candidates - 1}.")
+    if not repeats and len(set(rows)) < len(rows):
+        raise ValueError("start lists a row twice, but repeats is False.")
     return rows

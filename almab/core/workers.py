@@ -78,6 +78,8 @@ def virtual_workers(
     >>> workers.now()
     180.0
     """
+    if duration is not None and not callable(duration):
+        raise ValueError(f"duration must be a function of a candidate, such as lambda x: 60, not {duration!r}.")
     rng = np.random.default_rng(0)
 
     def evaluate(job: Any) -> tuple[Any, float]:

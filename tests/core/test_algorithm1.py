@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import almab
@@ -137,6 +138,10 @@ def test_on_ray_an_error_is_a_failure_with_its_traceback():
         (["a"], {}, "candidates must be"),
         ([1, 2], {"start": [2]}, "start has the row 2"),
         ([1, 2], {"start": [-1]}, "Each row of start"),
+        ([1, 2], {"start": 2}, "start must be a list"),
+        ([1, 2], {"start": [0, 0], "repeats": False}, "start lists a row twice"),
+        (pd.DataFrame({"a": [1, None], "b": [1, 2]}).convert_dtypes(), {}, "candidates must be"),
+        (pd.DataFrame({"a": ["1", "2"], "b": [1, 2]}), {}, "candidates must be"),
         ([1, 2], {"method": "paper"}, "method must be"),
         ([1, 2], {"surrogate": GP(lengthscale={"x": 1})}, "at most one length-scale"),
     ],
@@ -144,6 +149,17 @@ def test_on_ray_an_error_is_a_failure_with_its_traceback():
 def test_bad_arguments_are_named(candidates, options, message):
     with pytest.raises(ValueError, match=message):
         Algorithm1(candidates, 5, **options)
+
+
+def test_a_duration_that_is_no_function_is_refused_before_anything_runs():
+    with pytest.raises(ValueError, match="duration must be a function"), virtual_workers(abs, 2, duration=60):
+        pass
+
+
+def test_a_dataframe_with_nullable_and_boolean_columns_is_read_as_numbers():
+    frame = pd.DataFrame({"dose": [1, 2, 3], "rate": [0.5, 0.25, 0.1], "stirred": [True, True, False]})
+    candidate, result = searched(np.prod, frame.convert_dtypes().iloc[1:], 2).best
+    assert (candidate.tolist(), result) == ([2, 0.25, 1], 0.5)
 
 
 def test_collecting_notices_leaves_other_threads_alone():
