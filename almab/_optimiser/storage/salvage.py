@@ -41,6 +41,8 @@ def salvage(damaged: FilePath, new: FilePath) -> None:
     events = [json.loads(text) for text in texts]
     if events[0]["event"] != "create":
         listing = Path(f"{new}.jsonl").expanduser()
+        if listing.exists() or not listing.parent.is_dir():
+            raise ValueError(f"salvage_to must be another name, since {listing} exists already or has no folder.")
         listing.write_bytes(b"\n".join(texts))
         raise ValueError(
             f"The event that defines the study in {file.name} is damaged, so no study can be made. Its "

@@ -145,6 +145,12 @@ def test_the_events_of_a_file_whose_definition_is_lost_are_handed_over(tmp_path)
     assert not (tmp_path / "new").exists()
     assert pd.read_json(tmp_path / "new.jsonl", lines=True)["value"].dropna().tolist() == [0, 1, 2]
 
+    (tmp_path / "new.jsonl").write_text("from another damaged file")
+    for name in ("new", "no folder/new"):
+        with pytest.raises(ValueError, match="salvage_to must be another name"):
+            Study.open(tmp_path / "s", salvage_to=tmp_path / name)
+    assert (tmp_path / "new.jsonl").read_text() == "from another damaged file"
+
 
 def test_nothing_is_salvaged_from_a_newer_file_or_one_that_is_no_study(tmp_path):
     filled(tmp_path / "s", 1)
