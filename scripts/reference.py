@@ -38,8 +38,9 @@ def members(name: str, owner: type | ModuleType) -> dict[str, Any]:
 
 
 def library_names() -> dict[str, Any]:
-    """`Study` with its members, and then the rest of `almab.__all__`."""
-    return {"Study": almab.Study} | members("Study", almab.Study) | exported(almab)
+    """`Study` with its members, the rest of `almab.__all__`, and the sampler, which that list leaves out."""
+    study = {"Study": almab.Study} | members("Study", almab.Study)
+    return study | exported(almab) | {"OptunaSampler": almab.OptunaSampler}
 
 
 def returned_classes() -> dict[str, type]:

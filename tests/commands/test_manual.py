@@ -116,7 +116,7 @@ def test_the_reference_has_every_public_name_with_its_docstring(site):
     members = {f"Study.{name}" for name in dir(almab.Study) if not name.startswith("_")}
     members -= {"Study.labels", "Study.stop_reason"}  # plain attributes have no docstrings of their own
     returned = {"Trial", "Recommendation", "NextRuns", "Replay", "Advice"}
-    assert headings(library) >= {*almab.__all__, *members, *returned}
+    assert headings(library) >= {*almab.__all__, "OptunaSampler", *members, *returned}
     assert headings(reference("reference-core.html")) >= set(almab.core.__all__)
     assert headings(reference("reference-paper.html")) >= set(almab.paper.__all__)
     for line in almab.Study.tell.__doc__.splitlines():
