@@ -179,7 +179,8 @@ class Actions:
         missing = [] if workbook.results.rows else missing_columns(workbook)
         headers = [f"{name} ({units[name]})" if units.get(name) else name for name in missing]
         if headers or not workbook.details.confirmed:
-            self._add(study, Step(cells=tuple(workbook.new_columns(headers)), details={"confirmed": True}))
+            accepted = {"confirmed": True, "doubts": {}}
+            self._add(study, Step(cells=tuple(workbook.new_columns(headers)), details=accepted))
 
     # Modelling, which can take long.
 

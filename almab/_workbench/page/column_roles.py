@@ -13,7 +13,7 @@ from almab._workbench.sheets.files.cells import key
 from almab._workbench.sheets.setup.column import Role
 from almab._workbench.sheets.setup.proposal import Proposal, propose
 from almab._workbench.sheets.setup.ranges import SheetRow
-from almab._workbench.sheets.setup.setup_sheets import LEARN_FROM
+from almab._workbench.sheets.setup.setup_sheets import LEARN_FROM, names_in
 from almab._workbench.sheets.tables.table import SheetTable, has_all
 
 _NAMING_COLUMNS = {"factors": "factor", "responses": "response", "rules": "constraint"}
@@ -76,8 +76,16 @@ def with_role(workbook: Workbook, table: RunTable, header: str, role: Role, goal
     after = propose(runs, goals, stated | {header: role})
     leave_directions_open(before)
     leave_directions_open(after)
+    for rule in _lifted_rules(workbook, before, after):
+        doubts[header] = f"With this role for {header!r}, new runs no longer keep to {rule}."
     cells = [cell for part in _NAMING_COLUMNS for cell in _changes(workbook, table, header, part, before, after)]
     return Step(cells=tuple(cells), details=guesses_of(after) | {"doubts": doubts})
+
+
+def _lifted_rules(workbook: Workbook, before: Proposal, after: Proposal) -> list[str]:
+    """The constraints of the setup that go with the change of role."""
+    gone = [row["constraint"] for row in before.rules if row not in after.rules]
+    return [rule for rule in names_in(workbook.setup["rules"], "constraint") if rule in gone]
 
 
 def _all_runs(workbook: Workbook, table: RunTable) -> SheetTable:

@@ -167,7 +167,7 @@ def _results_grid(workbook: Workbook, table: RunTable, results: ResultRows | Non
             "use": "measured" if roles.get(header) == "result" else use,  # as error bars are
             "response": table.responses.get(header),
             "reason": details.left_out.get(header, ""),
-            "doubt": "" if details.confirmed else details.doubts.get(header, ""),
+            "doubt": details.doubts.get(header, ""),
         }
         for header, use in roles_in(workbook, table).items()
         if header != WHY

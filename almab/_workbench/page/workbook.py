@@ -54,7 +54,7 @@ class Details:
     assumptions, left_out
         As in a `Proposal`.
     doubts
-        Why a column's proposed role is in doubt, by its header, until the user has chosen one.
+        Why a column's role is in doubt, by its header, until the user has chosen it or confirmed the setup.
     recorded
         The headers of the measured columns, which the setup names only if they have a goal.
     remarks

@@ -463,6 +463,21 @@ BLEND = b"""oil,water,wax,temp,yield
 """
 
 
+@pytest.mark.parametrize("is_confirmed", [False, True])
+def test_a_role_that_lifts_a_total_says_so(user, is_confirmed):
+    def doubts():
+        return [column["doubt"] for column in user.view["grids"]["results"]["columns"] if column["doubt"]]
+
+    user.upload(blend_csv=BLEND)
+    if is_confirmed:
+        user.actions.confirm(user.study)
+    user.choose("wax", "measured")
+    assert doubts() == ["With this role for 'wax', new runs no longer keep to oil + water + wax = 100."]
+    user.choose("wax", "set")
+    user.choose("temp", "ignored")
+    assert doubts() == []
+
+
 def test_ranges_and_rules_follow_a_role_and_what_the_user_typed_stays(user):
     user.upload(blend_csv=BLEND)
     user.type(2, 4, "80", sheet="factors")
