@@ -57,8 +57,9 @@ def with_role(workbook: Workbook, table: RunTable, header: str, role: Role, goal
     details = workbook.details
     roles = roles_in(workbook, table)
     doubts = {other: doubt for other, doubt in details.doubts.items() if other != header}
+    chosen = sorted({*details.chosen, header})
     if role == roles[header] and goal is None:
-        return Step(details={"doubts": doubts})
+        return Step(details={"doubts": doubts, "chosen": chosen})
 
     # Only what was left out by a guess is guessed again, since it may have followed from this column.
     stated = {each: roles[each] for each in roles if roles[each] != "ignored" or each not in details.left_out}
@@ -79,7 +80,7 @@ def with_role(workbook: Workbook, table: RunTable, header: str, role: Role, goal
     for rule in _lifted_rules(workbook, before, after):
         doubts[header] = f"With this role for {header!r}, new runs no longer keep to {rule}."
     cells = [cell for part in _NAMING_COLUMNS for cell in _changes(workbook, table, header, part, before, after)]
-    return Step(cells=tuple(cells), details=guesses_of(after) | {"doubts": doubts})
+    return Step(cells=tuple(cells), details=guesses_of(after) | {"doubts": doubts, "chosen": chosen})
 
 
 def _lifted_rules(workbook: Workbook, before: Proposal, after: Proposal) -> list[str]:

@@ -57,6 +57,8 @@ class Details:
         Why a column's role is in doubt, by its header, until the user has chosen it or confirmed the setup.
     recorded
         The headers of the measured columns, which the setup names only if they have a goal.
+    chosen
+        The headers of the columns whose role the user has chosen.
     remarks
         What the user should know of how the files were converted or written.
     decimal, meanings
@@ -77,6 +79,7 @@ class Details:
     left_out: dict[str, str] = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)
     recorded: list[str] = field(default_factory=list)
+    chosen: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     decimal: str | None = None
     meanings: str = ""
@@ -160,6 +163,7 @@ class Workbook:
         meanings = {word.strip(): meaning.strip() for word, _, meaning in pairs}
         sheet = self.details.sheet if self.details.only_sheet else None
         options = Options(count=count, seed=seed, sheet=sheet, meanings=meanings)
+        report.set_aside = {*self.details.recorded, *self.details.left_out, *self.details.chosen}
         return Campaign(self.design(report), self.book, options, report)
 
     def edited(self, cells: Iterable[CellEdit]) -> "Workbook":

@@ -194,6 +194,22 @@ def test_a_column_that_was_left_out_can_be_used_and_a_missing_one_added(user):
     assert user.column("B", "responses") == ["maximize", "minimize", None]
 
 
+def test_a_column_that_is_recorded_or_ignored_raises_no_caution(user):
+    user.upload(r_csv=b"x,speed,yield,cost\n1,70,5,2\n4,20,6,3\n9,40,7,9\n")
+    assert user.roles() == {"x": "set", "speed": "set", "yield": "measured", "cost": "measured"}
+    assert user.view["cautions"] == []
+    assert user.choose("speed", "ignored")["cautions"] == []
+    assert user.actions.advise(user.study)["cautions"] == []
+
+
+def test_a_column_that_the_users_factors_omit_raises_a_caution_until_it_is_given_a_role(user):
+    view = user.upload(factors_csv=FACTORS, r_csv=b"x,speed,load,result\n1,70,3,5\n4,20,8,6\n9,40,4,7\n")
+    assert "'speed', 'load'" in view["cautions"][0]
+    [caution] = user.choose("speed", "ignored")["cautions"]
+    assert "'load'" in caution and "'speed'" not in caution
+    assert user.choose("load", "measured")["cautions"] == []
+
+
 def test_a_column_that_the_factors_lack_keeps_its_place_when_another_is_taken_up(at_work):
     def places():
         return {column["header"]: column["number"] for column in at_work.show()["grids"]["factors"]["columns"]}

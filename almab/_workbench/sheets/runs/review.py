@@ -102,6 +102,8 @@ def _review_other_columns(results: ResultRows) -> None:
 
 def _looks_like_a_factor(results: ResultRows, header: str) -> bool:
     """Tell whether a column holds typed numbers that vary, or a few words that recur."""
+    if header in results.table.report.set_aside:
+        return False
     is_of_replicates = any(name_key(name) in key(header) for name in results.columns.replicates)
     if _BOOKKEEPING_HEADER.fullmatch(key(header)) or (is_of_replicates and _STATISTIC.search(key(header))):
         return False

@@ -68,11 +68,13 @@ class ReadReport:
 
     `lines` maps each remark to whether it is serious: whether it may change the advice, and so needs a warning.
     `about_rows` has the parts of each remark on rows: the sheet's title, the rows, and what is said of them.
+    `set_aside` has the headers of the columns that the user knows to be unused, which need no warning.
     """
 
     lines: dict[str, bool] = field(default_factory=dict)
     about_rows: dict[str, tuple[str, Collection[int], str]] = field(default_factory=dict)
     problems: list[ReadProblem] = field(default_factory=list)
+    set_aside: Collection[str] = ()
 
     def note(self, text: str, serious: bool = False) -> None:
         self.lines[text] = serious or self.lines.get(text, False)
