@@ -95,6 +95,8 @@ def run_loop(
     3.0
     4.0
     """
+    if not hasattr(dispatcher, "wait_any"):
+        raise ValueError("Start the workers in a `with` block, and give run_loop what follows its `as`.")
     stop_reason = ""
     try:
         while True:

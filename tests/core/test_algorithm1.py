@@ -169,3 +169,8 @@ def test_collecting_notices_leaves_other_threads_alone():
         other.start()
         other.join()
     assert ([each.text for each in collected], [str(each.message) for each in given]) == (["Mine."], ["Theirs."])
+
+
+def test_workers_that_were_not_started_are_named():
+    with pytest.raises(ValueError, match="`with` block"):
+        run_loop(Algorithm1([1, 2], 2), virtual_workers(float, 2))
