@@ -90,13 +90,16 @@ def recommend(suggester: Suggester, fixed: Params | None, weights: Mapping[str, 
             means[name], sds[name] = np.ravel(model.predict(features)).tolist()
     probability = _probability_of_limits(list(responses.values()), models, features)
     is_free_choice = len(responses) == 1 and probability is None and bool(domain.allows(history.done).all())
-    notes = _reasons_for_doubt(suggester, probability, features, is_free_choice)
+    notes = _reasons_for_doubt(suggester, probability, features)
     if failure_model is not None:
         chance_to_work = _chance(failure_model, features)
         probability = chance_to_work if probability is None else probability * chance_to_work
         if chance_to_work < _DOUBTFUL_SUCCESS:
             notes += (f"Runs have failed, and this setting's chance of working is only {chance_to_work:.0%}.",)
     remarks = [*_remarks_on_suspects(suggester), *map(Remark, notes)]
+    for (name, response), model in zip(responses.items(), models, strict=True):
+        if model and response.goal in ("maximize", "minimize"):
+            remarks += _departures_from_results(name, model, features, is_free_choice)
     for remark in remarks:
         notify(remark)
     notes = tuple(map(str, remarks))
@@ -240,10 +243,7 @@ def _remarks_on_suspects(suggester: Suggester) -> list[Remark]:
     ]
 
 
-def _reasons_for_doubt(
-    suggester: Suggester, probability: float | None, features: np.ndarray, is_free_choice: bool
-) -> tuple[str, ...]:
-    """`is_free_choice` says that nothing but the one goal decided the recommendation."""
+def _reasons_for_doubt(suggester: Suggester, probability: float | None, features: np.ndarray) -> tuple[str, ...]:
     responses = suggester.trials.responses
     notes = []
     for name, model in zip(responses, suggester.models(), strict=True):
@@ -253,8 +253,6 @@ def _reasons_for_doubt(
             notes.append(_only_from_earlier(name, model))
         elif isinstance(model, SuccessModel) and _chance(model, features) < _DOUBTFUL_SUCCESS:
             notes.append(f"This setting's chance of passing {name!r} is only {_chance(model, features):.0%}.")
-        elif responses[name].goal in ("maximize", "minimize"):
-            notes += _departures_from_results(name, model, features, is_free_choice)
     if probability is not None:
         history = suggester.trials.history()
         if not meets_limits(responses.values(), history.values, history.censoring).any():
@@ -265,8 +263,11 @@ def _reasons_for_doubt(
     return tuple(notes)
 
 
-def _departures_from_results(name: str, model: Model, features: np.ndarray, is_free_choice: bool) -> list[str]:
-    """Say so if the prediction lies far beyond every result, or passes over a best one that may be exact."""
+def _departures_from_results(name: str, model: Model, features: np.ndarray, is_free_choice: bool) -> list[Remark]:
+    """Say so if the prediction lies far beyond every result, or passes over a best one that may be exact.
+
+    `is_free_choice` says that nothing but this one goal decided the recommendation.
+    """
     readings = model.readings
     merits = model.scaling.sign * readings.values
     if not varies(merits):
@@ -275,14 +276,12 @@ def _departures_from_results(name: str, model: Model, features: np.ndarray, is_f
     predicted = model.predict(features)[0].item()
     gain = model.scaling.sign * (predicted - best)
     if gain > typical_shortfall(merits):
-        return [f"The predicted {name} of {predicted:.4g} lies far beyond the best result, {best:g}."]
+        return [Remark(f"The predicted {name} of {predicted:.4g} lies far beyond the best result, {best:g}.")]
     is_best_run = merits.max() in merits[readings.setting == readings.first_row_at(features)]
     is_passed_over = is_free_choice and model.is_noisy and gain < 0 and not is_best_run
     if is_passed_over and readings.has_replicates and readings.replicates_agree:
-        return [
-            f"The best result, {best:g}, is passed over as a lucky one, although every repeat has agreed. "
-            "If a setting always gives the same result, use that run, or say so with GP(noise_sd=0)."
-        ]
+        text = f"The best result, {best:g}, is passed over as a lucky one, although every repeat has agreed."
+        return [Remark(text, remedy="If a setting always gives the same result, say so with GP(noise_sd=0).")]
     return []
 
 
