@@ -56,7 +56,6 @@ class SuccessFitter:
             rounds = 1
         outcomes = _thinned(readings)
         distances = block_distances(outcomes.features, self._block_of_feature)
-        group_covariance = Groups(self.forecasts).covariance(outcomes) if self.forecasts else None
         rounds = _THOROUGH_ROUNDS if thorough else rounds
         for _ in range(rounds if len(outcomes) else 0):
             model = self._model(outcomes, z)
@@ -67,7 +66,7 @@ class SuccessFitter:
                 model.values,
                 model.error_variances,
                 fits_mean=False,
-                group_covariance=group_covariance,
+                group_covariance=model.groups.covariance(outcomes) if self.forecasts else None,
             )
             z, _ = likelihood.mode(z, _STEPS_PER_ROUND)
         mode = z.tolist()

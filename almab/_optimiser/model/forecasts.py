@@ -37,12 +37,13 @@ class Forecast:
     weights: np.ndarray  # (m,)
     level: float  # the mean score
     is_varied: np.ndarray  # (D,) which features belong to a factor that the campaign varied
+    ceiling: float = np.inf  # the most that it may promise
 
     def at(self, features: np.ndarray) -> np.ndarray:
         """The forecast (S,) at `features` (S, D). A factor that the campaign never varied makes no difference."""
         parts = chunks(np.where(self.is_varied, features, self.inducing_points[0]))
         departures = [self.weights @ self.prior.covariance(self.inducing_points, part)[0] for part in parts]
-        return self.level + np.hstack(departures)
+        return np.minimum(self.level + np.hstack(departures), self.ceiling)
 
 
 def normal_scores(readings: Readings) -> np.ndarray:

@@ -37,6 +37,9 @@ class SuccessModel(Model):
         )
         # Failures in new places must not send the next runs to where the earlier campaigns failed.
         groups = replace(groups, are_surely_alike=True)
+        if (~self.succeeded).sum() > self.succeeded.sum():
+            # The edge has probably moved. Earlier failures still warn, but earlier successes no longer reassure.
+            groups = replace(groups, forecasts=tuple(replace(each, ceiling=0.0) for each in groups.forecasts))
         super().__init__(prior, Scaling(1.0, scale=self._noise**-0.5, warp=Probit()), bounds, groups=groups)
 
     def log_chance(self, features: np.ndarray) -> np.ndarray:
