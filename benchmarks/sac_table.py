@@ -26,7 +26,6 @@ from almab.paper import (
     Live,
     Notebook,
     Table,
-    against,
     almab_dc,
     baselines,
     benchmark,
@@ -35,8 +34,10 @@ from almab.paper import (
     final,
     mean,
     optuna,
+    wins,
 )
 from almab.paper.contests.replication import Peer
+from almab.paper.contests.tuning import fewer_peers
 from almab.paper.methods.engine import Method
 from almab.paper.methods.stepwise import Maker
 from almab.paper.problems.definitions import ROW, Setup, Task
@@ -101,8 +102,8 @@ class OnMeasuredSettings:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", type=Path)
-    parser.add_argument("--replicates", type=int, default=400)
-    parser.add_argument("--peer-replicates", type=int, default=50)
+    parser.add_argument("--replicates", type=int, default=800)
+    parser.add_argument("--peer-replicates", type=int, default=300)
     options = parser.parse_args()
 
     case = looked_up(options.table)
@@ -112,14 +113,16 @@ def main() -> None:
         TPE: Peer(partial(OnMeasuredSettings, optuna().make)),
         TS: almab_dc("thompson", bandit="thompson"),
         UCB: almab_dc("ucb"),
-        AUTO: Live("auto"),
     }
     lab = Notebook("sac", options.replicates, peer_replicates=options.peer_replicates)
     runs = lab.replicate(case, methods, BUDGET, WORKERS)
-    returns = final(runs, "best")
-    win_rates = against(final(runs, "observed"), UCB)
-    columns = {"R": returns.count(), "Return": returns.apply(mean), "Win rate of UCB": win_rates}
-    table = Table(pd.concat(columns, axis=1))
+    auto_runs = lab.replicate(case, {AUTO: Live("auto")}, BUDGET, WORKERS, peer_replicates=fewer_peers(lab, 4))
+    plain_runs = lab.replicate(case, {"Without regions": almab_dc(regions=1)}, BUDGET, WORKERS)
+    regrets = final(pd.concat([runs, plain_runs, auto_runs]), "observed")
+    columns = {"R": regrets.count(), "Final regret": regrets.apply(mean)}
+    for baseline in ("Random", "BOHB", TPE, UCB):
+        columns[f"Over {baseline}"] = regrets.drop(columns=baseline).apply(wins, theirs=regrets[baseline])
+    table = Table(pd.DataFrame(columns).reindex(regrets.columns).rename_axis("method"))
     table.numbers().to_csv(data_file("halfcheetah_sac_ranking.csv"), index=False, float_format="%.6g")
     print(f"{table}\nThe best setting's mean return is {case.truth.max():,.0f}.")
 

@@ -5,6 +5,7 @@ the path to the folder of the report's pages, for links.
 """
 
 import re
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from almab.paper import pages
 from almab.paper.claims import verdicts
 from almab.paper.claims.verdicts import (
     CLOSE,
+    DEPENDS,
     HOLDS,
     NOT_ATTAINABLE,
     NOT_REPRODUCED,
@@ -31,6 +33,7 @@ from almab.paper.notebook import PAPER_SCALE
 _COLOURS = {
     REPRODUCED: BLUE,
     CLOSE: "#9FD3F2",
+    DEPENDS: "#DDDDDD",
     NOT_REPRODUCED: RED,
     NOT_ATTAINABLE: WINE,
     NOT_RUN: "#FFFFFF",
@@ -109,23 +112,27 @@ def bandit_answer(folder: Path) -> str:
 
 
 def choices_figure(measurements: Measurements) -> Figure:
-    """Draw the verdict on each case of the headlines, under each open choice that bears on it."""
+    """Draw the cases of the headlines that an open choice turns, with their verdicts under those choices."""
     verdicts_of = {}
+    turning = set()
     for headline in verdicts.headlines().index:
         for id, case in _cases(verdicts.paper_claims(), headline).iterrows():
-            verdicts_of[case["claim"]] = verdicts.by_reading(case, measurements.get(id, {}))
-    readings = [verdicts.DEFAULTS, *verdicts.choice_readings()]
-    grid = np.array([[found.get(reading, "") for reading in readings] for found in verdicts_of.values()])
+            _, overturning = verdicts.decide(case, measurements.get(id, {}))
+            if overturning:
+                verdicts_of[textwrap.fill(case["claim"], 60)] = verdicts.by_reading(case, measurements[id])
+                turning.update(overturning)
+    choices = [reading for reading in verdicts.choice_readings() if reading in turning]
+    grid = pd.DataFrame(verdicts_of, index=[verdicts.DEFAULTS, *choices]).T.to_numpy()
 
-    figure, axes = canvas(size=(12.5, 2.8 + 0.2 * len(grid)))
+    figure, axes = canvas(size=(10, 2.6 + 0.33 * len(grid)))
     for verdict, marker in _MARKERS.items():
         rows, columns = np.nonzero(grid == verdict)
         look = {"color": _COLOURS[verdict], "edgecolor": "0.2", "linewidth": 0.4, "zorder": 2}
         axes.scatter(columns, rows, s=55, marker=marker, label=verdict, **look)
     axes.set(yticks=range(len(grid)), yticklabels=list(verdicts_of))
-    axes.set(ylim=(len(grid) - 0.4, -0.6), xlim=(-0.6, len(readings)))
-    headings = ["Our defaults", *verdicts.choice_readings()]
-    axes.set_xticks(range(len(readings)), headings, rotation=55, ha="left", rotation_mode="anchor")
+    axes.set(ylim=(len(grid) - 0.4, -0.6), xlim=(-0.6, len(choices) + 1))
+    headings = ["Our defaults", *choices]
+    axes.set_xticks(range(len(headings)), headings, rotation=55, ha="left", rotation_mode="anchor")
     axes.tick_params(top=True, labeltop=True, bottom=False, labelbottom=False, labelsize="small")
     axes.grid(color="0.92")
     note = "A choice without a mark was not run for that claim"
@@ -134,14 +141,14 @@ def choices_figure(measurements: Measurements) -> Figure:
 
 
 def tally_figure(claims: pd.DataFrame) -> Figure:
-    """Draw how many of each notebook's claims got each verdict at our defaults.
+    """Draw how many of each notebook's claims got each of the ledger's verdicts.
 
     Printed numbers are counted apart from conclusions, since one table of the paper can hold dozens of them.
     """
     figure, row = panels(2, width=5, height=5.2, sharey=True)
     notebooks = claims["notebook"].map(_title)
     is_number = claims["rule"] == "number"
-    found = _at_defaults(claims)
+    found = claims["verdict"]
     shown = [verdict for verdict in VERDICTS if verdict in set(found)]
     for axes, kind, of_kind in zip(row, ("Conclusions", "Printed numbers"), (~is_number, is_number), strict=True):
         counts = pd.crosstab(notebooks[of_kind], found[of_kind])

@@ -1,5 +1,6 @@
 """The cache, run_all.sh, and the notebooks as files."""
 
+import ast
 import re
 import runpy
 import shutil
@@ -159,6 +160,9 @@ def test_a_quick_notebook_says_so_and_shows_the_paper_scale_verdicts(path):
     notebook = nbformat.read(path, 4)
     said = any("quick-only" in cell.metadata.get("tags", ()) for cell in notebook.cells)
     assert said == bool(notebook.metadata.paper_scale)
+    prose = " ".join(cell.source for cell in notebook.cells if "quick-only" in cell.metadata.get("tags", ()))
+    stated = {name: ast.literal_eval(size) for name, size in re.findall(r"`(\w+) = (.*?)`", prose)}
+    assert stated == notebook.metadata.paper_scale
     for cell in notebook.cells:
         shown = "".join(output.get("data", {}).get("text/plain", "") for output in cell.get("outputs", ()))
         if "reproduced" in shown and "report" not in path.stem:
@@ -177,11 +181,11 @@ def test_the_checks_end_by_naming_what_they_skipped(tmp_path, monkeypatch, capsy
     )
     monkeypatch.setitem(script, "PROJECT", tmp_path)
     monkeypatch.setitem(script, "NOTEBOOKS", [PROJECT / "notebooks/12_gdsc.ipynb"])
-    monkeypatch.setitem(script, "fetch_gdsc", lambda notebooks: False)
+    monkeypatch.setitem(script, "lacking_data", lambda notebooks: notebooks)
     script["check_everything"]([])
     assert capsys.readouterr().out.splitlines()[-4:] == [
         "Skipped:",
-        "  The GDSC notebook: its data could not be downloaded.",
+        "  12_gdsc: its data could not be downloaded.",
         "  tests.core.test_ray (test_two): One core.",
         "  tests.test_page (all its tests): No browser.",
     ]

@@ -14,6 +14,7 @@ from scipy import stats
 
 ALPHA = 0.05  # This is the level of every test, to match the 95% intervals.
 LEVEL = 0.5  # This is the win rate between two methods that are equally good.
+NEGLIGIBLE = 0.06  # A win rate that is no further from level is the usual bound of a negligible effect.
 _TAIL = ALPHA / 2
 
 # Digits that depend on the CPU's rounding must neither show nor break a tie.
@@ -50,6 +51,8 @@ class Estimate:
         The size of the sample behind it.
     p : float
         The p-value, if it is a comparison, and otherwise NaN.
+    tests : float
+        The number of tests for which the interval and the p-value are corrected, or NaN if they are not.
 
     Examples
     --------
@@ -64,6 +67,7 @@ class Estimate:
     high: float
     replicates: int = 1
     p: float = math.nan
+    tests: float = math.nan
 
     def __str__(self) -> str:
         if math.isnan(self.value):
@@ -74,6 +78,8 @@ class Estimate:
             test = f", p < {_SMALLEST_P_SHOWN}"
         else:
             test = f", p = {self.p:.2g}"
+        if not math.isnan(self.tests):
+            test += f" ({self.tests:.0f} tests)"
 
         width = self.high - self.low
         has_interval = width > _NO_WIDTH * abs(self.value)
@@ -376,7 +382,8 @@ def _tested_share(rate: float, standard_error: float, count: int, tests: int) ->
     p = 2 * tests * stats.norm.sf(abs(rate - LEVEL) / standard_error) if standard_error else 1.0
     low = max(rate - half_width, 0)
     high = min(rate + half_width, 1)
-    return Estimate(float(rate), float(low), float(high), count, float(min(p, 1)))
+    corrected_for = tests if tests > 1 else math.nan
+    return Estimate(float(rate), float(low), float(high), count, float(min(p, 1)), corrected_for)
 
 
 def _sign_test(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float, int]:

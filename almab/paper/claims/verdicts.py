@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from almab.paper.claims.statistics import ALPHA, LEVEL, UNKNOWN, Estimate
+from almab.paper.claims.statistics import ALPHA, LEVEL, NEGLIGIBLE, UNKNOWN, Estimate
 
 REPRODUCED = "reproduced"
 CLOSE = "close"
@@ -57,8 +57,9 @@ A headline **holds** only if every one of its cases is reproduced or close at ou
 
 A **win rate** is the chance that a run of one method ends better than a run of the other, with a tie counting
 half. Where each run has a problem of its own, such as one dose-response curve, the two runs share it. The interval
-and the p-value have the same standard error and the same Bonferroni correction. Win rates from 0.44 to 0.56 count
-as no difference, which is the usual bound of a negligible effect.
+and the p-value have the same standard error. Where "(5 tests)" or the like follows, both have Bonferroni's
+correction for so many tests, which widens the interval. Win rates from 0.44 to 0.56 are negligible by the usual
+bound. "Better than" is judged by significance alone, as in the paper, so a note marks a lead that is negligible.
 
 A **speed-up** is the median time that one worker needs to reach a target, over the median time that K workers
 need. A **throughput gain** is the same ratio for the mean time to spend the budget. "Near-linear" is a speed-up
@@ -206,6 +207,8 @@ def _findings(claim: pd.Series, readings: Readings) -> dict[str, object]:
         tests_of_causes = [name for name in verdict_under if name.startswith(IF)]
         worth_showing += [name for name in tests_of_causes if str(readings[name]) != str(ours)]
     notes = [f"{name}: {str(readings[name]) or 'none'} ({verdict_under[name]})" for name in worth_showing]
+    if claim["rule"] == "better" and at_defaults in HOLDS and ours.value < LEVEL + NEGLIGIBLE:
+        notes.insert(0, "The lead is significant, but negligible in size")
     if overall == NOT_ATTAINABLE:
         notes.append(f"{NEAREST}: {readings[NEAREST]}")
 
@@ -268,6 +271,8 @@ def load_measurements(folder: Path) -> Measurements:
     for path in sorted(folder.glob("*.csv")):
         rows = pd.read_csv(path, dtype={"reading": str}).fillna({"reading": DEFAULTS})
         for row in rows.itertuples():
-            estimate = Estimate(row.value, row.low, row.high, row.replicates, row.p)
+            estimate = Estimate(
+                row.value, row.low, row.high, row.replicates, row.p, getattr(row, "tests", math.nan)
+            )
             measurements.setdefault(row.id, {})[row.reading] = estimate
     return measurements

@@ -14,9 +14,10 @@ from almab.paper.problems import cases, surfaces
 
 _GIVEN_POINTS = 4  # All three cases start from four points, so the methods cannot differ before then.
 _STRIP_FILL = 0.82  # A strip takes this share of its row, and the rest is a gap.
-_DODGE = 1.025  # Each number of workers is shifted by this factor, so that no bar hides another.
+_DODGE = 1.06  # Each number of workers is shifted by this factor, so that no bar hides another.
+_ROOM_FOR_LEGEND = 0.2  # This share of a logarithmic axis is added above the data.
 # Curves for different numbers of workers cross, so they need more contrast than shades of one scale give.
-_WORKER_LOOKS = ((BLUE, "o"), (OLIVE, "s"), (BLACK, "^"), (RED, "D"), (SKY, "v"))
+WORKER_LOOKS = ((BLUE, "o"), (OLIVE, "s"), (BLACK, "^"), (RED, "D"), (SKY, "v"))
 
 
 def _quartiles(runs: pd.DataFrame, by: str, column: str) -> pd.DataFrame:
@@ -65,7 +66,7 @@ def draw_rounds(axes: Any, runs: pd.DataFrame, column: str, label: str, target: 
     for order, (workers, its_ends) in enumerate(ends.groupby("workers")):
         quartiles = _quartiles(its_ends, "time", column)
         low, middle, high = quartiles.to_numpy().T
-        its_colour, marker = _WORKER_LOOKS[order % len(_WORKER_LOOKS)]
+        its_colour, marker = WORKER_LOOKS[order % len(WORKER_LOOKS)]
         rounds = quartiles.index * _DODGE**order
         axes.plot(rounds, middle, color=its_colour, marker=marker, markersize=4, label=f"K = {workers}")
         axes.vlines(rounds, low, high, color=its_colour, linewidth=0.8, alpha=0.6)
@@ -80,7 +81,9 @@ def draw_rounds(axes: Any, runs: pd.DataFrame, column: str, label: str, target: 
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter("")
-    axes.legend(title=UCB, frameon=False, loc="upper right")
+    bottom, top = axes.get_ylim()
+    axes.set_ylim(top=top * (top / bottom) ** _ROOM_FOR_LEGEND)
+    axes.legend(ncols=3, fontsize="small", columnspacing=1, frameon=False, loc="upper center")
 
 
 def draw_rounds_apart(axes: Any, runs: pd.DataFrame, column: str, label: str) -> None:

@@ -32,7 +32,7 @@ def draw_belief(axes: Any, mean: np.ndarray, variance: np.ndarray, results: list
     axes.plot(DOSES[tried], readings, "ko", markersize=4, label="Result")
     if len(pending):
         axes.plot(DOSES[pending], mean[pending], "o", mfc="white", mec="black", label="Pending, believed")
-    axes.set(xlabel="Dose", ylabel="Net benefit", ylim=(-0.4, 1.8))
+    axes.set(xlabel="Dose", ylabel="Net benefit")
 
 
 def draw_choice(axes: Any, position: int, height: float) -> None:
@@ -48,12 +48,16 @@ def draw_indices(axes: Any, mean_rewards: np.ndarray, indices: np.ndarray) -> No
     axes.bar(regions, mean_rewards, color="0.35", label="Mean reward")
     bars = axes.bar(regions, bonuses, bottom=mean_rewards, color="0.8", label="Bonus for few pulls")
     axes.bar_label(bars, np.where(was_pulled, "", "∞"))
-    axes.set(xlabel="Region", ylabel="UCB-1 index", xticks=regions, ylim=(0, 2.4))
+    winner = indices.argmax()
+    top = mean_rewards[winner] + bonuses[winner]
+    axes.bar(regions[winner], top, fill=False, edgecolor=ORANGE, linewidth=2)
+    axes.plot(regions[winner], top + 0.3, "v", color=ORANGE, markersize=9)
+    axes.set(xlabel="Region", ylabel="UCB-1 index", xticks=regions, ylim=(0, max(top + 0.6, 2)))
 
 
 def step_figure(steps: list[Step], number: int, labels: np.ndarray) -> Figure:
     """Draw the state in which evaluation `number`, from 1, was chosen. `labels` gives each dose's region."""
-    figure, (belief, bandit, timeline) = canvas(1, 3, (12.4, 3.6), width_ratios=(2.2, 1, 1.6))
+    figure, (timeline, bandit, belief) = canvas(1, 3, (12.4, 3.6), width_ratios=(1.6, 1.1, 2.2))
     step = steps[number - 1]
     position = step["position"]
 
@@ -63,14 +67,14 @@ def step_figure(steps: list[Step], number: int, labels: np.ndarray) -> Figure:
     belief.axvspan(region[0] - half_spacing, region[-1] + half_spacing, color="0.93", label="Chosen region")
     draw_belief(belief, step["mean"], step["variance"], step["results"], step["pending"])
     draw_choice(belief, position, upper_bound[position])
-    belief.set_title("The GP picks the dose", fontsize="medium")
+    belief.set_title("3. The GP picks the dose, and the worker starts at once", fontsize="medium")
 
     draw_indices(bandit, step["rewards"], step["indices"])
-    bandit.set_title("The bandit picks the region", fontsize="medium")
+    bandit.set_title("2. The bandit picks a region", fontsize="medium")
 
     _draw_timeline(timeline, steps, number, workers=labels.max() + 1)
-    timeline.set_title("A free worker takes it at once", fontsize="medium")
-    return legend_below(figure, columns=8)
+    timeline.set_title("1. A worker comes free", fontsize="medium")
+    return legend_below(figure, columns=5)
 
 
 def _draw_timeline(axes: Any, steps: list[Step], number: int, workers: int) -> None:
@@ -84,6 +88,9 @@ def _draw_timeline(axes: Any, steps: list[Step], number: int, workers: int) -> N
             look = {"color": BLUE, "edgecolor": "white"}
         length = min(earlier["end"], now) - earlier["start"]
         axes.barh(earlier["worker"] + 1, length, height=0.6, left=earlier["start"], **look)
+    axes.barh(1, 0, color=BLUE, label="Finished")
+    axes.barh(1, 0, color="white", edgecolor="black", label="Running")
     axes.plot(now, current["worker"] + 1, ">", color=ORANGE, markersize=9, clip_on=False)
-    axes.set(xlabel="Time (s)", xlim=(0, 1.05 * steps[-1]["start"]))
+    axes.axvline(now, color="0.5", linewidth=0.8, zorder=0)
+    axes.set(xlabel="Time (mean durations)", xlim=(0, 1.1 * max(now, 1)))
     axes.set(ylabel="Worker", yticks=range(1, workers + 1), ylim=(0.4, workers + 0.6))

@@ -36,7 +36,12 @@ _LATEX_SYMBOLS: dict[str, Any] = {
     "σ": r"$\sigma$",
 }
 _LATEX_ESCAPES = str.maketrans({mark: "\\" + mark for mark in "%&#_{}"})
-_ESTIMATE_PARTS = ("low", "high", "p")  # In a CSV file, each of these has a column beside that of the value.
+_ESTIMATE_PARTS = (
+    "low",
+    "high",
+    "p",
+    "tests",
+)  # In a CSV file, each of these has a column beside that of the value.
 
 
 class Prose(str):
@@ -151,18 +156,20 @@ class Table:
 
 
 class BesidePaperScale(Table):
-    """A quick run's table, shown folded beneath the same table from the paper-scale run."""
+    """A quick run's table, which shows the same table from the paper-scale run in its place.
+
+    A notebook stores both forms of an output. A reader sees the HTML, and nbval also compares the plain text.
+    """
 
     def __init__(self, quick: Table, paper_scale: Table) -> None:
         super().__init__(quick.frame, quick.digits)
         self.paper_scale = paper_scale
 
     def __repr__(self) -> str:
-        return f"At paper scale:\n{self.paper_scale!r}\n\nIn this quick run:\n{super().__repr__()}"
+        return f"In a quick run, for nbval to compare:\n{super().__repr__()}"
 
     def _repr_html_(self) -> str:
-        summary = "<summary>That is the paper-scale run. Open this for the quick run's rougher table.</summary>"
-        return f"{self.paper_scale._repr_html_()}\n<details>{summary}\n{super()._repr_html_()}\n</details>"
+        return self.paper_scale._repr_html_()
 
 
 def of_methods(table: Table, methods: Iterable[str]) -> Table:
@@ -177,11 +184,11 @@ def of_methods(table: Table, methods: Iterable[str]) -> Table:
 def _loaded_cell(row: dict[str, str], column: str) -> Estimate | float | str | None:
     """Turn the text of a saved cell, and of the cells beside it, back into what was saved."""
     text = row[column]
-    low, high, p = (float(row.get(f"{column} {part}") or "nan") for part in _ESTIMATE_PARTS)
+    low, high, p, tests = (float(row.get(f"{column} {part}") or "nan") for part in _ESTIMATE_PARTS)
     if not text:
         return None
     if not math.isnan(low):
-        return Estimate(float(text), low, high, p=p)
+        return Estimate(float(text), low, high, p=p, tests=tests)
     try:
         return int(text) if text.isdecimal() else float(text)
     except ValueError:

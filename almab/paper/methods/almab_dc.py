@@ -216,17 +216,21 @@ class _Chooser:
         posterior.observe(values, self.setup.mean)
         return posterior
 
+    def _regions_of(self, candidates: np.ndarray) -> np.ndarray:
+        """Return the region of each of `candidates` (R, S)."""
+        return self.region_of[candidates]
+
     def _regions_with_room(self, chosen: np.ndarray) -> np.ndarray:
         """Mark the regions that still hold a candidate that may be chosen. The shape is (R, regions)."""
         used = np.zeros((len(chosen), len(self.region_sizes)))
         if not self.setup.repeats and chosen.shape[1] >= self.region_sizes.min():
             rows = np.arange(len(chosen))[:, None]
-            np.add.at(used, (rows, self.region_of[chosen]), 1)
+            np.add.at(used, (rows, self._regions_of(chosen)), 1)
         return used < self.region_sizes
 
     def _eligible(self, candidates: np.ndarray, region: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """Mark those of `candidates` (R, S) that lie in the region and may still be chosen."""
-        eligible = self.region_of[candidates] == region[:, None]
+        eligible = self._regions_of(candidates) == region[:, None]
         if not self.setup.repeats:
             eligible &= ~_is_among(candidates, chosen, len(self.region_of))
         return eligible
@@ -266,6 +270,41 @@ class _Chooser:
         if isinstance(beta, str):
             beta = scheduled_beta(len(self.region_of), step=posterior.n + 1)
         return search.upper_confidence_bound(posterior, chosen, region, beta)
+
+
+@dataclass(frozen=True)
+class MovedBorders:
+    """Algorithm 1 with other borders between its regions in each replicate, so that no result hangs on one layout.
+
+    The usual regions slide along each factor by a random share of its range, and what leaves at one end comes back
+    in at the other. They keep their sizes.
+    """
+
+    method: AlmabDc
+
+    def __call__(self, setup: Setup, plan: Plan, rng: np.random.Generator) -> Chooser:
+        chooser = _ChooserWithMovedBorders(self.method, setup, plan, rng)
+        if chooser.all_points is None or not self.method.guided:
+            raise ValueError("Borders can be moved only where the method scores a plain list of candidates.")
+        return chooser
+
+
+def moved_regions(features: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return the region (A,) of each candidate, under one random slide of the borders."""
+    ranks = np.column_stack([np.unique(column, return_inverse=True)[1] for column in features.T])
+    levels = ranks.max(axis=0) + 1
+    slid = (ranks + rng.integers(levels)) % levels
+    return partition(slid / levels, count)
+
+
+class _ChooserWithMovedBorders(_Chooser):
+    layouts: np.ndarray | None = None  # The region of each candidate in each replicate, (R, A).
+
+    def _regions_of(self, candidates: np.ndarray) -> np.ndarray:
+        if self.layouts is None:
+            count = len(self.region_sizes)
+            self.layouts = np.array([moved_regions(self.setup.features, count, self.rng) for _ in candidates])
+        return np.take_along_axis(self.layouts, candidates, axis=1)
 
 
 def _lattice_search(options: Paper, setup: Setup, region_of: np.ndarray) -> "LatticeSearch | None":

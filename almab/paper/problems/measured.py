@@ -37,7 +37,9 @@ _CHECKPOINT = "value@"
 _LABELS = ("setting", "seed")
 _FEWEST_ROWS = 10  # Fewer could not be cross-validated.
 _FEWEST_REPEATS = 10  # Fewer give too poor an estimate of the noise.
-_REPEAT_COLUMNS = 6  # Two or three repeats of a setting fill six columns evenly.
+# A setting's repeats are cycled to fill a row of readings. Its length is a multiple of their number, if it can be.
+_FEWEST_REPEAT_COLUMNS = 6
+_MOST_REPEAT_COLUMNS = 60
 _LEAST_LOG_RANGE = 8  # Over a smaller ratio of high to low, a log scale differs little from a linear one.
 # These two limit the emulator's lattice, so that the engine can hold it.
 _MOST_EMULATED_POINTS = 40_000
@@ -107,6 +109,12 @@ class Benchmark(Case):
         checkpoints = {fidelity: (values, noise_sd) for fidelity, (values, _) in self.checkpoints.items()}
         return replace(self, noise_sd=noise_sd, checkpoints=checkpoints)
 
+    def main_effects(self) -> np.ndarray:
+        """Return, for each factor, the standard deviation of the mean response over its levels."""
+        on_grid = self.truth.reshape(self.setup.levels)
+        by_level = [np.moveaxis(on_grid, axis, 0).reshape(count, -1) for axis, count in enumerate(on_grid.shape)]
+        return np.array([values.mean(axis=1).std() for values in by_level])
+
     def task(self, budget: int, workers: int) -> Task:
         """Describe the benchmark to an ask-and-tell optimiser."""
         fidelities = (*sorted(self.checkpoints), 1.0)
@@ -145,7 +153,7 @@ class _Tabulation:
     features: np.ndarray  # The combinations as the GP sees them, (A, D).
     outputs: dict[str, np.ndarray]  # Each output column, (A,).
     noise_sds: pd.Series  # The noise of each output column, or NaN if it has none.
-    repeats: np.ndarray | None = None  # The measured values, (A, _REPEAT_COLUMNS).
+    repeats: np.ndarray | None = None  # The measured values, with a row for each combination.
     r_squared: float | None = None
 
 
@@ -184,7 +192,7 @@ def benchmark(table: str | Path | pd.DataFrame, goal: str = "maximize") -> Bench
 
     factors = {name: _factor(trials[name]) for name in factor_names}
     space = Space(factors)
-    codes = space.frame_codes(trials)
+    codes = np.column_stack([_codes(space, trials[name]) for name in factor_names])
     levels = tuple(np.unique(column) for column in codes.T)
     by_setting = trials[outputs].groupby(list(codes.T))
     if by_setting.ngroups == math.prod(map(len, levels)):
@@ -269,6 +277,12 @@ def _factor(column: pd.Series) -> Factor:
     return kind(low, high, log=bool(from_geometric < from_arithmetic))
 
 
+def _codes(space: Space, column: pd.Series) -> np.ndarray:
+    """Encode one factor's column. Each level is encoded once, since a table may have 250,000 rows."""
+    positions, levels = column.factorize()
+    return np.array([space.code(str(column.name), level) for level in levels.tolist()], float)[positions]
+
+
 def _all_combinations(space: Space, levels: tuple[np.ndarray, ...], source: str) -> np.ndarray:
     """Return the features (A, D) of the full factorial."""
     if math.prod(map(len, levels)) > MAX_CANDIDATES:
@@ -294,7 +308,8 @@ def _looked_up(
     counts = np.bincount(setting)
     starts = np.cumsum(counts) - counts
     sorted_values = values[np.argsort(setting, kind="stable")]
-    cycled = np.arange(_REPEAT_COLUMNS) % counts[:, None]
+    columns = min(math.lcm(_FEWEST_REPEAT_COLUMNS, *np.unique(counts)), _MOST_REPEAT_COLUMNS)
+    cycled = np.arange(columns) % counts[:, None]
     return _Tabulation(levels, features, means, noise_sds, repeats=sorted_values[starts[:, None] + cycled])
 
 

@@ -208,7 +208,7 @@ def test_a_report_on_nothing_says_not_run(tmp_path):
 
 def test_a_saved_table_is_read_back_as_it_was_shown(tmp_path):
     rows = [
-        {"Method": "A", "K": 4, "Regret": mean([4, 5, 6]), "Win rate": wins([1, 2, 3], [2, 4, 5])},
+        {"Method": "A", "K": 4, "Regret": mean([4, 5, 6]), "Win rate": wins([1, 2, 3], [2, 4, 5], tests=3)},
         {"Method": "B, capped", "K": 16, "Regret": 0.125, "Win rate": None},
         {"Method": "None", "K": 1, "Regret": exact(np.inf), "Win rate": statistics.UNKNOWN},
     ]
@@ -223,8 +223,9 @@ def test_a_stored_output_shows_the_paper_scale_run_and_still_holds_its_own(tmp_p
     assert "111" not in repr(quick.table("regret", [{"Regret": 222}]))
 
     monkeypatch.setenv("ALMAB_STORED_OUTPUTS_SHOW", str(full.folder))
-    shown, folded = quick.table("regret", [{"Regret": 222}])._repr_html_().split("<details>")
-    assert ("111" in shown, "222" in shown, "222" in folded) == (True, False, True)
+    table = quick.table("regret", [{"Regret": 222}])
+    shown = table._repr_html_()
+    assert ("111" in shown, "222" in shown, "222" in repr(table)) == (True, False, True)
     assert quick.figure("regret", panels(2)[0]).axes[0].images
     assert "222" in (quick.folder / "tab_regret.csv").read_text()
 
