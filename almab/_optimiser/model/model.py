@@ -261,7 +261,7 @@ class Model:
     @cached_property
     def _setting_effects_are_real(self) -> bool:
         """Whether fresh runs have borne out what the smooth model misses. Wells of one preparation cannot."""
-        if self._setting_share <= _BORNE_OUT_ABOVE:
+        if self._setting_share <= _BORNE_OUT_ABOVE or not len(self.readings):
             return False
         return self.readings.are_exact or not self.readings.has_wells
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from almab.paper.figures.style import BLACK, BLUE, GREEN, GREY, OLIVE, RED, SKY, UCB, colour, lines
+from almab.paper.figures.style import BLACK, BLUE, GREEN, GREY, OLIVE, RED, SKY, colour, lines
 from almab.paper.problems import cases, surfaces
 
 _GIVEN_POINTS = 4  # All three cases start from four points, so the methods cannot differ before then.
@@ -73,7 +73,7 @@ def draw_rounds(axes: Any, runs: pd.DataFrame, column: str, label: str, target: 
         if middle[-1] > target:
             arrow = {"arrowstyle": "->", "color": its_colour}
             note = {"textcoords": "offset points", "ha": "center", "color": its_colour, "arrowprops": arrow}
-            axes.annotate(f"K = {workers}\nends here", (rounds[-1], middle[-1]), (-34, -68), **note)
+            axes.annotate(f"K = {workers}\nends here", (rounds[-1], middle[-1]), (-46, -68), **note)
     axes.axhline(target, color=GREY, linestyle="--", linewidth=1, label="Target")
     axes.set(xlabel="Rounds after the start", ylabel=label, yscale="log")
     axes.set_xscale("log", base=2)

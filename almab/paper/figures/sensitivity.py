@@ -24,7 +24,7 @@ def budget_figure(sweep: pd.DataFrame, leads: pd.Series) -> Figure:
 
 
 def convergence_figure(runs: pd.DataFrame, fitted_gaps: Mapping[str, pd.Series], table: pd.DataFrame) -> Figure:
-    """Draw the mean gaps with their exponential fits, and from the `table` the evaluations needed and the rates."""
+    """Draw the mean gaps with their fits, and from the `table` the evaluations needed and the rates."""
     figure, (gaps, counts, rates) = panels(3, height=4, width=4.2)
     draw_means(gaps, runs, "evaluation", "observed")
     for name, fitted in fitted_gaps.items():

@@ -25,7 +25,7 @@ _TARGET_UNITS = {
 
 
 def draw_speed_ups(axes: Any, table: pd.DataFrame, case: str) -> None:
-    """Draw one case's speed-ups against the target. `table` is from `speed_ups_by_target`, with a column "Target"."""
+    """Draw one case's speed-ups against the target, from its saved table of `speed_ups_by_target`."""
     speed_ups = table.set_index("Target").filter(like="K = ").astype(float)
     targets = speed_ups.index.to_numpy(float)
     for label, curve in speed_ups.items():

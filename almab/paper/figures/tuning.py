@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import BoundaryNorm, PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from almab._optimiser.space.factors.kinds import Choice
 from almab.core.region_bandit import partition
 from almab.paper.claims.scores import final
 from almab.paper.claims.statistics import Estimate, mean, short
 from almab.paper.figures.designs import mean_with_interval
-from almab.paper.figures.style import BLUE, RED, colour, legend_below, lines, panels
+from almab.paper.figures.style import BLUE, RED, UCB, colour, legend_below, lines, panels
 from almab.paper.methods.almab_dc import INITIAL_RUNS
 from almab.paper.problems.measured import Benchmark
 
@@ -103,17 +104,18 @@ def visits_figure(case: Benchmark, runs: pd.DataFrame, response: str) -> Figure:
     for axes, (method, shares) in zip(row, visits.items(), strict=True):
         mesh = axes.imshow(shares, **cells, cmap="Greys", norm=PowerNorm(0.5, 0, most))
         axes.set_title(method, fontsize="medium")
-    figure.colorbar(mesh, ax=row, label="Share of the evaluations (%)", location="bottom", shrink=0.5, aspect=30)
+    bar = figure.colorbar(mesh, ax=row, location="bottom", shrink=0.5, aspect=30, ticks=MaxNLocator(4))
+    bar.set_label("Share of the evaluations (%)")
 
     best = np.array(np.unravel_index(case.truth.argmax(), shape))[shown]
     regions = on_the_plane(partition(case.setup.features, int(runs["workers"].max())))
     for axes in (problem, *row):
-        axes.plot(best[0], best[1:].sum(), "*", color="white", markeredgecolor=RED, markersize=10, clip_on=False)
+        axes.plot(best[0], best[1:].sum(), "*", color=RED, markersize=7, clip_on=False)
         _label_levels(axes.xaxis, case, shown[0])
         axes.tick_params(axis="x", labelrotation=35)
-    if len(shape) == 2:
+    if len(shape) == 2 and UCB in visits:
         for region in np.unique(regions):
-            row[0].contour(regions == region, [0.5], colors=BLUE, linewidths=0.8)
+            row[list(visits).index(UCB)].contour(regions == region, [0.5], colors=BLUE, linewidths=0.8)
     if len(shown) == 2:
         _label_levels(problem.yaxis, case, shown[1])
     return figure

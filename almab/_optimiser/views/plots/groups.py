@@ -25,6 +25,7 @@ def groups(view: View) -> Figure:
     row_counts = [len(part) for part in parts]
     height = _ROW_HEIGHT * sum(row_counts) + _PANEL_MARGIN * len(parts)
     figure, panels = canvas(len(parts), 1, (7.2, height), squeeze=False, height_ratios=row_counts)
+    figure.set_layout_engine("constrained", hspace=0.1)
 
     for part, axes in zip(parts, panels.flat, strict=True):
         _draw_intervals(axes, part)
