@@ -33,7 +33,7 @@ def grown(results: int, exact: bool = False) -> dict[str, object]:
             study.add(
                 params := dict(zip(problem.space, x, strict=True)), problem.value(params) + rng.normal(0, _NOISE)
             )
-        with patch("almab._optimiser.model.model.EXACT_UP_TO", 10**6 if exact else 512):
+        with patch("almab._optimiser.model.model.MOST_SOLVED", 10**6 if exact else 512):
             started = time.process_time()
             for _ in range(_ASKED // 4):
                 for trial in study.ask_batch(4):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_FAR_OUT = 100  # times the typical shortfall; such a result is a penalty or a blow-up, whose size means little
+FAR_OUT = 100  # times the typical shortfall; such a result is a penalty or a blow-up, whose size means little
 _SAME_SHORTFALL = 1e-3  # a relative difference within which shortfalls count as one
 
 
@@ -22,4 +22,4 @@ def typical_shortfall(merits: np.ndarray) -> float:
 
 def is_far_out(merits: np.ndarray) -> np.ndarray:
     """Which merits are so much worse than the rest that they would hide all the differences among those."""
-    return merits.max() - merits > _FAR_OUT * typical_shortfall(merits)
+    return merits.max() - merits > FAR_OUT * typical_shortfall(merits)

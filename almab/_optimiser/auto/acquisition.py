@@ -27,6 +27,7 @@ from almab._optimiser.auto.hypervolume import BoxDecomposition
 from almab._optimiser.auto.success import hazards, log_chance_of_success
 from almab._optimiser.model.guards import LEAST_VARIANCE, TINY
 from almab._optimiser.model.model import Model
+from almab._optimiser.model.sizes import CANDIDATES
 from almab._optimiser.model.sparse import best_and_spread_rows
 from almab._optimiser.model.success import SuccessModel
 from almab._optimiser.policy.base import LEADERS
@@ -39,7 +40,6 @@ from almab.core.posterior import Belief, Posterior, chunks
 # Caps on time and memory.
 _MOST_INCUMBENTS = 400
 _MOST_FRONT_POINTS = 60  # the number of boxes grows steeply with them
-_CHUNK_POINTS = 256
 
 _REFERENCE_MARGIN = 0.1  # of the results' range, below the worst, so that the ends of the front have volume too
 _LOWEST_REFERENCE = -10.0  # on the modelled scale, where a limit of 0 would be endlessly far under a logarithm
@@ -159,7 +159,7 @@ class Acquisition:
     def log_expected_improvement(self, features: np.ndarray) -> np.ndarray:
         """The logarithm (S,) of the expected (hypervolume) improvement, weighted for limits and failures."""
         score = self._log_improvement_of_front if self._shares_front else self._log_improvement_of_best
-        log_improvement = np.hstack([score(chunk) for chunk in chunks(features[None], _CHUNK_POINTS)])
+        log_improvement = np.hstack([score(chunk) for chunk in chunks(features[None], CANDIDATES)])
         return log_improvement + self._log_weight_of_success(features)
 
     def knowledge_gradient(self, features: np.ndarray) -> np.ndarray:

@@ -41,17 +41,19 @@ def arms_in_turn(offered: Mapping[str, float], responses: Sequence[Response], hi
     return sorted(offered, key=claim, reverse=True)
 
 
-def runs_of_spent_regions(responses: Sequence[Response], history: History, factors: int) -> np.ndarray:
-    """The trials that the trust region should forget, so that it starts afresh at a larger size.
+def setbacks_of_region(responses: Sequence[Response], history: History, factors: int) -> tuple[np.ndarray, float]:
+    """The trials that the trust region should forget, and the share of its radius that it may still trust.
 
-    Each time it spends its patience without a new best, it forgets all its runs so far. A new best recalls them.
+    Each result without a new best narrows it, down to a quarter. Once it has spent its patience like that, it
+    forgets all its runs so far, and so starts afresh at a larger size. A new best recalls them.
     """
     of_region = np.flatnonzero([note.get("arm") == REGION for note in history.notes])
     last_new_best = _new_bests(responses, history).max()
     fruitless = np.intersect1d(of_region[of_region > last_new_best], history.ids)
     patience = _PATIENCE * factors
-    spent = len(fruitless) // patience * patience
-    return of_region[of_region <= fruitless[spent - 1]] if spent else of_region[:0]
+    since_afresh = len(fruitless) % patience
+    spent = fruitless[: len(fruitless) - since_afresh]
+    return of_region[of_region <= spent.max(initial=-1)], 0.25 ** (since_afresh / patience)
 
 
 def sure_merits(responses: Sequence[Response], history: History) -> np.ndarray:

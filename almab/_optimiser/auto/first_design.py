@@ -14,17 +14,13 @@ import math
 import numpy as np
 
 from almab._optimiser.auto.design_criterion import FEW_LEVELS, DesignCriterion, DesignPoints
+from almab._optimiser.model.sizes import CANDIDATES, DOMAIN_SAMPLE, LATEST_RUNS
 from almab._optimiser.policy.base import Request
 from almab._optimiser.policy.history import History, Note
 from almab._optimiser.space.sameness import first_occurrences
 from almab._optimiser.space.sampling.domain import Domain
 
-# The even sample of the domain, which gives the criterion its shares.
-_SAMPLE_SIZE = 2048
-# A move weighs this many other settings, or all the candidates of a table up to the second number.
-_POOL_SIZE = 256
-_MOST_CANDIDATES = 2048
-# It also weighs this many other values of each factor, and this many swaps.
+# Beside a pool of other settings, a move weighs this many other values of each factor, and this many swaps.
 _VALUES_PER_FACTOR = 12
 _MOST_SWAPS = 160
 # Only the best few moves are tested against the rules, which may be slow.
@@ -48,14 +44,13 @@ _PASSES_IF_LARGE = 2
 _LEAST_GAIN = 0.01
 # Costs are rounded, so that the CPU's last digits cannot decide between equal moves.
 _COST_DECIMALS = 7
-# Older runs than these are too many to weigh, and a new one could hardly change their balance.
-_MOST_EARLIER_RUNS = 1000
 # A longer batch is planned in parts of this size, which is that of a large plate.
 _LONGEST_PLAN = 384
 # Single asks are planned at most this far ahead, since results usually take over long before.
 _LONGEST_LOOKAHEAD = 24
-# Results may take over after this many runs of a plan, so those should be a fair design by themselves.
-_FIRST_FEW = 4
+# A model may take over after this many results, which the prior over its hyperparameters makes usable. So the
+# first runs of a plan should be a fair design by themselves.
+FEWEST_RESULTS = 4
 # A round of this many runs is long enough to be balanced by itself; see `_runs_to_plan`.
 _LONG_ROUND = 5
 
@@ -146,11 +141,11 @@ def plan_design(
     count = min(count, len(available))
     if not count:
         return available
-    earlier = earlier[-_MOST_EARLIER_RUNS:]
-    sample = domain.even_sample(rng, _SAMPLE_SIZE, domain.design_set)
+    earlier = earlier[-LATEST_RUNS:]  # A new run could hardly change the balance of more.
+    sample = domain.even_sample(rng, DOMAIN_SAMPLE, domain.design_set)
     criterion = DesignCriterion(domain.space, domain.design_values, sample, len(earlier) + count)
     earlier_runs = criterion.runs(earlier)
-    pool_size = _POOL_SIZE + 2 * count if domain.space.table is None else _MOST_CANDIDATES
+    pool_size = CANDIDATES + 2 * count if domain.space.table is None else DOMAIN_SAMPLE
     pool = criterion.runs(available[rng.permutation(len(available))[:pool_size]])
 
     if len(earlier) + count > _LARGE_DESIGN:
@@ -171,9 +166,9 @@ def plan_design(
         costs.append(round(criterion.cost(search.design, _STRICT_BALANCE), _COST_DECIMALS))
         moves_left -= search.moves_made
     best = plans[costs.index(min(costs))]
-    if count <= _FIRST_FEW:
+    if count <= FEWEST_RESULTS:
         return best
-    of_first_few = DesignCriterion(domain.space, domain.design_values, sample, len(earlier) + _FIRST_FEW)
+    of_first_few = DesignCriterion(domain.space, domain.design_values, sample, len(earlier) + FEWEST_RESULTS)
     return _in_greedy_order(of_first_few, earlier, best)
 
 
@@ -311,7 +306,7 @@ class _Exchange:
     def _some_of(self, pool_rows: np.ndarray) -> np.ndarray:
         """These rows of the pool in a random order. Only a table, whose runs have few variants, gets them all."""
         shuffled = self._rng.permutation(pool_rows)
-        return shuffled[:_POOL_SIZE] if self._domain.space.table is None else shuffled
+        return shuffled[:CANDIDATES] if self._domain.space.table is None else shuffled
 
 
 def _improving(cost_rises: np.ndarray) -> np.ndarray:

@@ -22,9 +22,10 @@ from almab._optimiser.model.marginal_likelihood import JITTER
 from almab._optimiser.model.model import Model, SparseCache
 from almab._optimiser.model.options import leaves_nothing_to_fit
 from almab._optimiser.model.readings import Readings
+from almab._optimiser.model.sizes import MOST_FITTED
 from almab._optimiser.model.sparse import best_and_spread_rows
 from almab._optimiser.model.warps import NO_WARP, SATURATING
-from almab._optimiser.penalties import is_far_out
+from almab._optimiser.penalties import FAR_OUT, is_far_out
 from almab._optimiser.policy.history import Note
 from almab._optimiser.responses import Response
 from almab._optimiser.space.space import Space
@@ -32,7 +33,6 @@ from almab.core.kernels import Prior
 from almab.core.options import GP
 from almab.core.standardisation import varies
 
-_FITTED_RESULTS = 160  # at most, because the cost of a fit is cubic in them
 _ALL_SAMPLES_UP_TO = 48  # results; with more, the hyperparameters are better known and each sample costs more
 _CHAIN_STEPS = 6  # of the sampler; few are needed, since its proposal is close to the posterior
 _THOROUGH_CHAIN_STEPS = 18  # for predictions and recommendations, which no worker waits for
@@ -52,7 +52,6 @@ _UNKNOWN_SETTING_SHARE = 0.5
 # Who turns repeats off expects a setting to give much the same result again, so its own reading counts for more.
 _SETTING_SHARE_WITHOUT_REPEATS = 0.75
 
-_PENALTY_DISTANCE = 100  # times the range of all the other results
 _LARGEST_VALUE = 1e300  # a larger result counts as this, so that sums and differences cannot overflow
 _NO_REVISION = -1  # no history has it, so a fit with it is out of date
 _FORMER_WARPS = ("shortfall", "steep shortfall")  # stored notes may name them
@@ -253,7 +252,7 @@ class Fitter:
         """All rows, or a subset in a long study. The worst reading and the outliers stay in, to be examined."""
         merit = self.family.response.merit(readings.values)
         doubtful = [merit.argmin(), *np.flatnonzero(np.isin(readings.ids, outlier_ids))]
-        return np.union1d(best_and_spread_rows(merit, _FITTED_RESULTS), doubtful)
+        return np.union1d(best_and_spread_rows(merit, MOST_FITTED), doubtful)
 
     def _sample_count(self, results: int, thorough: bool) -> int:
         """The count falls as the cost of a prediction rises. A lone sample is the mode, and is never doubled."""
@@ -274,7 +273,7 @@ def _with_penalties_drawn_in(values: np.ndarray) -> np.ndarray:
         if is_extreme.sum() < 2 or not varies(others):
             continue
         width = np.ptp(others)
-        if abs(extreme - np.median(others)) / _PENALTY_DISTANCE > width:
+        if abs(extreme - np.median(others)) / FAR_OUT > width:
             values = np.where(is_extreme, np.clip(extreme, others.min() - width, others.max() + width), values)
     return values
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from almab._optimiser.auto.success import hazards, is_safe_to_explore
 from almab._optimiser.model.model import Model
+from almab._optimiser.model.sizes import CANDIDATES, DOMAIN_SAMPLE, LATEST_RUNS
 from almab._optimiser.model.success import SuccessModel
 from almab._optimiser.policy.base import narrowed
 from almab._optimiser.policy.history import History
@@ -17,11 +18,6 @@ from almab._optimiser.space.sampling.domain import Domain
 from almab._optimiser.space.space import Space
 from almab.core.acquisition import first_best
 from almab.core.kernels import squared_distances
-
-# The cost is the product of these sizes, so all are capped.
-_SAMPLE_SIZE = 1024  # settings that stand for the domain
-_MOST_CANDIDATES = 256
-_LATEST_RUNS = 1000
 
 # The sample is drawn in towards its middle, because people set their ranges around what they expect to work.
 _SHRINKAGE = 0.8
@@ -69,10 +65,10 @@ def _has_new_option(space: Space, codes: np.ndarray, history: History) -> np.nda
 def _widest_gap(domain: Domain, tried: np.ndarray, pool: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The codes of the best setting in `pool`, given at least one that was `tried`."""
     features = domain.space.features
-    sample = features(domain.even_sample(rng, _SAMPLE_SIZE, domain.design_set))
+    sample = features(domain.even_sample(rng, DOMAIN_SAMPLE, domain.design_set))
     middle = sample.mean(0)
     sample = middle + _SHRINKAGE * (sample - middle)
-    candidates = rng.permutation(pool)[:_MOST_CANDIDATES]
-    to_nearest_run = squared_distances(sample, features(tried[-_LATEST_RUNS:])).min(1)
+    candidates = rng.permutation(pool)[:CANDIDATES]
+    to_nearest_run = squared_distances(sample, features(tried[-LATEST_RUNS:])).min(1)
     gains = np.maximum(to_nearest_run - squared_distances(features(candidates), sample), 0).mean(1)
     return candidates[first_best(gains, gains.max())]

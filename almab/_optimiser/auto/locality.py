@@ -88,11 +88,12 @@ class Locality:
         return self.are_exact or self.region.rules_out(self._points(setting[None]))
 
     def next_run(
-        self, history: History, chance: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
+        self, history: History, chance: Callable[[np.ndarray], np.ndarray], trust: float, rng: np.random.Generator
     ) -> np.ndarray | None:
         """The region's most hopeful setting that is allowed, new and safe, or None once it has converged.
 
-        `chance` gives for features (S, D) the chance of working and of meeting the limits.
+        `chance` gives for features (S, D) the chance of working and of meeting the limits. `trust` multiplies
+        the region's radius.
         """
         space = self.domain.space
         needed_chance = SAFE_TO_EXPLORE * chance(space.features(self.runs[:1]))
@@ -108,7 +109,7 @@ class Locality:
             return codes, self._points(codes)
 
         pending = history.pending[self._is_like_the_best(history.pending)]
-        return self.region.best_setting(allowed_near, self._points(pending), rng)
+        return self.region.best_setting(allowed_near, self._points(pending), rng, trust)
 
     @cached_property
     def _free_factors(self) -> list[tuple[int, Any]]:

@@ -11,11 +11,13 @@ import numpy as np
 from almab._optimiser.auto.outliers import FEWEST_TO_DOUBT, MOST_OUTLIERS, next_suspect, outlier_log_density
 from almab._optimiser.model.forecasts import Forecast
 from almab._optimiser.model.groups import Groups
+from almab._optimiser.model.guards import ROUNDING
 from almab._optimiser.model.hyperprior import Hyperprior
 from almab._optimiser.model.marginal_likelihood import MarginalLikelihood, block_distances
 from almab._optimiser.model.options import fixed_lengths, leaves_nothing_to_fit, uses_response_units
 from almab._optimiser.model.readings import Readings
 from almab._optimiser.model.scaling import Scaling
+from almab._optimiser.model.sizes import MOST_STEPS
 from almab._optimiser.model.warps import (
     LOGARITHM,
     NO_WARP,
@@ -48,11 +50,8 @@ USUAL_SHIFT_VARIANCE = 0.5
 
 _SIGNAL_BESIDE_FORECASTS = 0.4  # the typical variance that earlier campaigns leave to the Gaussian process
 _CENSORED_VARIANCE = 0.25  # added to a censored reading, whose value here is only an estimate
-_LEAST_NOISE = 1e-12  # stands for a noise variance of 0, which has no logarithm
 _EXACT_ODDS = 1e4  # if results are exact, whatever looks like noise belongs to the setting; see `hyperprior`
-_NO_ODDS = 1e-12  # the noise that a user states is that of independent readings
 
-_MOST_STEPS = 60  # of the search for a mode, which usually ends after about five
 _THOROUGH_ROUNDS = 3  # of trying every rival: enough to change the warp, the kernel and the start
 
 # The posterior has several peaks, so the search also restarts from these views of the data. Each is the end of
@@ -128,10 +127,10 @@ class ModelFamily:
     def hyperprior(self, readings: Readings, scaling: Scaling) -> Hyperprior:
         variance, noise = scaling.fixed_variances(self._gp)
         if noise == 0:
-            noise = _LEAST_NOISE
+            noise = ROUNDING  # 0 has no logarithm
         odds = None
         if noise is not None:
-            odds = _NO_ODDS
+            odds = ROUNDING  # the noise that a user states is that of independent readings
         elif readings.are_exact:
             odds = _EXACT_ODDS
         fixed_logs = np.log(np.array([*self._fixed_lengths, variance, noise, odds], float))  # None becomes NaN
@@ -282,7 +281,7 @@ class ModelSelection:
             trusted.replicate_pairs() if trusted.has_replicates else None,
             self._groups.covariance(trusted) if self._groups else None,
         )
-        mode, log_evidence = likelihood.mode(start, _MOST_STEPS)
+        mode, log_evidence = likelihood.mode(start, MOST_STEPS)
         log_evidence_of_noise = -len(trusted) / 2  # the values are standardised
 
         is_given = self._is_given[rows]

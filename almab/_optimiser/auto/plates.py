@@ -11,6 +11,7 @@ import numpy as np
 
 from almab._optimiser.auto.acquisition import Acquisition, incumbent_settings
 from almab._optimiser.model.model import Model
+from almab._optimiser.model.sizes import WIDE_POOL
 from almab._optimiser.policy.history import History
 from almab._optimiser.responses import Response
 from almab._optimiser.space.sampling.domain import Domain
@@ -22,7 +23,6 @@ from almab.core.kernels import squared_distances
 # Caps on time. The cost of a comparison is the product of the first three.
 PLATES_COMPARED = 8
 _WELLS_SCORED = 8
-_CANDIDATES_PER_PLATE = 512
 _OFFERS_EXAMINED = 200  # in the search for plates that have room
 _MOST_CRAMPED = 32  # plates whose wells are near copies; after so many, the whole domain is likely to be thin
 
@@ -137,8 +137,8 @@ def plate_score(
     leaders = incumbent_codes[Acquisition(responses, models, pending, incumbents).leaders()]
 
     def score(plate: Domain) -> float:
-        pool = plate.pool(rng, _CANDIDATES_PER_PLATE // 4, leaders)
-        points = features(rng.permutation(pool)[:_CANDIDATES_PER_PLATE])
+        pool = plate.pool(rng, WIDE_POOL // 4, leaders)
+        points = features(rng.permutation(pool)[:WIDE_POOL])
         wells = points[:0]
         log_total = -np.inf
         for _ in range(min(count, _WELLS_SCORED)):

@@ -27,9 +27,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from almab._optimiser.auto.acquisition import Acquisition, incumbent_settings
-from almab._optimiser.auto.arms import COLD, FILL, REGION, WHOLE, arms_in_turn, runs_of_spent_regions
+from almab._optimiser.auto.arms import COLD, FILL, REGION, WHOLE, arms_in_turn, setbacks_of_region
 from almab._optimiser.auto.earlier import best_earlier_settings, forecasts_of
-from almab._optimiser.auto.first_design import next_design_run
+from almab._optimiser.auto.first_design import FEWEST_RESULTS, next_design_run
 from almab._optimiser.auto.first_repeat import repeat_in_doubt
 from almab._optimiser.auto.fitting import Fit, Fitter
 from almab._optimiser.auto.gaps import gap_run, shuns_a_new_option
@@ -47,6 +47,7 @@ from almab._optimiser.auto.search import best_first, local_search
 from almab._optimiser.auto.success import SuccessFitter, hazards, is_safe_to_explore
 from almab._optimiser.model.model import SCREENING_SAMPLES, Model
 from almab._optimiser.model.readings import Readings
+from almab._optimiser.model.sizes import CANDIDATES, WIDE_POOL
 from almab._optimiser.model.success import SuccessModel
 from almab._optimiser.policy.base import Policy, Request
 from almab._optimiser.policy.history import EarlierCampaign, History, Note
@@ -60,12 +61,6 @@ from almab.core.options import GP
 from almab.core.posterior import chunks
 from almab.core.standardisation import varies
 
-_FEWEST_RESULTS = 4  # to model; the prior over the hyperparameters makes so few usable
-
-# With options, or a factor of so few levels, balance matters enough to keep to the first design for longer.
-_FEW_LEVELS = 6
-_DESIGN_RUNS_WITH_LEVELS = 16
-
 # The weights of arms that are there in case the model is wrong. The whole space has 1.
 _WEIGHT_OF_DOUBT = 0.2  # earlier campaigns are usually right
 _WEIGHT_WITHOUT_SIGNAL = 0.4  # following a faint signal is how it is borne out
@@ -75,13 +70,10 @@ _RUN_WORKS = Response(must_pass=True)  # modelled after the user's responses, on
 # The sizes of the searches, which trade time against thoroughness. Radii are shares of the factors' ranges.
 _SUGGESTION_POOL = 128
 _SUGGESTION_RADII = np.geomspace(0.1, 0.004, 3)
-_RECOMMENDATION_POOL = 512
 _RECOMMENDATION_RADII = np.geomspace(0.1, 1e-4, 18)  # finer, because no worker waits for it
 _SCREEN_ABOVE = 1024  # candidates; more are first ranked by a cheaper model
-_KEPT_BY_SCREENING = 256
 _KNOWLEDGE_GRADIENT_CANDIDATES = 32  # its cost is quadratic in them
 _CANDIDATE_STRIDE = 6  # in a continuous space the best candidates crowd together, so some are taken further apart
-_MAP_POOL = 512
 _LONGEST_PLAN = 32  # readings of a map
 _PLAN_WITHOUT_BUDGET = 2  # with no end in sight, a map looks one reading ahead
 
@@ -126,7 +118,7 @@ class AutoPolicy(Policy):
 
     @property
     def initial_runs(self) -> int:
-        return super().initial_runs if self.goal == "map" else _FEWEST_RESULTS
+        return super().initial_runs if self.goal == "map" else FEWEST_RESULTS
 
     def can_use_model(self, history: History) -> bool:
         if self._has_forecast_of_a_goal(history):
@@ -136,7 +128,7 @@ class AutoPolicy(Policy):
         if self.nothing_to_fit:
             return True
         # Equal results say nothing of where to go, so the initial design goes on until one differs.
-        return len(history.done) >= _FEWEST_RESULTS and not _is_flat(history)
+        return len(history.done) >= FEWEST_RESULTS and not _is_flat(history)
 
     def space_filling_run(self, history: History, request: Request) -> tuple[np.ndarray, Note]:
         barred = self.barred(history, request)
@@ -195,14 +187,14 @@ class AutoPolicy(Policy):
 
         offered = {}
         if locality:
-            spent = runs_of_spent_regions(self.responses, history, locality.is_free.sum())
+            spent, trust = setbacks_of_region(self.responses, history, locality.is_free.sum())
             locality = locality.without(spent)
             # The more results there are, the less one model of the whole space can add, until the region is spent.
             offered[REGION] = 1.0 if len(spent) else len(history.done) / SHORT_CAMPAIGN
         offered[WHOLE] = 1.0
         if self._points_nowhere(fits, history):
             # A few runs can bear out a faint signal, so no more of a large batch are staked on it.
-            offered[FILL] = _WEIGHT_WITHOUT_SIGNAL * max(1, len(history.pending) / _FEWEST_RESULTS)
+            offered[FILL] = _WEIGHT_WITHOUT_SIGNAL * max(1, len(history.pending) / FEWEST_RESULTS)
         if self._may_doubt_earlier(history):  # Runs that all follow a campaign cannot show that it is wrong.
             offered |= {FILL: _WEIGHT_OF_DOUBT, COLD: _WEIGHT_OF_DOUBT}
         if shuns_a_new_option(models, history, request.domain):
@@ -218,7 +210,7 @@ class AutoPolicy(Policy):
                 return self._cold.suggest(_without_earlier(history), request)[0], note
             assert locality is not None
             if locality.is_above_noise:
-                local = locality.next_run(history, partial(chance_of_limits, self._modelled, models), rng)
+                local = locality.next_run(history, partial(chance_of_limits, self._modelled, models), trust, rng)
                 if local is not None:
                     return local, note
         return self._maximise_acquisition(history, models, request, rng), note
@@ -231,7 +223,7 @@ class AutoPolicy(Policy):
     def _may_doubt_earlier(self, history: History) -> bool:
         """Whether the study's own runs can speak against the earlier campaigns."""
         has_forecasts = any(fitter.forecasts for fitter in self.fitters(history))
-        return has_forecasts and len(history.done) >= _FEWEST_RESULTS
+        return has_forecasts and len(history.done) >= FEWEST_RESULTS
 
     def models(self, history: History) -> list[Model | None]:
         _, models = self._fits_and_models(history, thorough=True)
@@ -251,7 +243,7 @@ class AutoPolicy(Policy):
         models = [*models, self.failure_model(history)]
         checks = [column for column, response in enumerate(self.responses) if response.must_pass]
         succeeded = history.done[(history.values[:, checks] == 1).all(1)]
-        pool = self.recommendable(history, domain, _RECOMMENDATION_POOL)
+        pool = self.recommendable(history, domain, WIDE_POOL)
         is_safe = safe_to_recommend(self.space, models, succeeded, pool)
         pool = pool[is_safe(pool)]
         score = recommendation_score(self.space, self._modelled, models, np.append(weights, 0), pool)
@@ -358,11 +350,7 @@ class AutoPolicy(Policy):
         The first design leans to the walls, where main effects show best. If its results show none, the task is
         to find where anything happens at all, so the runs go on to fill the space evenly.
         """
-        has_levels = any(
-            isinstance(factor, Choice) or factor.count <= _FEW_LEVELS for factor in self.space.factors
-        )
-        design_runs = _DESIGN_RUNS_WITH_LEVELS if has_levels else _FEWEST_RESULTS
-        if hazards(models) or (history.earlier and len(history.done)) or len(history.done) >= design_runs:
+        if hazards(models) or (history.earlier and len(history.done)) or len(history.done) >= FEWEST_RESULTS:
             run = gap_run(models, history, request.domain, self.rng_for_next_trial(history))
             if run is not None:
                 return run, {}
@@ -423,7 +411,7 @@ class AutoPolicy(Policy):
         cheap_models = [model.for_screening if model else None for model in models]
         acquisition = Acquisition(self._modelled, cheap_models, pending, incumbents)
         scores = acquisition.log_expected_improvement(self.space.features(pool))
-        return pool[np.sort(best_first(scores)[:_KEPT_BY_SCREENING])]
+        return pool[np.sort(best_first(scores)[:CANDIDATES])]
 
     # Mapping
 
@@ -447,10 +435,10 @@ class AutoPolicy(Policy):
         features = self.space.features
         (model,) = _models_of_numbers(models)
         posterior = model.central.posterior.believing(features(history.pending))
-        pool = request.domain.pool(rng, _MAP_POOL)
+        pool = request.domain.pool(rng, WIDE_POOL)
         pool = pool[self.eligible(pool, history, request)]
         pool = pool[is_safe_to_explore(models, features(pool))]
-        pool = pool[shortlist(posterior, features(pool), self.reference_points, _MAP_POOL, rng)]
+        pool = pool[shortlist(posterior, features(pool), self.reference_points, WIDE_POOL, rng)]
         count = min(request.remaining or _PLAN_WITHOUT_BUDGET, _LONGEST_PLAN)
         return pool[plan_readings(posterior, features(pool), self.reference_points, count, self.repeats)]
 

@@ -15,13 +15,13 @@ from almab._optimiser.model.hyperprior import Hyperprior
 from almab._optimiser.model.marginal_likelihood import MarginalLikelihood, block_distances
 from almab._optimiser.model.model import Model
 from almab._optimiser.model.readings import Readings
+from almab._optimiser.model.sizes import MOST_FITTED
 from almab._optimiser.model.success import SuccessModel
 from almab._optimiser.model.warps import PROBIT
 from almab._optimiser.space.space import Space
 from almab.core.kernels import Prior
 
 _FORM = Form("matern52", PROBIT)
-_MOST_OUTCOMES = 200  # that are modelled, because every sweep of expectation propagation is cubic in them
 SAFE_TO_EXPLORE = 0.8  # of the best chance of success, for a run that is not chosen by expected improvement
 
 # A round finds the readings that stand for the outcomes, and then takes a few steps on their marginal likelihood,
@@ -83,12 +83,12 @@ class SuccessFitter:
 
 def _thinned(outcomes: Readings) -> Readings:
     """In a long study, the latest outcomes and an even spread of the older, with successes in their true share."""
-    if len(outcomes) <= _MOST_OUTCOMES:
+    if len(outcomes) <= MOST_FITTED:
         return outcomes
     kept = []
     for outcome in np.unique(outcomes.values):
         rows = np.flatnonzero(outcomes.values == outcome)
-        half = max(1, round(len(rows) * _MOST_OUTCOMES / len(outcomes) / 2))
+        half = max(1, round(len(rows) * MOST_FITTED / len(outcomes) / 2))
         older = np.linspace(0, len(rows) - half, half, endpoint=False).astype(int)
         kept += [rows[older], rows[-half:]]
     return outcomes[np.unique(np.concatenate(kept))]

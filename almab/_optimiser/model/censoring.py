@@ -8,15 +8,14 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import erfcx
 
+from almab._optimiser.model.guards import NUGGET, ROUNDING
+
 # All sites are updated at once, which is quick in NumPy, but overshoots unless each takes only part of its step.
 _STEP = 0.6
 _MOST_SWEEPS = 40
 _SETTLED = 0.02  # posterior standard deviations; a sweep that would move no mean further is the last
 
-# These floors and limits keep rounding errors from making a variance negative or infinite.
-_LEAST_VARIANCE = 1e-12
-_LEAST_CAVITY_PRECISION = 1e-9
-_LEAST_SITE_PRECISION = 1e-8
+# These limits keep rounding errors from making a variance negative or infinite.
 _Z_RANGE = (-30, 8)
 
 
@@ -53,16 +52,16 @@ def _sites(covariance: np.ndarray, bounds: np.ndarray, sides: np.ndarray) -> tup
         root = np.sqrt(precision)
         factor = np.linalg.cholesky(np.eye(len(bounds)) + root[:, None] * covariance * root)
         whitened = solve_triangular(factor, root[:, None] * covariance, lower=True, check_finite=False)
-        variance = np.maximum(covariance.diagonal() - (whitened**2).sum(0), _LEAST_VARIANCE)
+        variance = np.maximum(covariance.diagonal() - (whitened**2).sum(0), ROUNDING)
         mean = covariance @ shift - (whitened @ shift) @ whitened
 
         # A cavity is a reading's distribution without its own site.
-        cavity_variance = 1 / np.maximum(1 / variance - precision, _LEAST_CAVITY_PRECISION)
+        cavity_variance = 1 / np.maximum(1 / variance - precision, NUGGET)
         cavity_mean = cavity_variance * (mean / variance - shift)
 
         # The new site gives the cavity the moments that it has when it is cut off at the bound.
         cut_mean, cut_variance = _truncated_moments(cavity_mean, cavity_variance, bounds, sides)
-        new_precision = np.maximum(1 / cut_variance - 1 / cavity_variance, _LEAST_SITE_PRECISION)
+        new_precision = np.maximum(1 / cut_variance - 1 / cavity_variance, NUGGET)
         new_shift = cut_mean * (1 / cavity_variance + new_precision) - cavity_mean / cavity_variance
         if (np.abs(cut_mean - mean) < _SETTLED * np.sqrt(variance)).all():
             return new_precision, new_shift

@@ -14,15 +14,13 @@ from almab._optimiser.model.guards import NUGGET
 from almab._optimiser.model.hyperprior import Hyperprior
 from almab._optimiser.model.marginal_likelihood import MarginalLikelihood, block_distances
 from almab._optimiser.model.readings import Readings
+from almab._optimiser.model.sizes import INDUCING_POINTS, MOST_FITTED, MOST_STEPS
 from almab._optimiser.model.sparse import best_and_spread_rows
 from almab.core.kernels import Prior
 from almab.core.posterior import chunks
 
 _KERNEL = "matern52"  # scores are rougher than the results that they come from
-_FITTED_RESULTS = 200  # of all campaigns together; the cost of the fit is cubic in them
-_FIT_STEPS = 30
-_INDUCING_POINTS = 1024  # of all campaigns together; the cost of a forecast is linear in them
-_MOST_INDUCING_POINTS = 384  # of one campaign; the cost of building its forecast is quadratic in them
+_ALL_INDUCING_POINTS = 1024  # of all campaigns together; the cost of a forecast is linear in them
 _LEAST_NOISE = 1e-3  # a variance; scores are never exact, since they depend on which other settings were tried
 
 
@@ -63,7 +61,7 @@ def fit_forecasts(
         return ()
     scored = [replace(readings, values=scores - scores.mean()) for readings, scores in campaigns.values()]
     prior = _shared_prior(scored, block_of_feature, is_option_block)
-    inducing_count = min(_INDUCING_POINTS // len(campaigns), _MOST_INDUCING_POINTS)
+    inducing_count = min(_ALL_INDUCING_POINTS // len(campaigns), INDUCING_POINTS)
 
     forecasts = []
     for name, (readings, scores) in campaigns.items():
@@ -79,7 +77,7 @@ def fit_forecasts(
 
 def _shared_prior(scored: list[Readings], block_of_feature: np.ndarray, is_option_block: np.ndarray) -> Prior:
     """Fit one Gaussian process to all campaigns, with the campaign as a further Choice."""
-    most_rows = _FITTED_RESULTS // len(scored)
+    most_rows = MOST_FITTED // len(scored)
     subsets = [each[np.linspace(0, len(each) - 1, min(len(each), most_rows)).astype(int)] for each in scored]
     features = np.vstack([subset.features for subset in subsets])
     scores = np.hstack([subset.values for subset in subsets])
@@ -88,6 +86,6 @@ def _shared_prior(scored: list[Readings], block_of_feature: np.ndarray, is_optio
 
     hyperprior = Hyperprior.of(np.append(is_option_block, True), fixed=np.full(len(distances) + 3, np.nan))
     likelihood = MarginalLikelihood(_KERNEL, hyperprior, distances, scores, np.zeros(len(scores)), fits_mean=False)
-    mode, _ = likelihood.mode(hyperprior.mode, _FIT_STEPS)
+    mode, _ = likelihood.mode(hyperprior.mode, MOST_STEPS)
     *lengths, variance, noise, _ = np.exp(hyperprior.logs(mode))
     return Prior.shared(_KERNEL, np.array(lengths)[block_of_feature], variance, max(noise, _LEAST_NOISE))

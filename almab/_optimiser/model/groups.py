@@ -19,6 +19,7 @@ from scipy.linalg import block_diag
 from almab._optimiser.model.forecasts import Forecast
 from almab._optimiser.model.guards import NUGGET
 from almab._optimiser.model.readings import Readings
+from almab._optimiser.model.sizes import MOST_SOLVED
 from almab.core.kernels import Prior
 from almab.core.posterior import Belief, Posterior
 
@@ -30,7 +31,6 @@ _VARIANCE_EITHER_WAY = _TOTAL_VARIANCE + _CHANCES_OF_TOTALS @ _TOTAL_WEIGHTS**2 
 _OWN_VARIANCE = 1.0  # of a weight's departure from their average, times the number of campaigns
 
 _MOST_LABELS = 300  # of a blocking factor, because the cost is cubic in them; the rarest count as typical
-_READINGS_AT_ONCE = 512  # the cost is cubic in them, so more are taken in parts, as if those were independent
 _VAGUE_VARIANCE = 100.0  # of a constant mean that is to be estimated
 _DRAWS = 400  # of the response, which give a correlation's interval to within about 0.03
 
@@ -137,7 +137,8 @@ class Groups:
         # Generalised least squares, with the Gaussian process as correlated noise.
         information = np.zeros_like(covariance)
         score = np.zeros(len(covariance))
-        part_count = len(scaled) // _READINGS_AT_ONCE + 1
+        # Many readings are taken in parts, as if those were independent.
+        part_count = len(scaled) // MOST_SOLVED + 1
         for part in range(part_count):
             rows = np.arange(part, len(scaled), part_count)
             noise = prior.noise.item() + NUGGET * prior.variance.item() + scaled.sd[rows] ** 2
@@ -162,7 +163,7 @@ class Groups:
 
         Here the campaigns are not presumed to be alike, so only the study's own readings can show that they are.
         """
-        scaled = scaled[np.arange(len(scaled))[-_READINGS_AT_ONCE:]]
+        scaled = scaled[np.arange(len(scaled))[-MOST_SOLVED:]]
         no_weights = np.zeros(len(self.forecasts))
         impartial = PriorWithTrend.of(prior, self, no_weights, self._weights_covariance(_VARIANCE_EITHER_WAY))
         errors = np.diag(scaled.sd**2 + NUGGET) + self.blocks_alone.covariance(scaled) + _VAGUE_VARIANCE

@@ -12,14 +12,14 @@ from almab._optimiser.model.groups import NO_GROUPS, Effects, Groups, PosteriorW
 from almab._optimiser.model.guards import LEAST_VARIANCE, NUGGET
 from almab._optimiser.model.readings import Readings
 from almab._optimiser.model.scaling import Scaling
-from almab._optimiser.model.sparse import EXACT_UP_TO, SparseGP, sparse_gp
+from almab._optimiser.model.sizes import MOST_SOLVED
+from almab._optimiser.model.sparse import SparseGP, sparse_gp
 from almab.core.kernels import Prior
 from almab.core.posterior import Belief, Posterior, chunks
 
 SCREENING_SAMPLES = 3  # of the hyperparameters; enough to tell promising candidates from hopeless ones
 _NOISY_ABOVE = 0.01  # a noise variance on the modelled scale: noise of a tenth of the results' spread
 _BORNE_OUT_ABOVE = 0.7  # a setting's share of the noise; one or two repeats could give a lower share by chance
-_CENSORING_READINGS = 1000  # the latest censored readings, and as many exact ones; their cost is cubic
 _SPARSE_REBUILT_EVERY = 64  # readings; rebuilding the sparse GP is slow, so the newest are added exactly
 _CHUNK_PREDICTIONS = 4096  # points times samples that are predicted at once, which bounds the memory
 _LEAST_CHUNK_POINTS = 64  # smaller chunks would spend their time in Python
@@ -83,8 +83,8 @@ class Model:
         """Put an equivalent ordinary reading in the place of each, as the first sample sees it."""
         prior = _samples(self.prior, slice(1))
         censoring = self.scaling.sign * self.readings.censoring
-        censored = np.flatnonzero(censoring)[-_CENSORING_READINGS:]
-        exact = np.flatnonzero(censoring == 0)[-_CENSORING_READINGS:]
+        censored = np.flatnonzero(censoring)[-MOST_SOLVED:]
+        exact = np.flatnonzero(censoring == 0)[-MOST_SOLVED:]
         rows = np.union1d(censored, exact)
         points = self.readings.features[rows]
         noise = prior.noise.item() + NUGGET * prior.variance.item()
@@ -97,7 +97,7 @@ class Model:
 
     @property
     def _is_sparse(self) -> bool:
-        return len(self.readings) > EXACT_UP_TO
+        return len(self.readings) > MOST_SOLVED
 
     @property
     def has_borrowed_units(self) -> bool:

@@ -10,13 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from almab._optimiser.model.sizes import INDUCING_POINTS
 from almab.core.kernels import Prior
 from almab.core.posterior import chunks
 
-EXACT_UP_TO = 512  # readings; the cost of an exact GP is cubic in their number
-_INDUCING_POINTS = 384  # at most; with the newest readings, which stay exact, that is still under EXACT_UP_TO
-_AMONG_THE_BEST = _INDUCING_POINTS // 3  # so that the model stays sharp where the optimum is likely to be
-_CONSIDERED = 4 * _INDUCING_POINTS  # settings to choose them from; the cost is quadratic in these
+_AMONG_THE_BEST = INDUCING_POINTS // 3  # so that the model stays sharp where the optimum is likely to be
+_CONSIDERED = 4 * INDUCING_POINTS  # settings to choose them from; the cost is quadratic in these
 _JITTER = 1e-7  # times the signal variance, so that close inducing points can be factorised
 _LEAST_PRECISION = 1e-6  # keeps the error finite in a direction that the readings say nothing about
 
@@ -66,7 +65,7 @@ def best_and_spread_rows(merit: np.ndarray, count: int) -> np.ndarray:
 
 def _inducing_rows(prior: Prior, features: np.ndarray, merit: np.ndarray) -> np.ndarray:
     """Take in turn the setting with most variance given those taken: first among the best results, then all."""
-    best = np.argsort(-merit, kind="stable")[:_INDUCING_POINTS]
+    best = np.argsort(-merit, kind="stable")[:INDUCING_POINTS]
     others = np.setdiff1d(best_and_spread_rows(merit, _CONSIDERED), best)
     rows = np.append(best, others)
     points = features[rows]
@@ -74,9 +73,9 @@ def _inducing_rows(prior: Prior, features: np.ndarray, merit: np.ndarray) -> np.
     negligible = 10 * _JITTER * prior.variance.item()
 
     variance_left = np.full(len(rows), prior.variance.item())
-    factor = np.zeros((_INDUCING_POINTS, len(rows)))
+    factor = np.zeros((INDUCING_POINTS, len(rows)))
     taken = []
-    for step in range(_INDUCING_POINTS):
+    for step in range(INDUCING_POINTS):
         offered = variance_left
         if step < _AMONG_THE_BEST and variance_left[: len(best)].max() > negligible:
             offered = variance_left[: len(best)]

@@ -54,6 +54,10 @@ def test_the_first_suggestion_follows_the_campaign_whatever_its_scale():
     assert taught(table.assign(value=-table["value"]), goal="minimize").ask().params == first
 
 
+def test_a_study_that_is_declared_exact_advises_from_a_campaign_alone():
+    assert distance(taught(campaign(), surrogate=GP(noise_sd=0)).recommend().params) < 0.15
+
+
 def test_earlier_results_are_not_trials():
     table = pd.DataFrame({"x": [1, 2, 3, 4, 5], "value": [1.0, 4, 1e6, 5, 2]})
     study = taught(table, {"x": Integer(1, 5)}, repeats=False, budget=5)
