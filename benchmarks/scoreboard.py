@@ -74,6 +74,7 @@ def _long(runs: dict[str, long_runs.LongRun], seeds: int, *peers: str) -> Suite:
     return Suite(lambda data: runs, long_runs.scores, measures, seeds, peers, higher_is_better=True)
 
 
+LONG_PEERS = (long_runs.COBYQA, long_runs.LQ_CMA, long_runs.NO_REGION)
 BROKEN = ("regret", "runs broken")
 SUITES = {
     "tables": Suite(_tables, replayed, ("gap", "regret"), 16, ("Random",)),
@@ -91,8 +92,8 @@ SUITES = {
     ),
     "days": Suite(lambda data: disturbances.daily_problems(), disturbances.with_daily_shifts, ("regret",), 8),
     "synthetic": Suite(_synthetic_problems, _synthetic_scores, ("regret",), 8),
-    "calibrations": _long(long_runs.calibrations(), 5, long_runs.COBYQA, long_runs.LQ_CMA),
-    "bbob": _long(long_runs.bbob(5), 5, long_runs.COBYQA, long_runs.LQ_CMA),
+    "calibrations": _long(long_runs.calibrations(), 5, *LONG_PEERS),
+    "bbob": _long(long_runs.bbob(5), 5, *LONG_PEERS),
 }
 USUAL_SUITES = list(SUITES)
 SUITES |= {
@@ -152,6 +153,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder that holds the folders tables and families")
     parser.add_argument("--seeds", type=int, help="in place of each suite's own number")
     parser.add_argument("--only", default="", help="play only the problems whose names match this pattern")
+    parser.add_argument("--method", default="", help="play only the peers whose names match this pattern")
     parser.add_argument("--peers", action="store_true", help="play each suite's peers, and not auto")
     parser.add_argument("--by-problem", action="store_true", help="print a row for each problem too")
     parser.add_argument("--baseline", type=Path, default=BASELINE)
@@ -167,7 +169,7 @@ def main() -> None:
         for seed in range(options.seeds or SUITES[name].seeds)
         for problem in problems_of(name, options.data)
         for method in (SUITES[name].peers if options.peers else [AUTO])
-        if re.search(options.only, problem)
+        if re.search(options.only, problem) and re.search(options.method, method)
     ]
     if not keys:
         parser.error("there is nothing to play")

@@ -17,6 +17,7 @@ from serve_bench import serve_bench
 PROJECT = Path(__file__).resolve().parents[1]
 NOTEBOOKS = sorted((PROJECT / "notebooks").glob("*.ipynb"))
 _LINT_IMPORTS = "from importlinter.cli import lint_imports_command as main; main(['--no-cache'])"  # it has no -m
+_SLOW_TESTS = ("optimiser", "workbench", "core")  # folders of tests/
 _PEER_PACKAGES = ["baybe==0.15.0", "botorch==0.18.1", "torch==2.13.0", "greenlet"]
 _HELP_WAS_SHOWN = 3  # an exit status that tells run_all.sh to stop, but without an error
 _INTERRUPTED = 130  # the shell's exit status for Ctrl-C
@@ -149,13 +150,14 @@ def check_everything(named: list[Path]) -> bool:
     notebooks = [path for path in notebooks if path not in lacking]
     skipped = [f"{path.stem}: its data could not be downloaded." for path in lacking]
     tests = ["-m", "pytest", "-p", "no:cacheprovider"]
-    checks = {}
-    if notebooks:
-        checks["nbval"] = [*tests, "--nbval", "--nbval-current-env", *map(str, notebooks)]
+    # The work is cut into parts, so that neither core is left with a long one at the end.
+    halves = {"nbval, odd notebooks": notebooks[::2], "nbval, even notebooks": notebooks[1::2]}
+    nbval = [*tests, "--nbval", "--nbval-current-env"]
+    checks = {name: [*nbval, *map(str, half)] for name, half in halves.items() if half}
     if not named:
+        checks = {f"pytest, {folder}": [*tests, f"tests/{folder}"] for folder in _SLOW_TESTS} | checks
         checks |= {
-            "pytest, all but core": [*tests, "--ignore", "tests/core"],
-            "pytest, core": [*tests, "tests/core"],
+            "pytest, the rest": [*tests, *(f"--ignore=tests/{folder}" for folder in _SLOW_TESTS)],
             "mypy": ["-m", "mypy"],
             "import-linter": ["-c", _LINT_IMPORTS],
             "ruff check": ["-m", "ruff", "check", "."],

@@ -9,14 +9,17 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 from scipy.optimize import least_squares, minimize
 
 import almab
+from almab._optimiser.auto.locality import Locality
 from almab.paper.figures.style import AUTO
 
 COBYQA, LQ_CMA, CMA = "COBYQA", "lq-CMA-ES", "CMA-ES"
+NO_REGION = "auto without its region"
 TARGETS = np.logspace(2, -8, 51)
 CHECKPOINTS = (100, 200, 400)
 BOUND = 5.0  # every factor ranges this far either side of 0
@@ -149,6 +152,9 @@ def scores(run: LongRun, method: str, seed: int) -> dict[str, float]:
     found = {}
     if method == AUTO:
         found["recommended"] = (excess(_by_auto(evaluate, run, seed)) <= TARGETS).mean()
+    elif method == NO_REGION:
+        with patch.object(Locality, "of", return_value=None):
+            _by_auto(evaluate, run, seed)
     else:
         with suppress(_BudgetSpent):
             _by_peer(evaluate, run, method, seed)

@@ -61,9 +61,8 @@ from almab.core.options import GP
 from almab.core.posterior import chunks
 from almab.core.standardisation import varies
 
-# The weights of arms that are there in case the model is wrong. The whole space has 1.
-_WEIGHT_OF_DOUBT = 0.2  # earlier campaigns are usually right
-_WEIGHT_WITHOUT_SIGNAL = 0.4  # following a faint signal is how it is borne out
+# The weight of the arms that are there in case earlier campaigns are wrong, which they seldom are. Others have 1.
+_WEIGHT_OF_DOUBT = 0.2
 
 _RUN_WORKS = Response(must_pass=True)  # modelled after the user's responses, once any run has failed
 
@@ -194,7 +193,7 @@ class AutoPolicy(Policy):
         offered[WHOLE] = 1.0
         if self._points_nowhere(fits, history):
             # A few runs can bear out a faint signal, so no more of a large batch are staked on it.
-            offered[FILL] = _WEIGHT_WITHOUT_SIGNAL * max(1, len(history.pending) / FEWEST_RESULTS)
+            offered[FILL] = max(1, len(history.pending) / FEWEST_RESULTS)
         if self._may_doubt_earlier(history):  # Runs that all follow a campaign cannot show that it is wrong.
             offered |= {FILL: _WEIGHT_OF_DOUBT, COLD: _WEIGHT_OF_DOUBT}
         if shuns_a_new_option(models, history, request.domain):
