@@ -44,16 +44,18 @@ def arms_in_turn(offered: Mapping[str, float], responses: Sequence[Response], hi
 def setbacks_of_region(responses: Sequence[Response], history: History, factors: int) -> tuple[np.ndarray, float]:
     """The trials that the trust region should forget, and the share of its radius that it may still trust.
 
-    Each result without a new best narrows it, down to a quarter. Once it has spent its patience like that, it
-    forgets all its runs so far, and so starts afresh at a larger size. A new best recalls them.
+    Each of its results narrows it, down to a quarter, until one joins the best few. A new best alone would be too
+    much to ask after a lucky run. Once it has spent its patience like that, it forgets all its runs so far, and so
+    starts afresh at a larger size. The next of the best few recalls them.
     """
     of_region = np.flatnonzero([note.get("arm") == REGION for note in history.notes])
-    last_new_best = _new_bests(responses, history).max()
-    fruitless = np.intersect1d(of_region[of_region > last_new_best], history.ids)
+    best_few = np.argsort(-sure_merits(responses, history), kind="stable")[:factors]
+    fruitless = np.intersect1d(of_region[of_region > history.ids[best_few].max()], history.ids)
     patience = _PATIENCE * factors
     since_afresh = len(fruitless) % patience
-    spent = fruitless[: len(fruitless) - since_afresh]
-    return of_region[of_region <= spent.max(initial=-1)], 0.25 ** (since_afresh / patience)
+    last_before_afresh = fruitless[: len(fruitless) - since_afresh].max(initial=-1)
+    forgotten = of_region[of_region <= last_before_afresh]
+    return forgotten, 0.25 ** (since_afresh / patience)
 
 
 def sure_merits(responses: Sequence[Response], history: History) -> np.ndarray:

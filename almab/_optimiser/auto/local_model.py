@@ -45,7 +45,7 @@ def _warps(shortfalls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class LocalModel:
-    """A model of the `shortfalls` (n,) from the best result, at `points` (n, d). The best run is the origin."""
+    """A model of the `shortfalls` (n,) from the best result, at `points` (n, d) about the region's centre."""
 
     def __init__(self, points: np.ndarray, shortfalls: np.ndarray) -> None:
         self._points = points

@@ -186,10 +186,10 @@ class AutoPolicy(Policy):
 
         offered = {}
         if locality:
-            spent, trust = setbacks_of_region(self.responses, history, locality.is_free.sum())
-            locality = locality.without(spent)
+            forgotten, trust = setbacks_of_region(self.responses, history, locality.is_free.sum())
+            locality = locality.without(forgotten)
             # The more results there are, the less one model of the whole space can add, until the region is spent.
-            offered[REGION] = 1.0 if len(spent) else len(history.done) / SHORT_CAMPAIGN
+            offered[REGION] = 1.0 if len(forgotten) else len(history.done) / SHORT_CAMPAIGN
         offered[WHOLE] = 1.0
         if self._points_nowhere(fits, history):
             # A few runs can bear out a faint signal, so no more of a large batch are staked on it.

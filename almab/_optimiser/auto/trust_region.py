@@ -46,11 +46,11 @@ class TrustRegion:
     def __init__(self, points: np.ndarray, merits: np.ndarray) -> None:
         dimensions = points.shape[1]
         self._centre = points[0]
-        offsets = points[:MOST_SOLVED] - self._centre
+        offsets = points - self._centre
+        rows = np.append(0, np.flatnonzero(offsets.any(1)))[:MOST_SOLVED]  # Repeats of the best run have no shape.
         # Seen from a new best run, an old optimum is one point, however many runs went into it.
-        distances = cdist(offsets, offsets)
-        is_crowded = np.tril(distances < _CROWDED * distances[:, :1], -1).any(1)
-        rows = np.flatnonzero(~is_crowded)
+        distances = cdist(offsets[rows], offsets[rows])
+        rows = rows[~np.tril(distances < _CROWDED * distances[:, :1], -1).any(1)]
 
         best = offsets[rows[1 : 1 + _SHAPING_RUNS * dimensions]]
         weights = np.log((len(best) + 1) / np.arange(1, len(best) + 1))  # by rank, as in CMA-ES

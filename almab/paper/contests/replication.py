@@ -12,6 +12,7 @@ from almab.paper.jobs import Jobs
 from almab.paper.methods.engine import Method, Plan, Runs, blocks, simulate
 from almab.paper.methods.live import Live
 from almab.paper.methods.peers.bohb import BohbPeer
+from almab.paper.methods.peers.levels import OnLevels
 from almab.paper.methods.peers.optuna import QuickTpe
 from almab.paper.methods.peers.sklearn_ucb import SklearnUcb
 from almab.paper.methods.peers.study import StudyPeer
@@ -109,6 +110,11 @@ def bohb(widest: float = np.inf) -> Peer:
 def auto() -> Peer:
     """Make a method of this library's default, which is given the same factors as Optuna and nothing more."""
     return Peer(StudyPeer)
+
+
+def on_levels(peer: Peer, case: Benchmark) -> Peer:
+    """Make a peer search the levels of a factorial, and not the ranges between them."""
+    return Peer(partial(OnLevels, peer.make, case.setup.levels))
 
 
 def sklearn_ucb(surrogate: str, seconds: float) -> Peer:

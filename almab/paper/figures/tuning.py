@@ -93,7 +93,7 @@ def visits_figure(case: Benchmark, runs: pd.DataFrame, response: str) -> Figure:
     cells = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
     mesh = problem.imshow(surface, **cells, cmap=colours, norm=BoundaryNorm(edges, 256))
     bar = figure.colorbar(mesh, label=f"Mean {response.lower()}" if hidden else response, location="bottom")
-    bar.set_ticks(edges[::4], labels=[short(edge) for edge in edges[::4]])
+    bar.set_ticks(edges[::4].tolist(), labels=[short(edge) for edge in edges[::4]])
     problem.set_title("The problem", fontsize="medium")
 
     visits = {}

@@ -45,6 +45,35 @@ def test_the_region_finds_the_least_of_a_quadratic_from_its_runs_alone(seed):
     assert TrustRegion(points, -np.sort(rng.standard_normal(30))[rng.permutation(30)]).sees_noise
 
 
+def test_the_region_learns_from_a_run_that_it_put_beside_an_earlier_one():
+    points = CENTRE + 0.05 * np.random.default_rng(0).standard_normal((30, 3))
+    points = points[np.argsort(((points - CENTRE) ** 2).sum(1))]
+    merits = -((points - CENTRE) ** 2).sum(1)
+    beside = points[0] + 1.05 * (points[1] - points[0])
+    choices = [
+        TrustRegion(np.vstack([points, beside]), np.append(merits, merit)).best_setting(
+            lambda proposed: (proposed, proposed), points[:0], np.random.default_rng(0)
+        )
+        for merit in (merits[-1], 2 * merits[-1])
+    ]
+    assert not np.array_equal(*choices)
+
+
+def test_the_tip_of_a_cone_is_found_as_a_root_mean_squared_error_has_one():
+    study = Study(CUBE, "minimize")
+    campaign(study, lambda params: valley(params) ** 0.5, 35)
+    assert valley(study.recommend().params) ** 0.5 < 1e-3
+
+
+def test_repeats_of_the_best_run_do_not_shrink_the_region_to_nothing():
+    study = Study({"x": Real(0, 1)}, "minimize")
+    for x in [*np.linspace(0, 1, 40), *[0.3] * 8]:
+        study.add({"x": x}, (x - 0.3) ** 2)
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        assert len(study.ask_batch(4)) == 4
+        assert study.recommend().params["x"] == pytest.approx(0.3, abs=1e-3)
+
+
 def test_a_narrow_valley_is_followed_to_its_end_and_then_left():
     study = Study(CUBE, "minimize")
     runs = campaign(study, lambda params: 1 + valley(params), 40)
