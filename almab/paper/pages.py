@@ -7,6 +7,7 @@ it is true. If a run does not meet that condition, the page says so at that plac
 
 from collections.abc import Callable
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import pandas as pd
@@ -104,7 +105,9 @@ def _check(condition: bool) -> str:
 _FILTERS: dict[str, Callable[..., Any]] = {
     "fixed": lambda number, decimals=2: f"{_value(number):,.{decimals}f}",
     "percent": lambda number: f"{_value(number):.0%}",
+    "interval": lambda estimate: f"{estimate.value:.2f} [{estimate.low:.2f}, {estimate.high:.2f}]",
     "span": _span,
+    "average": lambda estimates: fmean(estimate.value for estimate in estimates),
     "lowest": lambda estimates, part="value": min(getattr(estimate, part) for estimate in estimates),
     "highest": lambda estimates, part="value": max(getattr(estimate, part) for estimate in estimates),
 }

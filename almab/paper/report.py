@@ -187,6 +187,8 @@ def page(name: str, results: pages.Results, strict: bool = False) -> str:
         strict,
         claims=claims,
         finding=finding_on,
+        verdict=lambda comparison: results.frame("population").set_index("Comparison").at[comparison, "Verdict"],
+        tally=lambda verdict: (claims["verdict"] == verdict).sum(),
         findings=lambda: page("findings", results, strict).strip(),
         headlines=lambda: headline_table(claims, report=""),
         choices=lambda: Table(verdicts.choices()).markdown(),

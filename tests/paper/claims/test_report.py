@@ -66,9 +66,9 @@ def test_every_conclusion_in_the_prose_follows_from_the_run(name, results):
 
 def test_the_article_objects_when_a_result_turns(tmp_path):
     shutil.copytree(RESULTS, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".cache", "*.png"))
-    path = tmp_path / "tab_ablation_tests.csv"
+    path = tmp_path / "tab_population.csv"
     table = pd.read_csv(path, index_col=0)
-    table.loc["Full over No MAB", ["C1", "C1 low", "C1 high"]] = [0.8, 0.75, 0.85]
+    table.loc["ALMAB-DC over Random regions", table.columns[:3]] = [0.8, 0.75, 0.85]
     table.to_csv(path)
     for name in ("findings", "article"):
         assert pages.UNSUPPORTED in report.page(name, pages.Results(tmp_path))
