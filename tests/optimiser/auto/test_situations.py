@@ -239,10 +239,13 @@ def rough(params):
 
 @pytest.mark.parametrize("surrogate", [None, GP(noise_sd=0)])
 @pytest.mark.parametrize("seed", range(2))
-def test_exact_results_with_ties_give_the_best_run(optimise, surrogate, seed):
+def test_exact_results_with_ties_give_the_best_run_or_say_why_not(optimise, surrogate, seed):
     study = Study({"m": Integer(1, 40), "n": Integer(1, 200)}, "minimize", seed=seed, surrogate=surrogate)
     runs = optimise(study, lambda params: 0.05 + rough(params), 40)
-    assert rough(study.recommend().params) == min(map(rough, runs))
+    best = study.recommend()
+    # Unless results are declared exact, the repeats may all have agreed by luck. A note must then say so.
+    is_explained = surrogate is None and any("lucky" in note for note in best.notes)
+    assert rough(best.params) == min(map(rough, runs)) or is_explained
 
 
 def test_a_best_result_that_is_passed_over_despite_agreeing_repeats_is_remarked_on():
