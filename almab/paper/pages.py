@@ -7,13 +7,12 @@ it is true. If a run does not meet that condition, the page says so at that plac
 
 from collections.abc import Callable
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import pandas as pd
 
 from almab.paper.claims import verdicts
-from almab.paper.claims.statistics import Estimate, exact, short
+from almab.paper.claims.statistics import Estimate, exact, mean, short
 from almab.paper.figures.tables import Table
 
 TEXT = Path(__file__).with_name("text")
@@ -107,7 +106,7 @@ _FILTERS: dict[str, Callable[..., Any]] = {
     "percent": lambda number: f"{_value(number):.0%}",
     "interval": lambda estimate: f"{estimate.value:.2f} [{estimate.low:.2f}, {estimate.high:.2f}]",
     "span": _span,
-    "average": lambda estimates: fmean(estimate.value for estimate in estimates),
+    "average": lambda estimates: mean([estimate.value for estimate in estimates]),
     "lowest": lambda estimates, part="value": min(getattr(estimate, part) for estimate in estimates),
     "highest": lambda estimates, part="value": max(getattr(estimate, part) for estimate in estimates),
 }

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from almab.paper.claims.statistics import LEVEL, Estimate, mean
+from almab.paper.claims.statistics import LEVEL, UNKNOWN, mean
 
 
 def over_problems(rates: pd.Series) -> pd.Series:
@@ -15,8 +15,10 @@ def over_problems(rates: pd.Series) -> pd.Series:
     pooled = mean(values)
     is_above = pooled.value > LEVEL
     rest = values[:-1] if is_above else values[1:]
-    without_extreme = mean(rest) if len(rest) > 1 else Estimate(rest.mean(), 0, 1)
-    if min(pooled.low, without_extreme.low) > LEVEL:
+    without_extreme = mean(rest) if len(rest) > 1 else UNKNOWN
+    if len(rest) < 2:
+        verdict = "too few tables"
+    elif min(pooled.low, without_extreme.low) > LEVEL:
         verdict = "ahead"
     elif max(pooled.high, without_extreme.high) < LEVEL:
         verdict = "behind"

@@ -72,7 +72,7 @@ def test_the_speed_up_at_each_target_is_that_of_the_table_for_one_target(lab):
         ([0.45, 0.4, 0.42, 0.38, 0.43], "behind"),
         ([0.4, 0.6, 0.5, 0.55, 0.48], "level"),
         ([0.51, 0.52, 0.6, 0.61, 0.62], "level"),  # It is ahead, but not without its best problem.
-        ([0.9, 0.9], "level"),
+        ([0.9, 0.9], "too few tables"),
     ],
 )
 def test_a_lead_over_problems_must_survive_without_its_best_one(rates, expected):
