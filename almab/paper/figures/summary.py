@@ -37,10 +37,10 @@ def draw_speed_ups(axes: Any, table: pd.DataFrame, case: str) -> None:
 
     if targets.min() > 0:
         axes.set_xscale("log")
-        if targets.max() < 30 * targets.min():
+        if targets.max() < 100 * targets.min():
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
-        axes.set_xlim(1.25 * targets.max(), targets.min() / 1.25)
+        axes.set_xlim(1.4 * targets.max(), targets.min() / 1.4)
     else:
         least = targets[targets > 0].min(initial=1)
         axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(least)), linscale=0.5)
