@@ -19,7 +19,7 @@ from almab.core.ray.cluster import ray_session
 from almab.paper.scoreboard import synthetic_problems as synthetic
 
 # Each case is (workers, mean seconds of an evaluation, trials).
-CASES = {"short": (4, 0.5, 200), "long": (4, 5.0, 100), "wide": (32, 5.0, 600)}
+CASES = {"short": (4, 0.5, 200), "eight": (8, 1.0, 400), "long": (4, 5.0, 100), "wide": (32, 5.0, 600)}
 METHODS = ("auto", "paper", "tune")
 FACTORS = [f"x{index}" for index in range(6)]
 SPREAD = 0.5  # of a duration's logarithm

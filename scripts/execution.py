@@ -33,6 +33,7 @@ PROJECT = Path(__file__).resolve().parents[1]
 # The packages whose versions can change a result.
 _RECORDED = ("numpy", "scipy", "pandas", "GPy", "ray", "scikit-learn", "statsmodels", "optuna", "hpbandster")
 _AT_ONCE = 2  # notebooks; the second uses the cores while the first draws its figures
+_LONGEST = "23_many_benchmarks"  # it shares no runs with the others, so nothing is lost by starting with it
 _SECONDS_BETWEEN_SAMPLES = 2  # reading the memory of all Ray's processes is too slow to do often
 _SECONDS_FOR_SHUTDOWN = 60  # a kernel that started Ray needs time to stop it
 _TERMINAL_COLOUR = re.compile(r"\x1b\[[\d;]*m")
@@ -182,7 +183,8 @@ def outcomes(notebooks: list[Path], folder: Path, options: argparse.Namespace) -
     reports = sorted({path for path in notebooks if "report" in path.stem})
     experiments = [path for path in notebooks if path not in reports]
     if min(len(experiments), cores()) >= _AT_ONCE:
-        experiments.sort(key=lambda path: not _paper_scale(path))  # the short ones fill the gaps at the end
+        # The short ones fill the gaps at the end.
+        experiments.sort(key=lambda path: (path.stem != _LONGEST, not _paper_scale(path)))
         share_of_cores = patch.dict(os.environ, ALMAB_CORES=str(cores() // _AT_ONCE))
         with share_of_cores, multiprocessing.Pool(_AT_ONCE, _ignore_interrupts) as pool:
             yield from pool.imap_unordered(job, experiments)

@@ -7,18 +7,18 @@ NEAR_LINEAR = 0.5  # The least speed-up for each worker that the paper calls nea
 _DECIMALS = 9  # Losses that agree this far are one target.
 
 
-def speed_ups_by_target(runs: pd.DataFrame, loss: str) -> pd.DataFrame:
+def speed_ups_by_target(runs: pd.DataFrame, loss: str, also: tuple[float, ...] = ()) -> pd.DataFrame:
     """Return the speed-up with 2, 4 and 8 workers at each target, from the loosest to the strictest.
 
     The targets are all the values of the column `loss` through which one worker's median run passes, as far as
     three in four of its runs get. Beyond that, a median time would be lost by chance alone, however well the
-    method scaled. A speed-up is NaN where most runs never reach the target.
+    method scaled. `also` holds further targets. A speed-up is NaN where most runs never reach the target.
     """
     curves = {count: _curves(its_runs, loss) for count, its_runs in runs.query("workers <= 8").groupby("workers")}
     losses, _ = curves[1]
     strictest = np.quantile(losses[:, -1], 0.75, method="higher")
     median_run = np.quantile(losses, 0.5, axis=0, method="higher")
-    targets = np.unique(np.maximum(median_run, strictest))[::-1]
+    targets = np.union1d(np.maximum(median_run, strictest), also)[::-1]
     times = pd.DataFrame(
         {count: [_median_time(*curve, target) for target in targets] for count, curve in curves.items()},
         index=pd.Index(targets, name="target"),
