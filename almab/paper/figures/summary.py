@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from almab.paper.claims.statistics import LEVEL, NEGLIGIBLE
 from almab.paper.claims.targets import NEAR_LINEAR
@@ -37,7 +37,9 @@ def draw_speed_ups(axes: Any, table: pd.DataFrame, case: str) -> None:
 
     if targets.min() > 0:
         axes.set_xscale("log")
-        if targets.max() < 100 * targets.min():
+        if targets.max() < 2 * targets.min():
+            axes.xaxis.set_major_locator(MaxNLocator(4))
+        elif targets.max() < 100 * targets.min():
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.set_xlim(1.4 * targets.max(), targets.min() / 1.4)
