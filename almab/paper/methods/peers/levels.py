@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from almab._optimiser.space.factors.kinds import Choice, Integer
+from almab._optimiser.space.factors.kinds import Choice, Factor, Integer
 from almab._optimiser.space.space import Params
 from almab.paper.methods.stepwise import Maker
 from almab.paper.problems.definitions import ROW, Task
@@ -15,7 +15,7 @@ class OnLevels:
 
     def __init__(self, make: Maker, levels: tuple[int, ...], task: Task, seed: int) -> None:
         self._levels = levels
-        self._space = {
+        self._space: dict[str, Factor] = {
             name: factor if isinstance(factor, Choice) else Integer(0, count - 1)
             for (name, factor), count in zip(task.space.items(), levels, strict=True)
         }
