@@ -1,7 +1,7 @@
 """What the notebooks of the tuning problems, C1 to C3, do alike: their tables, and the paper's claims."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,19 @@ from almab.paper.claims.scores import final
 from almab.paper.claims.statistics import against, mean, weakest, wins
 from almab.paper.contests.replication import auto, bohb
 from almab.paper.figures.style import AUTO, TPE, TS, UCB
-from almab.paper.notebook import Notebook
 from almab.paper.problems.definitions import Case
 
 _COMPARISONS = 5  # The paper corrects its tests for comparing its method with five others.
 _CONVERGED_BY = 30  # The paper says that its method has converged by this evaluation.
+
+
+class Lab(Protocol):
+    """What these functions need of a `Notebook`, which lies in a higher layer."""
+
+    @property
+    def peer_replicates(self) -> int: ...
+
+    def replicate(self, *arguments: Any, **options: Any) -> pd.DataFrame: ...
 
 
 def tuning_claims(case: Case, runs: pd.DataFrame, regret: str = "observed") -> dict[str, Any]:
@@ -37,12 +45,12 @@ def tuning_claims(case: Case, runs: pd.DataFrame, regret: str = "observed") -> d
     return claims
 
 
-def fewer_peers(lab: Notebook, divisor: int) -> int:
+def fewer_peers(lab: Lab, divisor: int) -> int:
     """Return a smaller number of replicates for a slow method that the paper does not ask for."""
     return min(lab.peer_replicates, max(lab.peer_replicates // divisor, 2))
 
 
-def our_rows(lab: Notebook, case: Case, budget: int, workers: int) -> pd.DataFrame:
+def our_rows(lab: Lab, case: Case, budget: int, workers: int) -> pd.DataFrame:
     """Run the two methods that we add to the paper's table."""
     capped = {"BOHB, capped": bohb(widest=0.3)}
     return pd.concat(
@@ -105,7 +113,7 @@ def standing_in(runs: pd.DataFrame, others: pd.DataFrame, stand_ins: Mapping[str
 
 
 def claims_by_choice(
-    lab: Notebook, case: Case, methods: Mapping[str, Any], runs: pd.DataFrame, added: pd.DataFrame, replicates: int
+    lab: Lab, case: Case, methods: Mapping[str, Any], runs: pd.DataFrame, added: pd.DataFrame, replicates: int
 ) -> dict[str, dict[str, Any]]:
     """Measure the claims under each reading of the paper.
 
